@@ -1,0 +1,1 @@
+"""The Gaussian IV model: designs, coordinates, densities and draws."""

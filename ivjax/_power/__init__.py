@@ -1,0 +1,1 @@
+"""Power: the engines, envelopes, least favourable distributions and learned weights."""

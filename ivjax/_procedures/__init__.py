@@ -1,0 +1,1 @@
+"""Hypothesis tests: each statistic and its critical region."""
