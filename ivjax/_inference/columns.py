@@ -1,0 +1,189 @@
+"""One column of a user's data, as numbers or as group labels.
+
+Pandas objects are recognised by their attributes, so that plain arrays never import pandas.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_DRESSED_NUMBER = re.compile(r"[-+−($€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[%$€£¥)\s]*")
+
+
+def looks_numeric(text: str) -> bool:
+    """Whether a person would read `text` as a number, as they would 1,234 or 12% or $5."""
+    return _DRESSED_NUMBER.fullmatch(text) is not None
+
+
+def is_pandas(values: Any) -> bool:
+    return hasattr(values, "iloc")
+
+
+def as_array(values: Any, argument: str) -> Any:
+    """`values` as a NumPy array, unless it is a pandas object, whose types and row labels are of use."""
+    if is_pandas(values):
+        return values
+    if hasattr(values, "factorize"):
+        import pandas as pd
+
+        return pd.Series(values)
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{argument} has rows of different lengths; pass a rectangular array") from None
+    if array.dtype.kind == "U" and not isinstance(values, np.ndarray):
+        # NumPy would turn a NaN among strings into the label "nan".
+        return np.asarray(values, dtype=object)
+    return array
+
+
+def describe_row(index: Any, position: int) -> str:
+    """A row as the user knows it: by its pandas label if there is one, else by position."""
+    if index is None:
+        return f"row {position}"
+    return f"row {index[position]}" if index.name is None else f"{index.name} {index[position]}"
+
+
+def _is_missing(value: Any) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas.NA has no truth value
+        return True
+
+
+def _to_float(value: Any) -> float | None:
+    # float() would read the label "1_2" as 12.
+    if isinstance(value, complex) or (isinstance(value, str) and "_" in value):
+        return None
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return None
+
+
+@dataclass(frozen=True)
+class Column:
+    """A named one-dimensional NumPy array or pandas Series."""
+
+    name: str
+    values: Any
+
+    @property
+    def index(self) -> Any:
+        return self.values.index if is_pandas(self.values) else None
+
+    @property
+    def has_numeric_type(self) -> bool:
+        return self.values.dtype.kind in "biuf"
+
+    def factorize(self) -> tuple[np.ndarray, Any]:
+        """Each row's place among the distinct values, -1 where missing, and those values."""
+        try:
+            if is_pandas(self.values):
+                codes, levels = self.values.factorize()
+            elif self.values.dtype == object:
+                places: dict[Any, int] = {}
+                codes = np.array([places.setdefault(value, len(places)) for value in self.values], dtype=int)
+                levels = list(places)
+            else:
+                levels, codes = np.unique(self.values, return_inverse=True)
+        except TypeError:
+            raise TypeError(
+                f"column {self.name!r} holds lists or other containers; give one value a row"
+            ) from None
+        missing = [place for place, level in enumerate(levels) if _is_missing(level)]
+        return np.where(np.isin(codes, missing), -1, codes), levels
+
+    def is_categorical(self) -> bool:
+        """True for a pandas categorical, and for text that holds no numbers at all."""
+        if self.values.dtype.name == "category":
+            return True
+        if self.values.dtype.kind not in "OUT":
+            return False
+        present = [level for level in self.factorize()[1] if not _is_missing(level)]
+        return bool(present) and all(isinstance(level, str) and not looks_numeric(level) for level in present)
+
+    def numbers(self) -> np.ndarray:
+        """The column in float64, NaN where missing. It may share memory with the user's data."""
+        dtype = self.values.dtype
+        if self.has_numeric_type:
+            if isinstance(dtype, np.dtype):
+                return np.asarray(self.values.values if is_pandas(self.values) else self.values, dtype=float)
+            return self.values.to_numpy(dtype=float, na_value=np.nan)
+        if dtype.kind not in "OUST" or dtype.name == "category":
+            raise TypeError(
+                f"column {self.name!r} has type {dtype.name} where real numbers are needed; convert it to "
+                f"numbers, or write C({self.name}) in a formula to treat it as categories"
+            )
+        codes, levels = self.factorize()
+        parsed = [np.nan if _is_missing(level) else _to_float(level) for level in levels]
+        if None in parsed:
+            place = parsed.index(None)
+            raise self._not_a_number(str(levels[place]), int(np.argmax(codes == place)))
+        return np.array([*parsed, np.nan])[codes]
+
+    def _not_a_number(self, text: str, position: int) -> ValueError:
+        remedy = (
+            "write it with a decimal point and no thousands separators or symbols"
+            if looks_numeric(text)
+            else "correct it or mark it as missing"
+        )
+        return ValueError(
+            f"column {self.name!r} holds the text {text!r} in {describe_row(self.index, position)} where a "
+            f"number is needed; {remedy}, or write C({self.name}) in a formula if the column holds categories"
+        )
+
+
+def split_columns(values: Any, argument: str, stem: str) -> list[Column]:
+    """The columns of a vector or matrix; those without a name are called `stem`, or stem1, stem2, ..."""
+    array = as_array(values, argument)
+    if array.ndim == 0:
+        raise TypeError(f"{argument}={values!r:.60} is not an array; pass one value for each row")
+    if array.ndim > 2:
+        raise ValueError(f"{argument} has shape {array.shape}; pass a vector, or a matrix of columns")
+    if array.ndim == 1:
+        named = [(getattr(array, "name", None), array)]
+    elif is_pandas(array):
+        named = list(array.items())
+    else:
+        named = [(None, column) for column in array.T]
+    return [
+        Column(name if isinstance(name, str) else f"{stem}{place if len(named) > 1 else ''}", column)
+        for place, (name, column) in enumerate(named, start=1)
+    ]
+
+
+def single_column(values: Any, argument: str) -> Column:
+    columns = split_columns(values, argument, argument)
+    if len(columns) != 1:
+        raise ValueError(
+            f"{argument} has {len(columns)} columns; pass exactly one, with a value for each row"
+        )
+    return columns[0]
+
+
+def check_same_rows(columns: list[Column]) -> None:
+    """Rows are matched by position, so lengths must agree and pandas labels must not say otherwise."""
+    first = columns[0]
+    for column in columns:
+        if len(column.values) != len(first.values):
+            raise ValueError(
+                f"{column.name!r} has {len(column.values)} rows but {first.name!r} has {len(first.values)}; "
+                "give every argument one entry for each row"
+            )
+    labelled = [column for column in columns if column.index is not None]
+    for column in labelled[1:]:
+        index, reference = column.index, labelled[0].index
+        if not index.equals(reference) and set(index) == set(reference):
+            raise ValueError(
+                f"{column.name!r} and {labelled[0].name!r} have the same row labels in a different order; "
+                "align them with .reindex(), or pass .to_numpy() to match rows by position"
+            )
