@@ -1,0 +1,109 @@
+"""Transforms, interactions and categorical terms, evaluated by formulaic."""
+
+from __future__ import annotations
+
+import builtins
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import PandasMaterializer
+from formulaic.parser.types import Factor
+from formulaic.parser.types import Term as FormulaicTerm
+from formulaic.transforms import TRANSFORMS
+
+from ivjax._inference.sample import NamedArrays, Rows
+from ivjax._inference.syntax import Term, first_line
+
+_INTERCEPT = FormulaicTerm([Factor("1", eval_method="literal")])
+
+
+def is_predefined(name: str) -> bool:
+    return name in TRANSFORMS or hasattr(builtins, name)
+
+
+def _as_formulaic(term: Term) -> FormulaicTerm:
+    return FormulaicTerm([Factor(term, eval_method="lookup")]) if isinstance(term, str) else term
+
+
+def _tidy_labels(labels: pd.Series) -> pd.Series:
+    """Labels with no level that only dropped rows had, and with 1990 rather than 1990.0."""
+    labels = labels.reset_index(drop=True)
+    if labels.dtype.name == "category":
+        return labels.cat.remove_unused_categories()
+    if labels.dtype.kind == "f" and (labels.abs() < 2**53).all() and (labels == labels.round()).all():
+        return labels.astype("int64")
+    # Formulaic takes only some of pandas' string types for text.
+    return labels.astype(object) if labels.dtype.kind in "OU" else labels
+
+
+class TermEvaluator:
+    """Turns terms into columns, given the variables they mention on the rows in use."""
+
+    def __init__(self, variables: dict[str, Any], rows: Rows, intercept: bool) -> None:
+        tidy = {
+            name: _tidy_labels(values) if isinstance(values, pd.Series) else values
+            for name, values in variables.items()
+        }
+        frame = pd.DataFrame(tidy, index=pd.RangeIndex(np.count_nonzero(rows.used)), copy=True)
+        self._materializer = PandasMaterializer(frame)
+        self._rows = rows
+        self._constant = [_INTERCEPT] if intercept else []
+
+    def columns(self, terms: Sequence[Term], after: Sequence[Term]) -> NamedArrays:
+        """The columns of `terms`, without the dummies that the intercept and the terms `after` span."""
+        wanted = [_as_formulaic(term) for term in terms]
+        context = [*self._constant, *map(_as_formulaic, after)]
+        new = [term for term in wanted if term not in context]
+        matrix, spec = self._evaluate([*context, *new])
+        self._check_categories(new)
+        columns = []
+        for term in wanted:
+            places = spec.term_indices[term] if term in new else []
+            columns += [(spec.column_names[place], matrix[:, place]) for place in places]
+            if not places:
+                # Wholly spanned already: a column of zeros has it dropped and named like any other.
+                columns.append((str(term), np.zeros(len(matrix))))
+        return [(name, _real(name, values)) for name, values in columns]
+
+    def _evaluate(self, terms: list[FormulaicTerm]) -> tuple[np.ndarray, Any]:
+        formula = SimpleFormula(terms, _ordering="none")
+        try:
+            # log(0) and the like are reported later, with their row.
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
+                matrix = self._materializer.get_model_matrix(formula, output="numpy", na_action="ignore")
+        except (FormulaicError, DataMismatchWarning, ValueError, TypeError, LookupError) as error:
+            raise ValueError(
+                f"formula: {first_line(error)}; every term of '{formula}' must give a value for each row"
+            ) from None
+        return np.asarray(matrix), matrix.model_spec
+
+    def _check_categories(self, terms: list[FormulaicTerm]) -> None:
+        # Formulaic would code a missing category as the reference level.
+        for factor in (factor for term in terms for factor in term.factors):
+            evaluated = self._materializer.factor_cache[factor.expr]
+            if evaluated.metadata.kind is Factor.Kind.CATEGORICAL:
+                labels = pd.Series(evaluated.values.__wrapped__)
+                invalid = labels.isna() | labels.isin([np.inf, -np.inf])
+                if invalid.any():
+                    position = int(np.argmax(invalid))
+                    raise ValueError(
+                        f"{factor.expr!r} is {labels.iloc[position]} in {self._rows.describe(position)}; "
+                        "correct or remove that row, or change the transform that produced it"
+                    )
+
+
+def _real(name: str, values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind in "biufO":
+        try:
+            return values.astype(float, copy=False)
+        except (TypeError, ValueError):
+            pass
+    raise TypeError(
+        f"formula: {name!r} or a term beside it does not give real numbers; wrap categories in C(...)"
+    )
