@@ -38,7 +38,7 @@ def _tidy_labels(labels: pd.Series) -> pd.Series:
     if labels.dtype.kind == "f" and (labels.abs() < 2**53).all() and (labels == labels.round()).all():
         return labels.astype("int64")
     # Formulaic takes only some of pandas' string types for text.
-    return labels.astype(object) if labels.dtype.kind in "OU" else labels
+    return labels.astype(object) if pd.api.types.is_string_dtype(labels) else labels
 
 
 class TermEvaluator:
