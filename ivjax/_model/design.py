@@ -1,0 +1,227 @@
+"""Designs: the alternatives at which power is evaluated."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._numerics import checks
+from .._numerics.arrays import matrix_power
+from . import coordinates
+from .coordinates import Covariance
+from .setting import Setting, correlation_matrix
+
+MAX_K = 500
+MAX_R2 = 1e7
+MAX_CELLS = 1_000_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cells:
+    """The inside of a `Design`."""
+
+    kind: str
+    setting: Setting
+    columns: dict[str, np.ndarray]  # What a tidy table shows of each cell.
+    m: np.ndarray  # r sin(theta): the length of S's mean, with a sign.
+    t: np.ndarray  # r cos(theta)
+    means: np.ndarray | None = None  # E[S T], cells x k x (p + 1), where m and t do not say it all.
+    a: np.ndarray | None = None  # (beta, 1) and mu of each cell of a HAC design.
+    mu: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.m)
+
+    def mean_matrices(self) -> np.ndarray:
+        if self.means is not None:
+            return self.means
+        means = np.zeros((len(self), self.setting.k, 2))
+        means[:, 0] = np.stack([self.m, self.t], axis=1)
+        return means
+
+
+def _product(slow: np.ndarray, fast: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if len(slow) * len(fast) > MAX_CELLS:
+        raise ValueError(
+            f"the grid has {len(slow):,} x {len(fast):,} cells; the limit is {MAX_CELLS:,}, so split it"
+        )
+    return np.repeat(slow, len(fast), axis=0), np.tile(fast, (len(slow),) + (1,) * (fast.ndim - 1))
+
+
+def _polar_columns(m: np.ndarray, t: np.ndarray, theta: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    with np.errstate(over="ignore"):
+        r2 = m * m + t * t
+    if not r2.max() <= MAX_R2:
+        raise ValueError(
+            f"the design reaches r2={r2.max():.3g}; the limit is {MAX_R2:g}, so use a smaller strength or beta"
+        )
+    return {"r2": r2, "theta": np.arctan2(m, t) if theta is None else theta}
+
+
+def error_covariance(rho: Any, omega: Any) -> np.ndarray:
+    if omega is None:
+        return correlation_matrix(checks.between("rho", rho, -1, 1))
+    if rho is not None and checks.scalar("rho", rho) != 0:
+        raise ValueError(f"rho={rho} and omega were both given; pass only one")
+    return checks.symmetric_matrix("omega", omega, 2)
+
+
+def covariance_matrix(sigma: Any) -> np.ndarray:
+    shape = checks.finite("sigma", sigma).shape
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] % 2 or not 2 <= shape[0] <= 2 * MAX_K:
+        raise ValueError(f"sigma has shape {shape}; it must be 2k x 2k, with k from 1 to {MAX_K}")
+    return checks.symmetric_matrix("sigma", sigma, shape[0])
+
+
+def first_stages(mu: Any, k: int | None = None) -> np.ndarray:
+    array = np.atleast_2d(checks.finite("mu", mu))
+    if array.ndim != 2 or array.size == 0 or k not in (None, array.shape[1]):
+        raise ValueError(
+            f"mu has shape {np.shape(mu)}; it must be a vector of length k={k or 'k'}, or rows of them"
+        )
+    return array
+
+
+def hac_cells(
+    covariance: Covariance, mu: np.ndarray, beta: np.ndarray, beta0: float, kind: str = "hac"
+) -> Cells:
+    k = covariance.k
+    setting = Setting(k, 1, covariance.is_kronecker, covariance.omega, beta0, covariance, mu)
+    mu, beta = _product(mu, beta)
+    a = np.stack([beta, np.ones_like(beta)], axis=1)
+    vec_r = (a[:, :, None] * mu[:, None, :]).reshape(-1, 2 * k)
+    means = (vec_r @ setting.transform.T).reshape(-1, 2, k).mT
+    m, t = np.linalg.norm(means, axis=1).T
+    m = m * np.sign(beta - beta0)
+    t = np.where(m * np.sum(means[..., 0] * means[..., 1], axis=1) < 0, -t, t)
+    columns = _polar_columns(m, t) | {"lam": np.sum(mu * mu, axis=1), "beta": beta}
+    return Cells(kind, setting, columns, m, t, means, a, mu)
+
+
+class Design:
+    """A grid of alternatives. Build one with `polar`, `native`, `hac` or `multivariate`.
+
+    Cells are ordered with the strength changing slowest. `k` is the number of instruments and
+    `len(design)` the number of cells.
+    """
+
+    def __init__(self, cells: Cells) -> None:
+        if not isinstance(cells, Cells):
+            raise TypeError(
+                "build a Design with Design.polar, Design.native, Design.hac or Design.multivariate"
+            )
+        self._cells = cells
+
+    @classmethod
+    def polar(cls, k: int, r2: Any, theta: Any) -> "Design":
+        """The grid r2 x theta of Andrews, Moreira and Stock (2008); theta is in radians and 0 is the null.
+
+        >>> Design.polar(5, [2.0, 8.0], [0.0, 0.4, 0.8])
+        <Design.polar: k=5, 6 cells>
+        """
+        k = checks.whole_number("k", k, 1, MAX_K)
+        r2, theta = _product(checks.grid("r2", r2, 0, MAX_R2), checks.grid("theta", theta))
+        r = np.sqrt(r2)
+        return cls(
+            Cells("polar", Setting(k), {"r2": r2, "theta": theta}, r * np.sin(theta), r * np.cos(theta))
+        )
+
+    @classmethod
+    def native(
+        cls, k: int, lam: Any, beta: Any, *, rho: float = 0.0, omega: Any = None, beta0: float = 0.0
+    ) -> "Design":
+        """The grid lam x beta, where lam = pi'Z'Z pi.
+
+        The reduced-form errors have covariance `omega` or, without it, unit variances and correlation `rho`.
+        """
+        k = checks.whole_number("k", k, 1, MAX_K)
+        omega, beta0 = error_covariance(rho, omega), checks.scalar("beta0", beta0)
+        strengths = checks.grid("lam", lam, low=0)
+        lam, beta = _product(strengths, checks.grid("beta", beta))
+        basis = coordinates.invariant_basis(omega, np.array([beta0]))
+        c, d = (beta - beta0) * basis[0, 0], beta * basis[0, 1] + basis[1, 1]
+        m, t = c * np.sqrt(lam), d * np.sqrt(lam)
+        setting = Setting(k, omega=omega, beta0=beta0, mu=np.sqrt(strengths)[:, None] * np.eye(1, k))
+        return cls(
+            Cells(
+                "native", setting, _polar_columns(m, t, np.arctan2(c, d)) | {"lam": lam, "beta": beta}, m, t
+            )
+        )
+
+    @classmethod
+    def hac(cls, sigma: Any, mu: Any, beta: Any, *, beta0: float = 0.0) -> "Design":
+        """vec R ~ N((beta, 1) (x) mu, sigma), for any positive definite 2k x 2k `sigma`.
+
+        `mu` is one first stage of length k, or one per row; the grid is mu x beta.
+        """
+        covariance = Covariance(covariance_matrix(sigma))
+        mu, beta = first_stages(mu, covariance.k), checks.grid("beta", beta)
+        return cls(hac_cells(covariance, mu, beta, checks.scalar("beta0", beta0)))
+
+    @classmethod
+    def moreira(cls, k: int, lam: Any, beta: Any, *, rho: float = 0.9, kronecker: bool = True) -> "Design":
+        """The HAC designs of Moreira and Moreira (2015, section 5), with mu = sqrt(lam / k) (1, ..., 1)."""
+        k, rho = checks.whole_number("k", k, 1, MAX_K), checks.between("rho", rho, -1, 1)
+        variances = np.append(k, np.ones(k - 1))
+        sigma = np.kron((1 + rho) * correlation_matrix(1) / 2, np.diag(variances))
+        sigma += np.kron(
+            (1 - rho) * correlation_matrix(-1) / 2, np.diag(variances if kronecker else variances[::-1])
+        )
+        return cls.hac(sigma, np.sqrt(checks.grid("lam", lam, low=0) / k)[:, None] * np.ones(k), beta)
+
+    @classmethod
+    def multivariate(cls, k: int, lam: Any, beta: Any, omega: Any, *, beta0: Any = None) -> "Design":
+        """p endogenous regressors (Andrews, Moreira and Stock 2004, section 13).
+
+        `lam` is p x p and may be singular, `beta` has one row per alternative, `omega` is (p+1) x (p+1),
+        and `beta0` is zero by default.
+        """
+        k, lam = checks.whole_number("k", k, 1, MAX_K), np.atleast_2d(checks.finite("lam", lam))
+        p = len(lam)
+        if p > k:
+            raise ValueError(f"k={k} instruments cannot identify p={p} regressors; k must be at least p")
+        lam = checks.symmetric_matrix("lam", lam, p, singular=True)
+        omega = checks.symmetric_matrix("omega", omega, p + 1)
+        beta0 = np.zeros(p) if beta0 is None else checks.grid("beta0", beta0)
+        if len(beta0) != p:
+            raise ValueError(f"beta0 has {len(beta0)} entries; it needs one for each of the p={p} regressors")
+        beta = checks.finite("beta", beta)
+        beta = beta.reshape(-1, 1) if p == 1 and beta.ndim < 2 else np.atleast_2d(beta)
+        if beta.ndim != 2 or beta.shape[1] != p or not 0 < len(beta) <= MAX_CELLS:
+            raise ValueError(f"beta has shape {beta.shape}; it needs one row of p={p} values per alternative")
+        if p == 1:
+            return cls.native(k, lam[0], beta[:, 0], omega=omega, beta0=beta0[0])
+
+        basis, scale = coordinates.invariant_basis(omega, beta0), np.sqrt(np.diag(omega))[1:]
+        mu = np.eye(k, p) @ matrix_power(lam / np.outer(scale, scale), 0.5) * scale
+        means = mu @ (beta[:, :, None] * basis[0] + basis[1:])
+        m, t = np.linalg.norm(means[..., 0], axis=1), np.linalg.norm(means[..., 1:], axis=(1, 2))
+        columns = _polar_columns(m, t) | {"lam": np.full(len(beta), np.trace(lam))}
+        columns |= {f"beta{j + 1}": beta[:, j] for j in range(p)}
+        return cls(Cells("multivariate", Setting(k, p, omega=omega, beta0=beta0), columns, m, t, means))
+
+    @property
+    def k(self) -> int:
+        return self._cells.setting.k
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __repr__(self) -> str:
+        return f"<Design.{self._cells.kind}: k={self.k}, {len(self)} cell{'s' * (len(self) != 1)}>"
+
+
+def cells_of(design: Any) -> Cells:
+    if not isinstance(design, Design):
+        raise TypeError(f"design is a {type(design).__name__}; build one with Design.polar or Design.native")
+    return design._cells
+
+
+def nearest_kronecker(sigma: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The 2 x 2 omega and k x k phi, with tr(phi) = k, whose Kronecker product is nearest to `sigma`.
+
+    >>> omega, phi = nearest_kronecker(np.kron([[2.0, 1.0], [1.0, 2.0]], np.eye(3)))
+    >>> omega.round(6).tolist()
+    [[2.0, 1.0], [1.0, 2.0]]
+    """
+    return coordinates.kronecker_factors(covariance_matrix(sigma))

@@ -1,0 +1,93 @@
+"""The file from which an interrupted run resumes."""
+
+import hashlib
+import json
+import os
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._numerics import devices
+from .._report import files
+
+FORMAT, VERSION = "ivjax-checkpoint", 1
+
+
+class Progress(NamedTuple):
+    done: int
+    total: np.ndarray
+
+
+def digest(value: Any) -> str:
+    """A short fingerprint of nested numbers, arrays and text."""
+    parts = hashlib.sha256()
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, str):
+            parts.update(leaf.encode())
+        else:
+            # Single precision hides last-digit differences between one machine's linear algebra and another's.
+            array = np.asarray(leaf, np.float64)
+            fraction, exponent = np.frexp(array)
+            parts.update(
+                repr(array.shape).encode()
+                + fraction.astype("<f4").tobytes()
+                + exponent.astype("<i4").tobytes()
+            )
+    return parts.hexdigest()[:20]
+
+
+def _checksum(content: dict) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _from_first_process(data: bytes | None) -> bytes | None:
+    """Hosts need not share a file system, so all use what the first one read."""
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    size = int(broadcast_one_to_all(np.int32(-1 if data is None else len(data))))
+    if size <= 0:
+        return None if size else b""
+    buffer = np.frombuffer(data or b"", np.uint8) if devices.is_first_process() else np.zeros(size, np.uint8)
+    return np.asarray(broadcast_one_to_all(buffer), np.uint8).tobytes()
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any], many_hosts: bool) -> None:
+        self.path, self.settings, self.many_hosts = files.as_path("checkpoint", path), settings, many_hosts
+        if devices.is_first_process():
+            files.require_writable_file("checkpoint", self.path)
+
+    def _refuse(self, reason: str) -> ValueError:
+        return ValueError(
+            f"checkpoint {str(self.path)!r} {reason}; it was left as it is, so delete it or name another file"
+        )
+
+    def load(self) -> dict[int, Progress]:
+        data = self.path.read_bytes() if self.path.is_file() else None
+        if self.many_hosts:
+            data = _from_first_process(data)
+        if data is None:
+            return {}
+        try:
+            content = json.loads(data)
+            ours, version = content["format"] == FORMAT, content["version"]
+            intact = ours and content.pop("checksum") == _checksum(content)
+        except (ValueError, KeyError, TypeError):
+            intact = False
+        if not intact:
+            raise self._refuse("is damaged, or is not a checkpoint")
+        if version > VERSION:
+            raise self._refuse(f"has format version {version}, which needs a newer ivjax")
+        if changed := [
+            name for name, value in self.settings.items() if content["settings"].get(name) != value
+        ]:
+            raise self._refuse(f"comes from a run with other settings ({', '.join(changed)})")
+        return {
+            int(index): Progress(done, np.array(total)) for index, (done, total) in content["jobs"].items()
+        }
+
+    def save(self, state: dict[int, Progress]) -> None:
+        jobs = {str(index): [done, total.tolist()] for index, (done, total) in state.items()}
+        content = {"format": FORMAT, "version": VERSION, "settings": self.settings, "jobs": jobs}
+        files.write_atomically(self.path, json.dumps(content | {"checksum": _checksum(content)}).encode())

@@ -1,0 +1,190 @@
+"""The deterministic engine: power as an integral over tau, the angle between S and T, and |S|."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._model import strength
+from .._model.densities import log_likelihood_ratio
+from .._numerics import chi, devices, quadrature
+from .._numerics.arrays import Array, pytree, static
+from .._numerics.errors import ConvergenceWarning
+from .._procedures import boundary
+from .._procedures.base import InvariantRule
+from .._procedures.boundary import Rays
+from .jobs import Job
+
+TOLERANCE = 3e-7  # For the change between two resolutions. The finer one is returned.
+ERROR_FLOOR = 1e-8  # Truncated tails and solver tolerances.
+_ANGLES = [base << doubling for doubling in range(10) for base in (32, 48)]
+_LEVELS = 10
+
+
+class Resolution(NamedTuple):
+    """Neighbouring levels are padded to one shape, so that they share a compiled program."""
+
+    first: int  # Where the cell starts in the list of angle counts; always even.
+    level: int
+
+    @property
+    def _index(self) -> int:
+        return min(self.first + self.level, len(_ANGLES) - 1)
+
+    def rays(self, k: int, symmetric: bool) -> Rays:
+        return boundary.rays(k, _ANGLES[self._index], symmetric, padded=_ANGLES[self._index | 1])
+
+    def radial_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        count, padded = (21 + 3 * self.level, 24) if self.level < 2 else (min(24 + 2 * self.level, 36), 36)
+        nodes, weights = quadrature.panels(np.array([0, 1]), count)
+        return np.pad(nodes, (0, padded - count), "edge"), np.pad(weights, (0, padded - count))
+
+    def tau_rule(self, k: int, t: np.ndarray) -> strength.TauRule:
+        return strength.tau_rule(k, t, 11 + 2 * self.level, grading=min(max(self.level - 1, 0), 4))
+
+
+def first_index(k: int, m: np.ndarray) -> np.ndarray:
+    """Enough angles that neither the null's features nor the alternative's mass can fall between them."""
+    needed = np.maximum(10 * np.sqrt(k), 2.5 * np.sqrt(k + m * m)) * (k > 1)
+    return 2 * np.minimum(np.searchsorted(_ANGLES[::2], needed), len(_ANGLES) // 2 - 1)
+
+
+@pytree
+class Acceptance:
+    """The probability, given tau, that S falls within the radii."""
+
+    rays: Rays
+    nodes: Array
+    weights: Array
+    k: int = static()
+    symmetric: bool = static()
+
+    def density(self, m: Array, t: Array, tau: Array, radii: Array) -> Array:
+        """Of S in (radius, angle), times the angle's weight. The last axis of `radii` runs over the angles."""
+        sides = (1, -1) if self.symmetric else (1,)
+        z, log_null = radii * self.rays.cosines, chi.log_pdf(self.k, jnp.maximum(radii, 1e-30))
+        terms = [
+            jnp.exp(log_null + log_likelihood_ratio(self.k, m, t, radii * radii, side * z, tau))
+            for side in sides
+        ]
+        return self.rays.weights * sum(terms) / len(sides)
+
+    def __call__(self, row: tuple) -> Array:
+        m, t, tau, low, high, radii = row
+        length = jnp.clip(radii, low, high) - low
+        return jnp.sum(
+            self.weights[:, None] * length * self.density(m, t, tau, low + self.nodes[:, None] * length)
+        )
+
+
+def acceptance_at(k: int, symmetric: bool, resolution: Resolution) -> Acceptance:
+    return Acceptance(resolution.rays(k, symmetric), *resolution.radial_rule(), k, symmetric)
+
+
+def radial_window(k: int, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where |S| lies, but for 1e-8."""
+    return strength.window(k, m, 5.7)
+
+
+def conditional_power(
+    acceptance: Acceptance, m: np.ndarray, t: np.ndarray, tau: np.ndarray, radii: np.ndarray
+) -> np.ndarray:
+    rows = (m, t, tau, *radial_window(acceptance.k, m), radii)
+    return 1 - devices.map_rows(
+        Acceptance.__call__, acceptance, rows, batch=max(4, 6144 // radii.shape[1] // 2)
+    )
+
+
+def distinct_rows(tau: np.ndarray, member: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct pairs, and where each row went. Cells that share a test share its boundaries."""
+    pairs, inverse = np.unique(member + 1j * tau, return_inverse=True)
+    return pairs.imag, pairs.real.astype(int), inverse
+
+
+def power_at(
+    rule: InvariantRule, alpha: float, m: np.ndarray, t: np.ndarray, cells: np.ndarray, resolution: Resolution
+) -> np.ndarray:
+    m, t = m[cells], t[cells]
+    if (exact := rule.exact_power(alpha, m, t, resolution.level)) is not None:
+        return exact
+    rows, acceptance = resolution.tau_rule(rule.k, t), acceptance_at(rule.k, rule.symmetric, resolution)
+    tau, member, inverse = distinct_rows(rows.tau, rule.member(cells[rows.cell]))
+    radii = rule.radii(alpha, tau, member, acceptance.rays, radial_window(rule.k, m)[1].max())
+    return np.bincount(
+        rows.cell,
+        rows.weight * conditional_power(acceptance, m[rows.cell], t[rows.cell], rows.tau, radii[inverse]),
+    )
+
+
+def refine(
+    evaluate: Callable[[np.ndarray, Resolution], np.ndarray],
+    k: int,
+    m: np.ndarray,
+    cells: np.ndarray,
+    levels: int = _LEVELS,
+) -> np.ndarray:
+    """Values and error estimates at the cells, each refined until it stops changing."""
+    value, error, firsts = np.zeros(len(cells)), np.full(len(cells), np.inf), first_index(k, m[cells])
+    for first in np.unique(firsts):
+        active = np.flatnonzero(firsts == first)
+        for level in range(levels):
+            finer = evaluate(cells[active], Resolution(int(first), level))
+            if level:
+                error[active] = np.abs(finer - value[active])
+            value[active] = finer
+            active = active[~(error[active] <= TOLERANCE)]
+            if not active.size:
+                break
+    return np.stack([value, error + ERROR_FLOOR])
+
+
+def integrate(
+    rule: InvariantRule, alpha: float, m: np.ndarray, t: np.ndarray, cells: np.ndarray, levels: int = _LEVELS
+) -> np.ndarray:
+    """Power and its error at the cells."""
+    power, error = refine(
+        lambda some, resolution: power_at(rule, alpha, m, t, some, resolution), rule.k, m, cells, levels
+    )
+    return np.stack([np.clip(power, 0, 1), error])
+
+
+@dataclasses.dataclass
+class QuadratureJob(Job):
+    curves: tuple[str, ...]
+    rule: InvariantRule
+    alpha: float
+    m: np.ndarray
+    t: np.ndarray
+    floor: np.ndarray | None = (
+        None  # A known lower bound; where it is all but one, nothing is left to compute.
+    )
+
+    method = "quadrature"
+    draws = None
+    chunk = 512
+
+    def __post_init__(self) -> None:
+        self.units = len(self.m)
+
+    def run(self, start: int, stop: int) -> np.ndarray:
+        total, cells = np.zeros((2, 1, self.units)), np.arange(start, stop)
+        if self.floor is not None:
+            certain = self.floor[cells] > 1 - ERROR_FLOOR
+            total[:, 0, cells[certain]] = [[1.0], [ERROR_FLOOR]]
+            cells = cells[~certain]
+        if cells.size:
+            total[:, 0, cells] = integrate(self.rule, self.alpha, self.m, self.t, cells)
+        return total
+
+    def finish(self, total: np.ndarray) -> np.ndarray:
+        if (unsettled := ~(total[1] <= 1e-6)).any():
+            warnings.warn(
+                f"quadrature for {self.curves[0]} did not reach 1e-6 in {unsettled.sum()} cells; the error column "
+                f"shows what it reached (up to {total[1].max():.1g})",
+                ConvergenceWarning,
+                stacklevel=5,
+            )
+        return total

@@ -1,0 +1,96 @@
+"""The simulation engine for tests that need the vectors S and T.
+
+A test that is calibrated afresh for each T is averaged over many fresh S at that T. Each T then gives one
+independent estimate of power, and their spread covers both levels of simulation.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._model.draws import block_key
+from .._numerics import devices
+from .._numerics.arrays import Array, cast, pytree, static, take
+from .._numerics.errors import ConvergenceError
+from .._procedures.base import VectorRule
+from .jobs import Job
+from .simulation import binomial, block_rows
+
+BLOCK = 1024  # Draws of S in a block. Each has its own T, or all share one if the test is calibrated.
+DEFAULT_CALIBRATED_DRAWS = 512
+
+
+@pytree
+class _Block:
+    decide: Any
+    seed: Array
+    calibrated: bool = static()
+
+    def __call__(self, row: tuple) -> tuple[Array, Array]:
+        block, used, means, parameters = row
+        for_s, for_t, for_test = jax.random.split(block_key(self.seed, block), 3)
+        s = means[:, 0] + jax.random.normal(for_s, (BLOCK, len(means)), means.dtype)
+        t = means[:, 1:] + jax.random.normal(
+            for_t, (BLOCK,) * (not self.calibrated) + means[:, 1:].shape, means.dtype
+        )
+        rejected, succeeded = self.decide(parameters, s, t, for_test)
+        return jnp.sum(rejected & (jnp.arange(BLOCK) < used), dtype=jnp.int32), jnp.asarray(succeeded)
+
+
+@dataclasses.dataclass
+class VectorSimulationJob(Job):
+    curves: tuple[str, ...]
+    rule: VectorRule
+    alpha: float
+    means: np.ndarray
+    draws: int  # Of T.
+    seed: int
+    dtype: np.dtype
+
+    method = "simulation"
+
+    def __post_init__(self) -> None:
+        self._pairs = self.draws * (BLOCK if self.rule.calibrated else 1)
+        self.units = math.ceil(self._pairs / BLOCK)
+        self.chunk = devices.rows_per_call(2, devices.current()) * max(32 // len(self.means), 1)
+
+    @functools.cached_property
+    def _decider(self) -> tuple[_Block, Any]:
+        of_t = self.means[..., 1:]
+        by_strength = np.argsort(np.sum(of_t**2, axis=(1, 2)))
+        typical = np.repeat(of_t[by_strength[np.linspace(0, len(of_t) - 1, 5).astype(int)]], 3, axis=0)
+        typical += np.random.default_rng(0).standard_normal(typical.shape)
+        decide, parameters = self.rule.decider(self.alpha, self.seed, typical)
+        return cast((_Block(decide, np.uint32(self.seed), self.rule.calibrated), parameters), self.dtype)
+
+    def run(self, start: int, stop: int) -> np.ndarray:
+        block, parameters = self._decider
+        cell = np.repeat(np.arange(len(self.means)), stop - start)
+        rows = (
+            *(np.tile(part, len(self.means)) for part in block_rows(start, stop, self._pairs, BLOCK)),
+            self.means[cell].astype(self.dtype),
+            take(parameters, cell if self.rule.members > 1 else 0 * cell),
+        )
+        counts, succeeded = devices.map_rows(
+            _Block.__call__, block, rows, batch=2, serial=True, devices=devices.current()
+        )
+        if not succeeded.all():
+            raise ConvergenceError(
+                f"the {self.curves[0]} test could not be calibrated for {np.sum(~succeeded)} draws of T in "
+                f"{self.dtype}; try dtype='float64', or a weight further from the null"
+            )
+        counts = counts.reshape(len(self.means), -1).astype(np.int64)
+        return np.stack([counts.sum(axis=1), (counts**2).sum(axis=1)])
+
+    def finish(self, total: np.ndarray) -> np.ndarray:
+        power, error = binomial(total[0], self._pairs)
+        if self.rule.calibrated:
+            variance = np.maximum(total[1] / (self.draws * BLOCK**2) - power**2, 0) / max(self.draws - 1, 1)
+            # With few draws of T their spread can be small by chance, but never truly below the binomial one.
+            error = np.maximum(np.sqrt(variance), error) if self.draws > 1 else np.full_like(power, 0.5)
+        return np.stack([power, error])[:, None]

@@ -1,0 +1,196 @@
+"""The boundary of a convex acceptance region, as a radius along each angle between S and T.
+
+Under the null that angle is independent of |S| ~ chi(k), so the conditional size is an average of chi
+tails. One Newton iteration moves the radii and the critical value together. The test rejects when
+
+    statistic > threshold + log(1 + tilt z),
+
+where the tilt is zero unless the test must be locally unbiased.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics import chi, dual, quadrature
+from .._numerics.arrays import Array
+
+_MAX_STEPS = 150
+
+
+class Rays(NamedTuple):
+    cosines: Array
+    weights: Array
+
+
+def rays(k: int, count: int, symmetric: bool, padded: int | None = None) -> Rays:
+    """`count` angles, or the positive half of them; padding with zero weights lets two rules share a program."""
+    cosines, weights = quadrature.sphere_cosines(k, count)
+    spare = 0 if padded is None or k == 1 else padded - count
+    if symmetric:
+        cosines, weights, spare = cosines[len(cosines) // 2 :], 2 * weights[len(weights) // 2 :], spare // 2
+    return Rays(np.pad(cosines, (0, spare), "edge"), np.pad(weights, (0, spare)))
+
+
+class Request(NamedTuple):
+    """Find the threshold that gives conditional size `level` or, if `fixed`, the size of `threshold`."""
+
+    statistic: Any
+    tau: Array
+    level: Array
+    threshold: Array
+    fixed: Array
+    ball: Array  # The radius of the ball that has this level.
+    edge: Array  # The |z| that has this level.
+    cap: Array  # No radius beyond this matters.
+
+
+class Boundary(NamedTuple):
+    threshold: Array
+    tilt: Array
+    radii: Array
+    size: Array
+    sensitivity: Array  # Each ray's part in -d size / d threshold.
+    converged: Array
+
+
+def along(statistic: Any, tau: Array, cosines: Array, radii: Array) -> tuple[Array, Array]:
+    """The statistic at a point on each ray, and its derivative in the radius."""
+    return jax.jvp(lambda s: statistic(s * s, s * cosines, tau), (radii,), (jnp.ones_like(radii),))
+
+
+def _radial_step(
+    gap: Array, slope: Array, radii: Array, lean: Array | None, cap: Array
+) -> tuple[Array, Array, Array]:
+    """New radii, and their derivatives in the threshold and in `lean`, the tilt along each ray.
+
+    The statistic is convex along a ray, so a Newton step lands at or beyond the root, whatever the start.
+    """
+    rising = slope > 0
+    if lean is None:
+        stepped, inside = jnp.where(rising, radii - gap / slope, jnp.inf), gap < 0
+        by_threshold = by_lean = 1 / slope
+    else:
+        # The equation can be written in logs or in levels. Both steps overshoot, so take the shorter.
+        line, level = 1 + lean * radii, jnp.exp(jnp.minimum(gap, 40))
+        log_slope, level_slope = slope - lean / line, level * slope - lean
+        in_logs = jnp.where((line > 0) & (log_slope > 0), radii - (gap - jnp.log(line)) / log_slope, jnp.inf)
+        in_levels = jnp.where(level_slope > 0, radii - (level - line) / level_slope, jnp.inf)
+        stepped, inside, rising = jnp.minimum(in_logs, in_levels), level < line, level_slope > 0
+        stepped = jnp.where(lean < 0, jnp.minimum(stepped, -1 / lean), stepped)
+        by_threshold, by_lean = level / level_slope, radii / level_slope
+    stepped = jnp.where(rising | inside, jnp.maximum(stepped, radii / 8), radii / 2)
+    free = rising & (stepped < cap)
+    return jnp.minimum(stepped, cap), jnp.where(free, by_threshold, 0), jnp.where(free, by_lean, 0)
+
+
+def _multiplier_step(
+    mass: Array, z: Array, by_threshold: Array, by_tilt: Array | None, size_gap: Array, moment_gap: Array
+) -> tuple[Array, Array]:
+    """Changes in the threshold and the tilt that remove the gaps, to first order."""
+    a = jnp.sum(mass * by_threshold)
+    if by_tilt is None:
+        return size_gap / jnp.maximum(a, jnp.finfo(a.dtype).tiny), jnp.zeros_like(a)
+    b, c, d = jnp.sum(mass * by_tilt), jnp.sum(mass * z * by_threshold), jnp.sum(mass * z * by_tilt)
+    determinant = jnp.maximum(a * d - b * c, jnp.finfo(a.dtype).tiny)
+    return (d * size_gap - b * moment_gap) / determinant, (a * moment_gap - c * size_gap) / determinant
+
+
+def _relaxed_start(request: Request) -> tuple[Array, Array]:
+    """The smooth dual solution on a coarse grid over z and the rest of S."""
+    k, dtype = request.statistic.k, request.tau.dtype
+    z = (request.edge + 1.8) * jnp.linspace(-1, 1, 40, dtype=dtype)[:, None]
+    weights, rest = jnp.exp(-z * z / 2), jnp.zeros((1, 1), dtype)
+    if k > 1:
+        low = max(np.sqrt(k - 1) - 2.5, 0.0).item() if k > 7 else 0.0
+        high = jnp.maximum(request.ball, float(np.sqrt(k))) + 1.2
+        rest = low + (high - low) * (jnp.arange(10, dtype=dtype)[None] + 0.5) / 10
+        weights = weights * jnp.exp(chi.log_pdf(k - 1, rest))
+    z = jnp.broadcast_to(z, weights.shape)
+    log_h = request.statistic(z * z + rest * rest, z, request.tau)
+    start = dual.solve(
+        log_h.ravel(), z.reshape(1, -1), weights.ravel() / weights.sum(), request.level, 0.25, 0.05
+    )
+    return start.log_kappa, start.tilt[0]
+
+
+def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
+    statistic, tau, k = request.statistic, request.tau, request.statistic.k
+    cosines, weights = rays
+    tolerance = 1e-7 if tau.dtype == np.float64 else 2e-3
+
+    # Where the ball meets |z| = edge, AR and LM both have their boundary, so most tests pass close by.
+    probe = jnp.array([0, 1, -1], tau.dtype)
+    at_origin, *corners = statistic((probe * request.ball) ** 2, probe * request.edge, tau)
+    threshold, tilt = jnp.maximum(*corners), jnp.zeros_like(tau)
+    if unbiased:
+        threshold, tilt = _relaxed_start(request)
+    threshold = jnp.where(
+        threshold > at_origin, threshold, at_origin + jnp.abs(jnp.maximum(*corners) - at_origin)
+    )
+    threshold = jnp.where(request.fixed, request.threshold, threshold)
+    empty = request.fixed & (threshold <= at_origin)
+
+    def iterate(state: tuple[Boundary, Array]) -> tuple[Boundary, Array]:
+        (threshold, tilt, old, *_), count = state
+        value, slope = along(statistic, tau, cosines, old)
+        lean = tilt * cosines if unbiased else None
+        radii, by_threshold, by_lean = _radial_step(value - threshold, slope, old, lean, request.cap)
+        by_tilt = by_lean * cosines if unbiased else None
+        mass = weights * jnp.exp(chi.log_pdf(k, radii))
+        size = jnp.sum(weights * chi.sf(k, radii))
+        moment = chi.mean(k) * jnp.sum(weights * cosines * chi.sf(k + 1, radii)) if unbiased else 0
+        size_gap = size * jnp.clip(jnp.log(size / request.level), -5, 5)
+        d_threshold, d_tilt = _multiplier_step(mass, radii * cosines, by_threshold, by_tilt, size_gap, moment)
+        shift = by_threshold * d_threshold + (by_tilt * d_tilt if unbiased else 0)
+
+        # The multipliers wait for the radii to settle, and then move a bounded share of the mass.
+        unsettled, moved = jnp.sum(mass * jnp.abs(radii - old)), jnp.sum(mass * jnp.abs(shift))
+        room = jnp.minimum(size, 1 - size)
+        length = jnp.minimum(1, 0.8 * room / (moved + jnp.finfo(size.dtype).tiny))
+        length = jnp.minimum(
+            length, 0.75 * (threshold - at_origin) / jnp.where(d_threshold < 0, -d_threshold, 0)
+        )
+        length = jnp.where(request.fixed | (unsettled > 0.3 * room), 0, length)
+        shifted = jnp.minimum(jnp.clip(radii + length * shift, radii / 2, 2 * radii), request.cap)
+        still = jnp.max(jnp.abs(shifted - old) / (1 + old)) < 30 * tolerance
+        met = request.fixed | (jnp.abs(size - request.level) + jnp.abs(moment) < 30 * tolerance * room)
+        sensitivity = mass * by_threshold
+        update = Boundary(
+            threshold + length * d_threshold, tilt + length * d_tilt, shifted, size, sensitivity, still & met
+        )
+        return update, count + 1
+
+    start = Boundary(threshold, tilt, jnp.full_like(cosines, request.ball), tilt, 0 * cosines, empty)
+    found = jax.lax.while_loop(lambda s: ~s[0].converged & (s[1] < _MAX_STEPS), iterate, (start, 0))[0]
+    size = jnp.where(empty, 1, jnp.where(request.fixed, found.size, request.level))
+    return found._replace(radii=jnp.where(empty, 0, found.radii), size=size)
+
+
+def similar(rays: Rays, request: Request) -> Boundary:
+    return _solve(rays, request, unbiased=False)
+
+
+def unbiased(rays: Rays, request: Request) -> Boundary:
+    return _solve(rays, request, unbiased=True)
+
+
+def differentiable_radii(rays: Rays, request: Request, tilted: bool) -> Array:
+    """The radii, with their first derivatives in the statistic's parameters by implicit differentiation."""
+    frozen = jax.lax.stop_gradient(request)
+    found = _solve(rays, frozen, tilted)
+    radii, cosines = found.radii, rays.cosines
+    value, slope = along(frozen.statistic, request.tau, cosines, radii)
+    lean = found.tilt * cosines if tilted else None
+    _, by_threshold, by_lean = _radial_step(value - found.threshold, slope, radii, lean, request.cap)
+    by_tilt = by_lean * cosines if tilted else None
+
+    live = request.statistic(radii * radii, radii * cosines, request.tau)
+    direct = -by_threshold * (live - jax.lax.stop_gradient(live))
+    mass, z = rays.weights * jnp.exp(chi.log_pdf(request.statistic.k, radii)), radii * cosines
+    gaps = -jnp.sum(mass * direct), -jnp.sum(mass * z * direct)
+    d_threshold, d_tilt = _multiplier_step(mass, z, by_threshold, by_tilt, *gaps)
+    moved = radii + direct + by_threshold * d_threshold + (by_tilt * d_tilt if tilted else 0)
+    return jnp.where(found.converged, moved, jnp.nan)

@@ -1,0 +1,185 @@
+"""Tests whose critical region is found for each T from null draws of S: similar and strongly unbiased."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._model.setting import Setting
+from .._numerics import devices, dual, quadrature, roots
+from .._numerics.arrays import Array, logsumexp, pytree, static
+from .._numerics.errors import ConvergenceError
+from .base import Outcome, VectorRule
+from .convex import invert_levels
+
+NULL_DRAWS = 16_384
+MAX_K = 60
+SMALLEST_P = 1e-6
+
+
+class NullDraws(NamedTuple):
+    s: Array
+    weights: Array
+
+
+@functools.lru_cache(maxsize=4)
+def null_draws(k: int, count: int, seed: int) -> NullDraws:
+    """Weighted, antithetic Sobol draws of S ~ N(0, I).
+
+    Half are standard. A quarter are stretched along the first axis, as LM-like regions need, and a
+    quarter in all directions, as AR-like ones do. That puts more near the boundary and reaches small p-values.
+    """
+    scales = np.ones((4, k))
+    scales[2, 0], scales[3] = 2.5, math.sqrt(1 + 3.5 / math.sqrt(k))
+    parts = [
+        quadrature.antithetic_normals(count // share, k, 3 * seed + j) for j, share in enumerate((2, 4, 4))
+    ]
+    s = np.concatenate([part * scale for part, scale in zip(parts, scales[1:], strict=True)])
+    log_ratios = (1 - scales**-2) @ s.T**2 / 2 - np.log(scales).sum(axis=1, keepdims=True)
+    return NullDraws(s, 4 / count * np.exp(-logsumexp(log_ratios)))
+
+
+def aligned(s: Array, axis: Array, key: Array | None = None) -> Array:
+    """The draws turned so that their first coordinate lies along `axis`, and at random about it if keyed.
+
+    A fresh turn for each T makes calibration errors independent, so that the standard error sees them.
+    """
+    k = len(axis)
+    mirror = jnp.eye(k, dtype=s.dtype)[0] - axis / jnp.maximum(jnp.linalg.norm(axis), 1e-30)
+    turn = jnp.eye(k, dtype=s.dtype) - 2 * jnp.outer(mirror, mirror) / jnp.maximum(mirror @ mirror, 1e-30)
+    if key is not None and k > 2:
+        turn = turn.at[1:].set(jnp.linalg.qr(jax.random.normal(key, (k - 1, k - 1), s.dtype))[0] @ turn[1:])
+    return s @ turn
+
+
+@pytree
+class Calibration:
+    null: NullDraws
+    direction_map: Array
+    alpha: Array
+    strongly_unbiased: bool = static()
+
+    def draws(self, t: Array, key: Array | None = None) -> Array:
+        return aligned(self.null.s, self.direction_map @ t[:, 0], key)
+
+    def excess(
+        self, alpha: Array, null_s: Array, null_values: Array, s: Array, values: Array
+    ) -> tuple[Array, Array]:
+        """Positive at the rows of `s` that are rejected; and whether the calibration succeeded."""
+        defined = ~(jnp.isnan(null_values).any() | jnp.isnan(values).any())
+        if not self.strongly_unbiased:
+            return values - roots.upper_quantile(null_values, self.null.weights, alpha), defined
+        solution = dual.solve(null_values, null_s.T, self.null.weights, alpha, 0.03, 1e-3)
+        return dual.excess(values, s.T, solution.log_kappa, solution.tilt), defined & solution.converged
+
+    def __call__(self, score: Any, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
+        null_s = self.draws(t, key)
+        values = score.given(t)[0](jnp.concatenate([null_s, s]))
+        excess, succeeded = self.excess(self.alpha, null_s, values[: len(null_s)], s, values[len(null_s) :])
+        return excess > 0, succeeded
+
+
+def _survey(calibration: Calibration, row: tuple) -> tuple[Array, Array, Array]:
+    score, s, t = row
+    null_s = calibration.draws(t)
+    values = score.given(t)[0](jnp.concatenate([null_s, s[None]]))
+    return null_s, values[:-1], values[-1]
+
+
+def _margin(shared: tuple, alpha: Array) -> tuple[Array, Array]:
+    calibration, null_s, null_values, s, value = shared
+    excess, succeeded = calibration.excess(alpha, null_s, null_values, s[None], value[None])
+    return -jnp.arcsinh(excess[0]), succeeded
+
+
+def with_member_axis(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CalibratedRule(VectorRule):
+    """Rejects for large `score`. With several `members`, the score's leaves have a leading axis."""
+
+    setting: Setting
+    score: Any
+    strongly_unbiased: bool = False
+    members: int = 0
+    null_count: int = NULL_DRAWS
+
+    calibrated = True
+
+    def __post_init__(self) -> None:
+        if self.setting.k > MAX_K:
+            raise ValueError(
+                f"k={self.setting.k}; tests calibrated by simulation need k <= {MAX_K}, so use AR, LM or CQLR"
+            )
+
+    def calibration(self, alpha: float, seed: int, count: int) -> Calibration:
+        return Calibration(
+            null_draws(self.setting.k, count, seed), self.setting.score_map, alpha, self.strongly_unbiased
+        )
+
+    def resolved_score(self, typical_t: np.ndarray) -> Any:
+        return self.score.resolved(typical_t) if hasattr(self.score, "resolved") else self.score
+
+    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Any, Any]:
+        score = self.resolved_score(typical_t)
+        return self.calibration(alpha, seed, self.null_count), score if self.members else with_member_axis(
+            score
+        )
+
+    def _observe(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> tuple:
+        calibration, score = self.calibration(0.05, seed, draws), self.resolved_score(t[None])
+        surveyed = devices.map_rows(
+            _survey, calibration, with_member_axis((score, s, t)), batch=1, serial=True
+        )
+        null_s, null_values, value = (part[0] for part in surveyed)
+        if hasattr(score, "observe"):
+            value = np.float64(score.observe(s, t))
+        if np.isnan(null_values).any() or np.isnan(value):
+            raise ConvergenceError("the statistic is not defined here, because sigma is close to singular")
+        return calibration, null_s, null_values, s, value
+
+    @staticmethod
+    def _margins(observed: tuple, alphas: np.ndarray) -> np.ndarray:
+        margins, succeeded = devices.map_rows(_margin, observed, alphas, batch=1, serial=True)
+        if not succeeded.all():
+            raise ConvergenceError(
+                f"the SU conditions were not met at level {alphas[~succeeded][0]:.3g}; raise draws"
+            )
+        return margins
+
+    def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
+        observed = calibration, _, null_values, _, value = self._observe(s, t, seed, draws)
+        weights = calibration.null.weights
+        if self.strongly_unbiased:
+            p = invert_levels(lambda alphas, _: self._margins(observed, alphas), 1, SMALLEST_P, 0.95, 1e-4)[0]
+        else:
+            p = self._tail(observed)
+        # The variance of independent antithetic pairs, which Sobol points only improve on.
+        order = np.argsort(-null_values)
+        beyond = weights[order][: 1 + np.searchsorted(np.cumsum(weights[order]), p)]
+        variance = 2 * min(np.sum(beyond**2), 2 * p / draws) * (1 - p)
+        return Outcome(value, np.float64(p), max(math.sqrt(variance), SMALLEST_P))
+
+    @staticmethod
+    def _tail(observed: tuple) -> float:
+        calibration, _, null_values, _, value = observed
+        weights = calibration.null.weights
+        return float(np.clip(weights[null_values >= value].sum() / weights.sum(), SMALLEST_P, 1))
+
+    def margin(self, alpha: float, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> float:
+        if not SMALLEST_P < alpha <= 0.95:
+            raise ValueError(
+                f"level={1 - alpha:g}; a simulated test needs a level from 0.05 to {1 - 2 * SMALLEST_P}"
+            )
+        observed = self._observe(s, t, seed, draws)
+        return (
+            float(self._margins(observed, np.array([alpha]))[0])
+            if self.strongly_unbiased
+            else self._tail(observed) - alpha
+        )

@@ -1,0 +1,163 @@
+"""Rules whose acceptance region is convex in S."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from .._numerics import chi, devices
+from .._numerics.arrays import take
+from .._numerics.errors import ConvergenceError
+from . import boundary, survey
+from .base import Cutoffs, InvariantRule, excess
+from .boundary import Boundary, Rays
+
+# A lopsided region is sure to hold the origin only while it holds more than half the null probability.
+LOPSIDED_LIMIT = 0.4
+SMALLEST_INVERTED_P = 1e-12
+
+
+def fine_rays(k: int, symmetric: bool) -> Rays:
+    """Enough angles for conditional sizes to about 1e-9."""
+    return boundary.rays(k, 48 * math.ceil(math.sqrt(k)), symmetric)
+
+
+def request(
+    statistic: Any, tau: np.ndarray, level: Any, threshold: Any = None, cap: Any = None
+) -> boundary.Request:
+    level = np.broadcast_to(level, tau.shape)
+    levels, inverse = np.unique(level, return_inverse=True)
+    ball, edge = chi.isf(statistic.k, levels)[inverse], chi.isf(1, levels)[inverse]
+    cap = np.maximum(ball + 6.5, 0 if cap is None else cap)
+    fixed = np.full(tau.shape, threshold is not None)
+    threshold = np.broadcast_to(0.0 if threshold is None else threshold, tau.shape)
+    return boundary.Request(statistic, tau, level, threshold, fixed, ball, edge, cap)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ConvexRule(InvariantRule):
+    """Rejects for large values of a statistic that is convex in S, with conditional size alpha."""
+
+    symmetric: bool = False
+    kernel = staticmethod(boundary.similar)
+
+    def solve(
+        self,
+        tau: np.ndarray,
+        member: np.ndarray,
+        level: Any = 0.05,
+        threshold: Any = None,
+        rays: Rays | None = None,
+        cap: Any = None,
+    ) -> Boundary:
+        """The boundary with conditional size `level` or, if one is given, at `threshold`."""
+        rays = rays or fine_rays(self.k, self.symmetric)
+        rows = request(take(self.statistic, member), tau, level, threshold, cap)
+        points = getattr(self.statistic, "points", 1)
+        batch = max(16, min(256, 8192 // len(rays.cosines)) // (1 if points < 8 else 4))
+        found = devices.map_rows(self.kernel, rays, rows, batch=batch)
+        if not found.converged.all():
+            raise ConvergenceError(
+                f"the critical value did not converge at Q_T={tau[~found.converged][0] ** 2:.6g} with k={self.k}; "
+                "this happens when a weight lies so close to the null that its statistic is almost constant"
+            )
+        return found
+
+    def region(self, alpha: float, tau: np.ndarray, member: np.ndarray, **options: Any) -> Boundary:
+        """The test's own boundary. Nonsimilar rules override this."""
+        return self.solve(tau, member, alpha, **options)
+
+    def has_quadrature(self, alpha: float) -> bool:
+        return self.symmetric or alpha <= LOPSIDED_LIMIT
+
+    def radii(self, alpha: float, tau: np.ndarray, member: np.ndarray, rays: Rays, cap: float) -> np.ndarray:
+        return self.region(alpha, tau, member, rays=rays, cap=cap).radii
+
+    def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
+        if not self.has_quadrature(alpha):
+            return survey.SurveyRule(self.statistic, self.members).cutoffs(alpha, tau, member)
+        found = self.region(alpha, tau, member)
+        sensitivity = found.sensitivity.sum(axis=1)
+        return Cutoffs(found.threshold, found.tilt, sensitivity, 2 * sensitivity * (self.form == "tilted"))
+
+    def tail(self, tau: np.ndarray, member: np.ndarray, threshold: Any, cap: Any = None) -> np.ndarray:
+        return self.solve(tau, member, threshold=threshold, cap=cap).size
+
+    def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
+        p = self.tail(tau, member, self.value(q_s, z, tau, member), survey.reach(self.k, q_s))
+        if not self.symmetric and (large := p > LOPSIDED_LIMIT).any():
+            general = survey.SurveyRule(self.statistic, self.members)
+            p[large] = general.p_value(q_s[large], z[large], tau[large], member[large])
+        return p
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ThresholdRule(ConvexRule):
+    """Rejects above a given function of (tau, member), whatever conditional size that has."""
+
+    thresholds: Any = None
+
+    def region(self, alpha: float, tau: np.ndarray, member: np.ndarray, **options: Any) -> Boundary:
+        return self.solve(tau, member, alpha, self.thresholds(tau, member), **options)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class UnbiasedRule(ConvexRule):
+    """A convex statistic against a line in z, chosen so that power has zero slope at the null."""
+
+    form = "tilted"
+    kernel = staticmethod(boundary.unbiased)
+
+    def has_quadrature(self, alpha: float) -> bool:
+        return True  # The region's centre of mass is the origin.
+
+    def margin(
+        self, alpha: Any, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray
+    ) -> np.ndarray:
+        found = self.solve(tau, member, alpha)
+        return -np.arcsinh(excess(self.form, self.value(q_s, z, tau, member), z, found.threshold, found.tilt))
+
+    def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
+        def margin(alpha: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            return self.margin(alpha, q_s[rows], z[rows], tau[rows], member[rows])
+
+        return invert_levels(margin, len(tau), SMALLEST_INVERTED_P, 0.99, 1e-8)
+
+
+def invert_levels(
+    margin: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    count: int,
+    lowest: float,
+    highest: float,
+    tolerance: float,
+) -> np.ndarray:
+    """p-values as the level at which `margin(levels, rows)` turns negative; `lowest` or 1 beyond the range.
+
+    The bracket grows outwards through the conventional levels, so a p-value always agrees with the
+    decision at each of them.
+    """
+    from scipy.optimize.elementwise import find_root
+
+    def at(logit: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return margin(scipy.special.expit(logit), rows.astype(int))
+
+    ladder = [level for level in (1e-8, 1e-5, 1e-3, 0.01, 0.05, 0.1, 0.3, 0.7) if lowest < level < highest]
+    rungs, rows = scipy.special.logit([lowest, *ladder, highest]), np.arange(count)
+    position = np.full(count, ladder.index(0.05) + 1)
+    direction = np.where(at(rungs[position], rows) >= 0, 1, -1)
+    walking = rows
+    while walking.size:
+        position[walking] += direction[walking]
+        walking = walking[(position[walking] >= 0) & (position[walking] < len(rungs))]
+        if walking.size:
+            walking = walking[(at(rungs[position[walking]], walking) >= 0) == (direction[walking] > 0)]
+    p = np.where(direction > 0, 1.0, lowest)
+    if (found := rows[(position >= 0) & (position < len(rungs))]).size:
+        ends = np.sort([rungs[position[found]], rungs[position[found] - direction[found]]], axis=0)
+        p[found] = scipy.special.expit(
+            find_root(at, tuple(ends), args=(found,), tolerances={"xatol": tolerance}).x
+        )
+    return p

@@ -1,0 +1,76 @@
+"""Conditional t and Wald tests from the 2SLS, LIML and Fuller estimators (Mills), and the one-sided CLR test.
+
+In units of the error standard deviations, the first stage is c S + sqrt(1 - c^2) T, where c is the
+`endogeneity` of the setting. Each statistic here follows from that and the eigenvalues of Q.
+"""
+
+import jax.numpy as jnp
+
+from .._model.setting import Setting
+from .._numerics.arrays import Array, pytree, static
+from .base import InvariantRule, Test
+from .equal_moments import EqualMomentsRule
+from .lr_distribution import eigenvalue_gaps
+from .survey import SurveyRule
+
+ESTIMATORS = ("2SLS", "LIML", "Fuller")
+
+
+def _liml_parts(endogeneity: Array, q_s: Array, z: Array, tau: Array) -> tuple[Array, Array]:
+    """LR and e, such that LIML is beta0 + sqrt(LR) / e in standard units."""
+    lr, other = eigenvalue_gaps(q_s, z, tau)
+    return lr, endogeneity * jnp.sqrt(lr) + jnp.where(z < 0, -1, 1) * jnp.sqrt((1 - endogeneity**2) * other)
+
+
+@pytree
+class _TStatistic:
+    endogeneity: Array
+    k: int = static()
+    estimator: str = static()
+    estimate_sigma: bool = static()
+    squared: bool = static()
+
+    def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        lr, e = _liml_parts(self.endogeneity, q_s, z, tau)
+        # How far the estimator's kappa lies below LIML's.
+        below = {"2SLS": jnp.maximum(q_s - lr, 0) * (self.k > 1), "LIML": 0.0, "Fuller": 1.0}[self.estimator]
+        numerator, precision = jnp.sqrt(lr) * e + below * self.endogeneity, e * e + below + 1e-18
+        t = numerator / jnp.sqrt(precision)
+        if self.estimate_sigma:
+            distance = numerator / precision
+            t /= jnp.hypot(distance - self.endogeneity, jnp.sqrt(1 - self.endogeneity**2 + 1e-30))
+        return t * t if self.squared else t
+
+
+class KClass(Test):
+    def __init__(self, kind: str, estimator: str, estimate_sigma: bool) -> None:
+        self.name = f"{kind}-{estimator}" + "-sigma" * estimate_sigma
+        self._options = (estimator, estimate_sigma, kind == "Wald")
+
+    def _invariant_rule(self, setting: Setting) -> InvariantRule:
+        endogeneity = setting.endogeneity(self.name)
+        statistic = _TStatistic(endogeneity, setting.k, *self._options)
+        return (SurveyRule if statistic.squared else EqualMomentsRule)(statistic, len(endogeneity))
+
+
+@pytree
+class _OneSidedLR:
+    """Equation (3.7) of Andrews, Moreira and Stock (2004)."""
+
+    endogeneity: Array
+    k: int = static()
+    side: int = static()
+
+    def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        lr, e = _liml_parts(self.endogeneity, q_s, z, tau)
+        # On the wrong side, the best alternative is beta0 itself or infinity, where AR is Q_S - LR + e^2.
+        return jnp.where(self.side * e >= 0, lr, jnp.maximum(lr - e * e, 0))
+
+
+class OneSidedLikelihoodRatio(Test):
+    def __init__(self, name: str, side: int) -> None:
+        self.name, self._side = name, side
+
+    def _invariant_rule(self, setting: Setting) -> InvariantRule:
+        endogeneity = setting.endogeneity(self.name)
+        return SurveyRule(_OneSidedLR(endogeneity, setting.k, self._side), len(endogeneity))

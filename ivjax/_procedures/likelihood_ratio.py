@@ -1,0 +1,169 @@
+"""Moreira's (2003) conditional likelihood ratio test, and its forms for HAC errors and several regressors."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+
+from .._model.setting import Setting
+from .._numerics import devices, quadrature
+from .._numerics.arrays import Array, namespace, pytree, static
+from . import gaussian_scores, lr_distribution, score
+from .base import Cutoffs, InvariantRule, Outcome, Test, VectorRule
+from .boundary import Rays
+from .calibrated import CalibratedRule
+from .lr_distribution import eigenvalue_gaps
+
+
+@pytree
+class _Statistic:
+    k: int = static()
+
+    def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        return eigenvalue_gaps(q_s, z, tau)[0]
+
+    def tail(self, row: tuple[Array, Array]) -> Array:
+        return lr_distribution.single_tail(self.k, *row)
+
+
+def _critical_value(shared: tuple, q_t: Array) -> tuple[Array, Array]:
+    statistic, alpha, q_t_slope, ends = shared
+    return lr_distribution.critical_value(statistic.k, alpha, q_t, q_t_slope, ends)
+
+
+def critical_values(
+    k: int, alpha: float, q_t: np.ndarray, q_t_slope: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    shared = (_Statistic(k), alpha, q_t_slope, tuple(scipy.special.chdtri([1, k], alpha)))
+    return devices.map_rows(_critical_value, shared, q_t, batch=1 if len(q_t) == 1 else 64)
+
+
+def p_values(k: int, lr: np.ndarray, q_t: np.ndarray) -> np.ndarray:
+    return devices.map_rows(_Statistic.tail, _Statistic(k), (lr, q_t), batch=2048 if len(lr) > 512 else 32)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Rule(InvariantRule):
+    symmetric = True
+
+    def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
+        critical, density = critical_values(self.k, alpha, tau * tau)
+        return Cutoffs(critical, np.zeros_like(tau), density)
+
+    def value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
+        return self.statistic(q_s, z, tau)
+
+    def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
+        return p_values(self.k, self.statistic(q_s, z, tau), tau * tau)
+
+    def has_quadrature(self, alpha: float) -> bool:
+        return True
+
+    def radii(self, alpha: float, tau: np.ndarray, member: np.ndarray, rays: Rays, cap: float) -> np.ndarray:
+        lr, q_t = self.cutoffs(alpha, tau, member).upper[:, None], tau[:, None] ** 2
+        return np.sqrt(lr * (lr + q_t) / (lr + q_t * rays.cosines**2))
+
+
+def _quasi_lr(direction_map: Array, s: Array, t: Array) -> tuple[Array, Array]:
+    """Equation (2.7) of Moreira and Moreira (2015), and T'T."""
+    xp = namespace(s, t)
+    q_t = xp.sum(t * t, axis=(-2, -1))
+    return eigenvalue_gaps(
+        xp.sum(s * s, axis=-1), xp.sqrt(score.projection(direction_map, s, t)), xp.sqrt(q_t)
+    )[0], q_t
+
+
+@pytree
+class _QuasiDecider:
+    direction_map: Array
+    alpha: Array
+
+    def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
+        p = jax.vmap(_Statistic(s.shape[-1]).tail)(_quasi_lr(self.direction_map, s, t))
+        return p < self.alpha, ~jnp.isnan(p).any()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _QuasiRule(VectorRule):
+    setting: Setting
+
+    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Any, Any]:
+        return _QuasiDecider(self.setting.score_map, alpha), None
+
+    def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
+        lr, q_t = _quasi_lr(self.setting.score_map, s[None], t[None])
+        return Outcome(lr[0], p_values(self.setting.k, lr, q_t)[0])
+
+
+def _joint_lr(s: Array, t: Array) -> tuple[Array, Array]:
+    """LR and the ascending eigenvalues of T'T. Singular values keep the digits that Q would lose."""
+    xp, (k, p) = namespace(s, t), t.shape[-2:]
+    both = xp.concatenate([s[..., None], t], axis=-1)
+    smallest = xp.linalg.svd(both, compute_uv=False)[..., -1] ** 2 if k > p else 0
+    return xp.maximum(xp.sum(s * s, axis=-1) - smallest, 0), xp.linalg.svd(t, compute_uv=False)[
+        ..., ::-1
+    ] ** 2
+
+
+@functools.cache
+def _direction_shares(p: int, count: int, seed: int) -> np.ndarray:
+    """Squared coordinates of directions that fill the sphere evenly."""
+    if p == 2:
+        first = np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count) ** 2
+        return np.stack([first, 1 - first], axis=1)
+    squares = quadrature.sobol_normals(count, p, seed) ** 2
+    return squares / squares.sum(axis=1, keepdims=True)
+
+
+@pytree
+class _JointDecider:
+    alpha: Array
+
+    def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
+        k, p = t.shape[-2:]
+        shares = jnp.asarray(_direction_shares(2, 12, 0), s.dtype)
+        if p > 2:
+            # Fresh orthonormal frames: exact in the second moments, and their small error averages out.
+            frames = jnp.linalg.qr(jax.random.normal(key, (-(-36 // p), p, p), s.dtype))[0]
+            shares = frames.reshape(-1, p) ** 2
+        nodes = lr_distribution.node_count(k) // 2 - 4
+        tails = jax.vmap(lambda lr, d: lr_distribution.tail(k, lr, d, shares, nodes))(*_joint_lr(s, t))
+        return tails < self.alpha, ~jnp.isnan(tails).any()
+
+
+def _joint_tail(shared: tuple, shares: Array) -> Array:
+    statistic, lr, eigenvalues = shared
+    return lr_distribution.tail(statistic.k, lr, eigenvalues, shares, lr_distribution.node_count(statistic.k))
+
+
+class _JointRule(VectorRule):
+    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Any, Any]:
+        return _JointDecider(alpha), None
+
+    def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
+        (k, p), (lr, eigenvalues) = t.shape, _joint_lr(s, t)
+        repeats = 1 if p == 2 else 8
+        shares = np.stack([_direction_shares(p, 128 if p == 2 else 1024, seed + j) for j in range(repeats)])
+        tails = devices.map_rows(_joint_tail, (_Statistic(k), lr, eigenvalues), shares, batch=1)
+        return Outcome(lr, tails.mean(), tails.std(ddof=1) / np.sqrt(repeats) if p > 2 else 0.0)
+
+
+class LikelihoodRatio(Test):
+    """CLR or, with `quasi`, Kleibergen's adaptation of its formula to HAC errors."""
+
+    def __init__(self, name: str, quasi: bool = False) -> None:
+        self.name, self._quasi = name, quasi
+
+    def _invariant_rule(self, setting: Setting) -> InvariantRule:
+        return _Rule(_Statistic(setting.k))
+
+    def _vector_rule(self, setting: Setting) -> VectorRule | None:
+        if setting.p > 1:
+            return None if self._quasi else _JointRule()
+        if self._quasi or setting.k == 1:
+            return _QuasiRule(setting)
+        return CalibratedRule(setting, gaussian_scores.sweep(setting, "LR"))

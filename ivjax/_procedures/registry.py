@@ -1,0 +1,41 @@
+"""Tests by name."""
+
+from typing import Any
+
+from .._numerics import checks
+from .anderson_rubin import AndersonRubin
+from .base import Test
+from .kclass import ESTIMATORS, KClass, OneSidedLikelihoodRatio
+from .likelihood_ratio import LikelihoodRatio
+from .pstar import PStar
+from .score import Score
+from .wap import WAP
+from .weights import named_weight
+
+_TESTS = [
+    AndersonRubin(),
+    Score("LM"),
+    LikelihoodRatio("CLR"),
+    LikelihoodRatio("CQLR", quasi=True),
+    *(PStar(form) for form in ("P*", "P*B", "P*2004")),
+    *(Score(name, side) for name, side in (("LM1", 1), ("LM1-less", -1))),
+    *(OneSidedLikelihoodRatio(name, side) for name, side in (("CLR1", 1), ("CLR1-less", -1))),
+    *(
+        WAP(named_weight(label), constraint)
+        for constraint in ("similar", "SU", "LU")
+        for label in ("MM1", "MM2")
+    ),
+    *(KClass(kind, name, sigma) for sigma in (False, True) for kind in ("t", "Wald") for name in ESTIMATORS),
+]
+NAMED = {test.name: test for test in _TESTS}
+
+
+def resolve(test: Any) -> Test:
+    return test if isinstance(test, Test) else NAMED[checks.choice("test", test, NAMED)]
+
+
+def resolve_all(tests: Any) -> list[Test]:
+    resolved = [resolve(test) for test in (tests if isinstance(tests, list | tuple) else [tests])]
+    if not resolved:
+        raise ValueError("tests is empty; name at least one, such as 'CLR'")
+    return resolved

@@ -1,0 +1,91 @@
+"""Weighted-average-power tests."""
+
+import dataclasses
+from typing import Any
+
+from .._model.design import first_stages
+from .._model.setting import Setting
+from .._numerics import checks
+from . import anderson_rubin
+from .base import InvariantRule, Test, VectorRule, checked_name
+from .calibrated import CalibratedRule
+from .convex import ConvexRule, UnbiasedRule
+from .locally_unbiased import LocallyUnbiasedRule
+from .nonsimilar import NonsimilarRule
+from .weighted_ratios import PointRatio
+from .weights import Weight, is_multivariate
+
+MATRIX_NULL_DRAWS = 4096
+
+
+class WAP(Test):
+    """The test with the most power on average over `weight`, among those that meet `constraint`.
+
+    - "similar": size alpha at every strength.
+    - "LU": similar, and power has zero slope at the null. For a weight that is not invariant, the slope
+      is zero at each first stage listed in `mu`, by default those of the design.
+    - "SU": similar and uncorrelated with S (Moreira and Moreira 2015), which implies LU at every mu.
+    - "nonsimilar": size at most alpha at every strength.
+
+    >>> WAP(Weight.points(8.0, 0.6, symmetric=False), "LU")
+    <WAP-LU test>
+    """
+
+    def __init__(
+        self, weight: Weight, constraint: str = "similar", name: str | None = None, *, mu: Any = None
+    ) -> None:
+        if not isinstance(weight, Weight):
+            raise TypeError(
+                f"weight is a {type(weight).__name__}; build one with Weight.points or Weight.mm2"
+            )
+        self.weight = weight
+        self.constraint = checks.choice("constraint", constraint, ("similar", "LU", "SU", "nonsimilar"))
+        self.name = checked_name(
+            name, weight._prior.label + f"-{self.constraint}" * (self.constraint != "similar")
+        )
+        if mu is not None and self.constraint != "LU":
+            raise ValueError(f"mu was given with constraint={self.constraint!r}; it is used only by 'LU'")
+        self._mu = None if mu is None else first_stages(mu)
+
+    @property
+    def _unbiased(self) -> bool:
+        return self.constraint in ("LU", "SU")
+
+    def _invariant_rule(self, setting: Setting) -> InvariantRule | None:
+        if self._mu is not None:
+            first_stages(self._mu, setting.k)
+        if setting.k == 1 and self._unbiased:  # AR is the uniformly most powerful unbiased test.
+            return anderson_rubin.rule(1)
+        prior = self.weight._prior
+        statistic = prior.invariant(setting)
+        if statistic is None:
+            return None
+        if self.constraint == "nonsimilar":
+            return (
+                NonsimilarRule(statistic, 1, prior.symmetric) if isinstance(statistic, PointRatio) else None
+            )
+        # A symmetric region is unbiased already, and for an invariant one SU and LU are the same condition.
+        return (UnbiasedRule if self._unbiased and not prior.symmetric else ConvexRule)(
+            statistic, 1, prior.symmetric
+        )
+
+    def _vector_rule(self, setting: Setting) -> VectorRule | None:
+        prior = self.weight._prior
+        if (setting.p > 1 and not is_multivariate(prior)) or (setting.k == 1 and self._unbiased):
+            return None
+        score = prior.vector(setting)
+        if score is None:
+            return None
+        if self.constraint == "nonsimilar":
+            raise ValueError(
+                "constraint='nonsimilar' needs a weight on polar or native points; use 'similar' or 'SU'"
+            )
+        if setting.p > 1:
+            return CalibratedRule(setting, score, self._unbiased, null_count=MATRIX_NULL_DRAWS)
+        if self.constraint != "LU":
+            return CalibratedRule(setting, score, self._unbiased)
+        mu = setting.mu if self._mu is None else first_stages(self._mu, setting.k)
+        return LocallyUnbiasedRule(setting, score, mu=mu)
+
+    def _identity(self) -> Any:
+        return self.name, self.constraint, self._mu, dataclasses.astuple(self.weight._prior)

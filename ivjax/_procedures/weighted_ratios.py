@@ -1,0 +1,139 @@
+"""Weighted likelihood ratios that depend on the data only through Q."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._model.densities import log_likelihood_ratio, log_tau_kernel
+from .._numerics import hypergeometric
+from .._numerics.arrays import Array, pytree, static
+from .lr_distribution import eigenvalue_gaps
+
+
+@pytree
+class PointRatio:
+    """log LR_W of Andrews, Moreira and Stock (2004, equation 4.8) for masses on points (m, t).
+
+    If `symmetric`, each mass is shared with the mirror point (-m, t).
+    """
+
+    m: Array
+    t: Array
+    log_mass: Array
+    k: int = static()
+    symmetric: bool = static()
+
+    @property
+    def points(self) -> int:
+        return self.m.shape[-1]
+
+    def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        sides = (z, -z) if self.symmetric else (z,)
+        if self.points == 1:
+            ratios = [log_likelihood_ratio(self.k, self.m[0], self.t[0], q_s, side, tau) for side in sides]
+            return jnp.logaddexp(*ratios) - math.log(2) if self.symmetric else ratios[0]
+
+        def add(state: tuple, point: tuple[Array, Array, Array]) -> tuple[tuple, None]:
+            m, t, log_mass = point
+            evidence = log_mass + log_tau_kernel(self.k, t, tau)
+            terms = [evidence + log_likelihood_ratio(self.k, m, t, q_s, side, tau) for side in sides]
+            return (_accumulate(state[0], terms), _accumulate(state[1], [evidence] * len(sides))), None
+
+        def empty(like: Array) -> tuple[Array, Array]:
+            return jnp.full_like(like, -1e30), jnp.zeros_like(like)
+
+        # A running sum keeps memory flat in the number of points.
+        start = (empty(q_s + z + tau), empty(tau))
+        (top, total), (base, base_total) = jax.lax.scan(add, start, (self.m, self.t, self.log_mass))[0]
+        return top - base + jnp.log(total / base_total)
+
+
+def _accumulate(state: tuple[Array, Array], log_terms: list[Array]) -> tuple[Array, Array]:
+    """Add to a sum held as exp(top) * total."""
+    top = state[0]
+    for term in log_terms:
+        top = jnp.maximum(top, jax.lax.stop_gradient(term))
+    return top, state[1] * jnp.exp(state[0] - top) + sum(jnp.exp(term - top) for term in log_terms)
+
+
+def point_optimal(k: int, m: np.ndarray, t: np.ndarray, symmetric: bool) -> PointRatio:
+    """One single-point statistic per alternative."""
+    return PointRatio(m[:, None], t[:, None], np.zeros((len(m), 1)), k, symmetric)
+
+
+@pytree
+class ShiftedNorm:
+    """An increasing function of L(m, t), which stays informative as m goes to zero."""
+
+    sine: Array
+    cosine: Array
+    k: int = static()
+
+    def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        return (self.sine * q_s + 2 * self.cosine * tau * z) / (self.sine + self.cosine * tau)
+
+
+@pytree
+class CircleRatio:
+    """MM2 when Sigma is a Kronecker product: the average over the circle is then a Bessel function."""
+
+    shrinkage: Array  # zeta / (1 + zeta)
+    k: int = static()
+
+    def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        lr, other = eigenvalue_gaps(q_s + 1e-12, z, tau)
+        return self.shrinkage * lr / 2 + hypergeometric.log_scaled(1.0, self.shrinkage * (lr + other) / 4)
+
+
+@pytree
+class MatrixRatio:
+    """The WAP statistic for several regressors (Andrews, Moreira and Stock 2004, corollary 6).
+
+    Each point is a 2 x (p + 1) factor F of the noncentrality matrix F'F of Q.
+    """
+
+    factors: Array
+    log_mass: Array
+    symmetric: bool = static()
+
+    def given(self, t: Array) -> tuple:
+        k = len(t)
+
+        def log_density(s: Array) -> Array:
+            q_s, q_st = jnp.sum(s * s, axis=1), s @ t
+
+            def one(point: tuple[Array, Array]) -> Array:
+                factor, log_mass = point
+                on_s, on_t = factor[:, 0], factor[:, 1:]
+                fixed, cross = on_t @ t.T @ t @ on_t.T, q_st @ on_t.T
+                first, mixed, second = (
+                    on_s[i] * on_s[j] * q_s + on_s[i] * cross[:, j] + on_s[j] * cross[:, i] + fixed[i, j]
+                    for i, j in ((0, 0), (0, 1), (1, 1))
+                )
+                larger = (first + second) / 2 + jnp.hypot((first - second) / 2, mixed)
+                smaller = jnp.maximum(first * second - mixed**2, 0) / jnp.maximum(larger, 1e-30)
+                kernel = hypergeometric.log_hyp0f1_matrix(k / 2, larger / 4, smaller / 4, 8)
+                return log_mass - jnp.sum(factor**2) / 2 + kernel
+
+            factors, log_mass = self.factors, self.log_mass
+            if self.symmetric:
+                factors = jnp.concatenate([factors, factors.at[:, :, 0].multiply(-1)])
+                log_mass = jnp.tile(log_mass - math.log(2), 2)
+            return jax.nn.logsumexp(jax.lax.map(one, (factors, log_mass)), axis=0)
+
+        at_origin = log_density(jnp.zeros((1, k), t.dtype))[0]
+        return lambda s: log_density(s) - at_origin, at_origin
+
+
+def noncentrality_factors(means: np.ndarray) -> np.ndarray:
+    """F for each k x (p + 1) mean of [S T]."""
+    _, values, directions = np.linalg.svd(means, full_matrices=False)
+    rank = np.sum(values > 1e-7 * values[:, :1], axis=1).max()
+    if rank > 2:
+        raise ValueError(
+            f"lam has rank {rank}, but WAP tests and point-optimal envelopes support rank 2 at most; "
+            "use a lam of lower rank, the tests AR, LM and CLR, or the 'SU' envelope"
+        )
+    return values[:, :2, None] * directions[:, :2]

@@ -1,0 +1,150 @@
+"""Power curves: the table, the figure and the saved file."""
+
+import copy
+import json
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import files
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+FORMAT, VERSION = "ivjax-curves", 1
+Part = tuple[dict[str, Any], dict[str, np.ndarray]]  # One curve's settings, and its columns.
+_LEADING, _TRAILING = ("curve", "k"), ("alpha", "method", "power", "error")
+
+
+class Curves:
+    """What `power` and `envelope` return. Add two to put them in one table or figure."""
+
+    def __init__(self, parts: list[Part]) -> None:
+        self._parts = parts
+
+    @property
+    def settings(self) -> list[dict[str, Any]]:
+        """For each curve: its name, design, alpha, method, draws, seed and dtype."""
+        return copy.deepcopy([settings for settings, _ in self._parts])
+
+    def __add__(self, other: "Curves") -> "Curves":
+        return Curves(self._parts + other._parts) if isinstance(other, Curves) else NotImplemented
+
+    def __len__(self) -> int:
+        return sum(len(columns["power"]) for _, columns in self._parts)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row per curve and cell. `error` is a standard error, or an estimate of quadrature's error."""
+        import pandas as pd
+
+        frames = [
+            pd.DataFrame(columns | {name: settings[name] for name in ("curve", "k", "alpha", "method")})
+            for settings, columns in self._parts
+        ]
+        frame = pd.concat(frames, ignore_index=True)
+        return frame[[*_LEADING, *(name for name in frame if name not in _LEADING + _TRAILING), *_TRAILING]]
+
+    def labels(self) -> list[str]:
+        """Each curve's name, with its method or level where the name alone would be ambiguous."""
+        labels = []
+        for settings, _ in self._parts:
+            namesakes = [other for other, _ in self._parts if other["curve"] == settings["curve"]]
+            differing = [key for key in ("method", "alpha") if len({other[key] for other in namesakes}) > 1]
+            details = ", ".join(
+                settings[key] if key == "method" else f"alpha={settings[key]:g}" for key in differing
+            )
+            labels.append(settings["curve"] + f" ({details})" * bool(details))
+        return labels
+
+    def _wide(self) -> "pd.DataFrame":
+        frame = self.to_frame()
+        frame["curve"] = np.repeat(self.labels(), [len(columns["power"]) for _, columns in self._parts])
+        native = [name for name in frame if name.startswith(("lam", "beta"))]
+        index = ["k", *(native if native and not frame[native].isna().any(axis=None) else ["r2", "theta"])]
+        frame["repeat"] = frame.groupby(["curve", *index]).cumcount()
+        wide = frame.pivot(index=[*index, "repeat"], columns="curve", values="power")
+        return (
+            wide[list(dict.fromkeys(frame["curve"]))]
+            .droplevel("repeat")
+            .rename_axis(columns=None)
+            .reset_index()
+        )
+
+    def _caption(self) -> str:
+        methods = " and ".join(sorted({settings["method"] for settings, _ in self._parts}))
+        levels = ", ".join(
+            f"{alpha:g}" for alpha in sorted({settings["alpha"] for settings, _ in self._parts})
+        )
+        largest = max(columns["error"].max() for _, columns in self._parts)
+        return f"Power at alpha = {levels} by {methods}; largest error {largest:.1e}"
+
+    def _text(self, max_rows: int | None) -> str:
+        return f"{self._caption()}\n{self._wide().to_string(index=False, max_rows=max_rows, float_format='{:.6f}'.format, na_rep='')}"
+
+    def __repr__(self) -> str:
+        return self._text(max_rows=20)
+
+    def __str__(self) -> str:
+        return self._text(max_rows=None)
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._caption()}</p>" + self._wide().to_html(
+            index=False, max_rows=20, float_format="{:.6f}".format, na_rep=""
+        )
+
+    def plot(self, path: str | os.PathLike[str] | None = None, *, scaled: bool = False) -> "Figure":
+        """One panel per strength, saved to `path` if one is given.
+
+        Power is drawn against theta, or against beta where that is known; with `scaled`, against
+        (beta - beta0) sqrt(lam), as the papers do.
+        """
+        from . import figures
+
+        return figures.saved(figures.power_panels(self._parts, self.labels(), scaled), path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the curves and their settings as JSON, to be read back exactly by `load`."""
+        curves = [
+            {"settings": settings, "columns": {name: values.tolist() for name, values in columns.items()}}
+            for settings, columns in self._parts
+        ]
+        content = {"format": FORMAT, "format_version": VERSION, "curves": curves}
+        files.write_atomically(files.as_path("path", path), json.dumps(content, allow_nan=False).encode())
+
+
+def _part(entry: dict[str, Any]) -> Part:
+    settings, columns = (
+        entry["settings"],
+        {name: np.array(values, float) for name, values in entry["columns"].items()},
+    )
+    complete = {"curve", "k", "alpha", "method", "beta0"} <= settings.keys() and {
+        "r2",
+        "theta",
+        "power",
+        "error",
+    } <= columns.keys()
+    if not complete or {values.shape for values in columns.values()} != {(columns["power"].size,)}:
+        raise ValueError
+    return settings, columns
+
+
+def load(path: str | os.PathLike[str]) -> Curves:
+    """Read curves written by `Curves.save`."""
+    path = files.as_path("path", path)
+    try:
+        content = json.loads(path.read_bytes())
+        newer = content["format"] == FORMAT and content["format_version"] > VERSION
+        parts = [] if newer or content["format"] != FORMAT else [_part(entry) for entry in content["curves"]]
+    except OSError as error:
+        raise ValueError(f"cannot read {str(path)!r}: {error.strerror}") from error
+    except (ValueError, KeyError, TypeError, AttributeError):
+        newer, parts = False, []
+    if newer:
+        raise ValueError(
+            f"{str(path)!r} has format version {content['format_version']}; upgrade ivjax to read it"
+        )
+    if not parts:
+        raise ValueError(f"{str(path)!r} is damaged, or was not written by Curves.save")
+    return Curves(parts)

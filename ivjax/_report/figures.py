@@ -1,0 +1,210 @@
+"""Figures. Every line has its own dash and marker, so they read in grey."""
+
+import io
+import math
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MultipleLocator
+
+from . import files
+
+_MAX_PANELS = 48
+_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
+_DASHES = (
+    "-",
+    (0, (5, 2)),
+    (0, (5, 1.5, 1, 1.5)),
+    (0, (1, 1.2)),
+    (0, (3, 1)),
+    (0, (7, 1.5, 1, 1.5, 1, 1.5)),
+    (0, (2, 2.5)),
+)
+_MARKERS = ("", "o", "s", "^", "D", "v", "x", "+", "*")
+
+
+def _style(index: int, points: int) -> dict[str, Any]:
+    every = max(points // 8, 1)
+    return {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "linestyle": _DASHES[index % len(_DASHES)],
+        "linewidth": 1.3,
+        "marker": _MARKERS[index % len(_MARKERS)] or ("." if points == 1 else ""),
+        "markersize": 4,
+        "markerfacecolor": "none",
+        "markeredgewidth": 0.8,
+        "markevery": (index % every, every),
+    }
+
+
+def _tidy(axis: Any) -> None:
+    axis.spines[["top", "right"]].set_visible(False)
+    axis.grid(color="0.92", linewidth=0.6)
+    axis.set_axisbelow(True)
+
+
+def saved(figure: Figure, path: Any) -> Figure:
+    if path is not None:
+        path, image = files.as_path("path", path), io.BytesIO()
+        figure.savefig(image, format=path.suffix[1:] or "png", dpi=150)
+        files.write_atomically(path, image.getvalue())
+    return figure
+
+
+def _coordinates(
+    settings: dict, columns: dict, native: bool, scaled: bool
+) -> tuple[np.ndarray, str, np.ndarray, str]:
+    """The strength, which picks the panel, and the position within it, each with its label."""
+    if not native:
+        return columns["r2"], "$r^2$", columns["theta"] / np.pi, r"$\theta/\pi$"
+    if "beta" not in columns:
+        names = [name for name in columns if name.startswith("beta")]
+        moving = max(names, key=lambda name: np.ptp(columns[name]))
+        if len(np.unique(columns[moving])) < len(columns[moving]):
+            return (
+                columns["lam"],
+                r"tr $\lambda$",
+                np.arange(len(columns[moving])),
+                "Alternative (row of beta)",
+            )
+        return columns["lam"], r"tr $\lambda$", columns[moving], rf"$\beta_{{{moving[4:]}}}$"
+    if scaled:
+        return (
+            columns["lam"],
+            r"$\lambda$",
+            (columns["beta"] - settings["beta0"]) * np.sqrt(columns["lam"]),
+            r"$(\beta-\beta_0)\sqrt{\lambda}$",
+        )
+    return columns["lam"], r"$\lambda$", columns["beta"], r"$\beta$"
+
+
+def _panel_title(settings: dict, strength: str, several_models: bool) -> str:
+    title = f"$k$ = {settings['k']}" + f",  {strength}" * bool(strength)
+    if several_models and np.shape(omega := settings.get("omega")) == (2, 2):
+        title += rf",  $\rho$ = {omega[0][1] / math.sqrt(omega[0][0] * omega[1][1]):.3g}"
+    return title
+
+
+def power_panels(parts: list[tuple[dict, dict]], labels: list[str], scaled: bool) -> Figure:
+    native = all("lam" in columns for _, columns in parts)
+    if scaled and not all("beta" in columns for _, columns in parts):
+        raise ValueError("scaled=True needs lam and a single beta; these curves do not all have them")
+    located = [_coordinates(*part, native, scaled) for part in parts]
+    several_models = len({str(settings.get("omega")) for settings, _ in parts}) > 1
+    # With one position and many strengths, the strength makes the better axis.
+    swap = all(np.ptp(x) == 0 and np.ptp(strength) > 0 for strength, _, x, _ in located)
+
+    panels: dict[tuple, list] = {}
+    for (settings, columns), label, place in zip(parts, labels, located, strict=True):
+        strength, strength_label, x, x_label = place[2:] + place[:2] if swap else place
+        for value in dict.fromkeys(strength.tolist()):
+            title = _panel_title(settings, f"{strength_label} = {value:.4g}", several_models)
+            rows = np.flatnonzero(strength == value)
+            rows = rows[np.argsort(x[rows], kind="stable")]
+            line = (label, x[rows], columns["power"][rows], settings["alpha"])
+            panels.setdefault((title, f"{value:.10g}", str(settings.get("sigma"))), []).append(line)
+    if len(panels) > _MAX_PANELS:
+        raise ValueError(
+            f"these curves need {len(panels)} panels, and the limit is {_MAX_PANELS}; plot from to_frame()"
+        )
+
+    width = (
+        len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3 if len(panels) in (5, 6, 9) else 4
+    )
+    height, names = math.ceil(len(panels) / width), list(dict.fromkeys(labels))
+    size = (max(3.5 * width + 0.3, 5.2), 2.7 * height + 0.8 + 0.5 * (width == 1))
+    figure, axes = plt.subplots(height, width, figsize=size, sharey=True, squeeze=False, layout="constrained")
+    handles = {}
+    for index, (axis, ((title, *_), lines)) in enumerate(zip(axes.flat, panels.items(), strict=False)):
+        for alpha in {line[3] for line in lines}:
+            axis.axhline(alpha, color="0.7", linewidth=0.7)
+        for label, x, power, _ in lines:
+            (handles[label],) = axis.plot(x, power, label=label, **_style(names.index(label), len(x)))
+        axis.set(ylim=(0, 1.02), xlabel=x_label, ylabel="Power" if index % width == 0 else "")
+        axis.set_title(title, fontsize=10)
+        axis.yaxis.set_major_locator(MultipleLocator(0.2))
+        axis.margins(x=0.01)
+        _tidy(axis)
+    for axis in axes.flat[len(panels) :]:
+        axis.remove()
+    columns_in_legend = min(len(names), max(int(size[0] / (0.8 + 0.085 * max(map(len, names)))), 1))
+    figure.legend(
+        [handles[name] for name in names],
+        names,
+        loc="outside lower center",
+        ncols=columns_in_legend,
+        frameon=False,
+        handlelength=3.2,
+    )
+    return figure
+
+
+def size_against_strength(
+    r: np.ndarray, size: np.ndarray, alpha: float, atoms: np.ndarray, masses: np.ndarray
+) -> Figure:
+    figure, (top, bottom) = plt.subplots(
+        2, figsize=(5.6, 4.2), sharex=True, height_ratios=(3, 1), layout="constrained"
+    )
+    top.axhline(alpha, color="0.5", linewidth=0.9, linestyle="--", label=rf"$\alpha$ = {alpha:g}")
+    top.plot(r, size, color="black", linewidth=1.3, label="size of the valid test")
+    top.scatter(
+        atoms,
+        np.interp(atoms, r, size),
+        s=4 + 50 * np.sqrt(masses),
+        facecolor="none",
+        edgecolor=_COLOURS[2],
+        label="atoms",
+        zorder=3,
+    )
+    top.set(ylabel="Null rejection rate")
+    top.legend(frameon=False)
+    bottom.vlines(atoms, 0, masses, color=_COLOURS[2])
+    bottom.set(xlabel="Null strength $r$", ylabel="Mass", ylim=(0, None))
+    for axis in (top, bottom):
+        _tidy(axis)
+    return figure
+
+
+def p_value_curves(beta0: np.ndarray, curves: dict[str, np.ndarray], level: float, name: str) -> Figure:
+    figure, axis = plt.subplots(figsize=(5.8, 3.6), layout="constrained")
+    for index, (label, p) in enumerate(curves.items()):
+        axis.plot(beta0, p, label=label, **_style(index, len(beta0)))
+    axis.axhline(1 - level, color="0.5", linewidth=0.8, label=f"{100 * level:g}% set: above this")
+    axis.set(xlabel=rf"$\beta_0$ (coefficient on {_plain(name)})", ylabel="p-value", ylim=(0, 1.02))
+    axis.margins(x=0)
+    axis.legend(frameon=False)
+    _tidy(axis)
+    return figure
+
+
+def joint_regions(
+    axes: list[np.ndarray],
+    margins: dict[str, np.ndarray],
+    level: float,
+    names: tuple[str, ...],
+    estimate: np.ndarray,
+) -> Figure:
+    """Each test's region is where its margin, indexed [second, first], is positive."""
+    figure, axis = plt.subplots(figsize=(5.4, 4.6), layout="constrained")
+    for index, (label, margin) in enumerate(margins.items()):
+        style = _style(index, 2)
+        if margin.max() > 0:
+            axis.contourf(*axes, margin, [0, np.inf], colors=[style["color"]], alpha=0.1)
+        if margin.max() > 0 > margin.min():
+            axis.contour(
+                *axes, margin, [0], colors=[style["color"]], linestyles=[style["linestyle"]], linewidths=1.3
+            )
+        note = " (none in view)" if margin.max() <= 0 else " (all in view)" if margin.min() >= 0 else ""
+        axis.plot([], [], color=style["color"], linestyle=style["linestyle"], label=label + note)
+    axis.plot(*estimate, "k+", label="LIML")
+    axis.set(xlabel=f"Coefficient on {_plain(names[0])}", ylabel=f"Coefficient on {_plain(names[1])}")
+    axis.set_title(f"Joint {100 * level:g}% confidence regions", fontsize=10)
+    axis.legend(frameon=False)
+    _tidy(axis)
+    return figure
+
+
+def _plain(text: str) -> str:
+    return text.replace("$", r"\$")
