@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from . import chebyshev
-from .arrays import Array, namespace
+from . import chebyshev, elementary
+from .arrays import Array
 
 _NORMAL_RANGE = 8.5  # No float64 normal draw lies beyond this.
 
@@ -17,7 +17,7 @@ _NORMAL_RANGE = 8.5  # No float64 normal draw lies beyond this.
 def log_pdf_kernel(dof: int, radius: Array) -> Array:
     """The log density, less its term -radius^2/2."""
     constant = (1 - dof / 2) * math.log(2) - math.lgamma(dof / 2)
-    return constant + ((dof - 1) * namespace(radius).log(radius) if dof > 1 else 0 * radius)
+    return constant + ((dof - 1) * elementary.log(radius) if dof > 1 else 0 * radius)
 
 
 def log_pdf(dof: int, radius: Array) -> Array:

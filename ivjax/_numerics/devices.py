@@ -91,26 +91,43 @@ def _mesh(devices: Devices) -> Mesh:
 
 
 @functools.cache
+def _compiler_options(platform: str) -> dict[str, Any] | None:
+    """XLA keeps to 256-bit vectors on a CPU unless asked; wider ones run these loops 1.4 times as fast."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        if platform == "cpu" and jax.default_backend() == "cpu":
+            jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+            return options
+    except jax.errors.JaxRuntimeError:  # This XLA does not know the option.
+        pass
+    return None
+
+
+def in_groups(function: Callable, rows: Any, width: int) -> Any:
+    """`function` over the leading axis, `width` rows at a time."""
+    if width > 1 and len(jax.tree.leaves(rows)[0]) <= width:
+        return jax.vmap(function)(rows)
+    return jax.lax.map(function, rows, batch_size=width if width > 1 else None)
+
+
+@functools.cache
 def program(kernel: Callable, devices: Devices, width: int) -> Any:
     """`kernel(shared, row)` compiled for a batch: split over the devices, `width` rows at a time on each."""
 
     def local(shared: Any, rows: Any) -> Any:
-        one = functools.partial(kernel, shared)
         with jax.default_matmul_precision("highest"):  # Accelerators otherwise round products to 8-11 bits.
-            if len(jax.tree.leaves(rows)[0]) == width:
-                return jax.vmap(one)(rows)
-            return jax.lax.map(one, rows, batch_size=width if width > 1 else None)
-
-    if len(devices) == 1:
-        return jax.jit(local)
+            return in_groups(functools.partial(kernel, shared), rows, width)
 
     def gathered(shared: Any, rows: Any) -> Any:
         return jax.lax.all_gather(local(shared, rows), "rows", tiled=True)
 
-    specs = (PartitionSpec(), PartitionSpec("rows"))
-    return jax.jit(
-        jax.shard_map(gathered, mesh=_mesh(devices), in_specs=specs, out_specs=specs[0], check_vma=False)
-    )
+    function = local
+    if len(devices) > 1:
+        whole, split = PartitionSpec(), PartitionSpec("rows")
+        function = jax.shard_map(
+            gathered, mesh=_mesh(devices), in_specs=(whole, split), out_specs=whole, check_vma=False
+        )
+    return jax.jit(function, compiler_options=_compiler_options(devices[0].platform))
 
 
 def _place(tree: Any, devices: Devices, spec: PartitionSpec) -> Any:
@@ -125,29 +142,26 @@ def _place(tree: Any, devices: Devices, spec: PartitionSpec) -> Any:
     return jax.tree.map(distribute, tree)
 
 
+def widened(count: int, devices: Devices) -> int:
+    """A number of rows that suits one CPU, scaled to suit one of these devices."""
+    return count * (1 if devices[0].platform == "cpu" else _ACCELERATOR_WIDENING)
+
+
 def rows_per_call(batch: int, devices: Devices) -> int:
-    return batch * len(devices) * (1 if devices[0].platform == "cpu" else _ACCELERATOR_WIDENING)
+    return widened(batch, devices) * len(devices)
 
 
 def map_rows(
-    kernel: Callable,
-    shared: Any,
-    rows: Any,
-    *,
-    batch: int,
-    serial: bool = False,
-    devices: Devices | None = None,
+    kernel: Callable, shared: Any, rows: Any, *, batch: int, width: int = 1, devices: Devices | None = None
 ) -> Any:
     """`kernel(shared, row)` for every row, as NumPy arrays.
 
-    `batch` is the number of rows that suit one CPU. With `serial`, a CPU takes them one at a time, which
-    keeps a large row in cache and lets its loops stop early. `devices` defaults to `precise()`.
+    A CPU is given `batch` rows in a call and works on `width` at a time, few enough to stay in cache.
+    `devices` defaults to `precise()`.
     """
     devices = devices or precise()
     size, count = rows_per_call(batch, devices), len(jax.tree.leaves(rows)[0])
-    width = 1 if serial and devices[0].platform == "cpu" else size // len(devices)
-    if serial and width > 1:
-        width = _ACCELERATOR_WIDENING
+    width = widened(width, devices)
     run = program(kernel, devices, width)
     pieces: list[Any] = []
     with jax.enable_x64(has_float64(devices)):

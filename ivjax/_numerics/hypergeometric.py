@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from . import chebyshev
+from . import chebyshev, elementary
 from .arrays import Array, namespace
 from .quadrature import gauss_legendre
 
@@ -88,7 +88,7 @@ def _log_ratio(b: float, x: Array, step: Array) -> Array:
     q_start, start = _locate(series, x)
     q_end, end = _locate(series, xp.maximum(x + step, 0))
     rise = 4 * step / (q_start + q_end)
-    return rise - (b - 0.5) * xp.log1p(rise / (q_start + series.shift)) + (end - start)
+    return rise - (b - 0.5) * elementary.log1p(rise / (q_start + series.shift)) + (end - start)
 
 
 _traced_log_ratio = jax.custom_jvp(_log_ratio, nondiff_argnums=(0,))
@@ -121,7 +121,7 @@ def log_scaled(b: float, y: Array) -> Array:
     series = _expansion_for(b, y)
     c = series.shift
     q, remainder = _locate(series, y * y / 4)
-    return c * c / (q + y) - c - (b - 0.5) * namespace(y).log((q + c) / (2 * c)) + remainder
+    return c * c / (q + y) - c - (b - 0.5) * elementary.log((q + c) / (2 * c)) + remainder
 
 
 def log_hyp0f1_matrix(b: float, x1: Array, x2: Array, nodes: int) -> Array:
@@ -143,6 +143,6 @@ def log_hyp0f1_matrix(b: float, x1: Array, x2: Array, nodes: int) -> Array:
     expand = (slice(None),) + (None,) * end.ndim
     sine2 = jnp.sin(end * unit[expand]) ** 2
     log_integrand = log_ratio(order, x1, -x1 * sine2) + log_ratio(order, x2, -x2 * sine2)
-    integral = end * jnp.sum(weights[expand] * jnp.exp(log_integrand + (b - 1) * jnp.log1p(-sine2)), axis=0)
+    integral = end * jnp.sum(weights[expand] * jnp.exp(log_integrand + (b - 1) * elementary.log1p(-sine2)), axis=0)
     log_total = math.log(math.sqrt(math.pi) / 2) + math.lgamma(order) - math.lgamma(b)
     return log_hyp0f1(order, x1) + log_hyp0f1(order, x2) + jnp.log(integral) - log_total

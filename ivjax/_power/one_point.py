@@ -149,7 +149,6 @@ def _simulated_table(rule: ConvexRule, options: Options, tau: np.ndarray) -> Lev
         shared,
         (take(rule.statistic, member), np.tile(tau, rule.members)),
         batch=8,
-        serial=True,
     )
     thresholds, sizes, sensitivity = (part.reshape(rule.members, len(tau), -1) for part in found)
     return level_table.assemble(thresholds, scipy.special.ndtri(np.clip(sizes, 1e-12, 1 - 1e-9)), sensitivity)
@@ -205,7 +204,7 @@ def _search(k: int, m: np.ndarray, t: np.ndarray, options: Options, steps: int) 
     else:
         table = level_table.tabulate(rule, alpha, np.tile(line.tau, (count, 1)), np.arange(count))
     distance, offset, converged = devices.map_rows(
-        _Search.__call__, _Search(line, alpha, steps, k), (table, t), batch=1, serial=True
+        _Search.__call__, _Search(line, alpha, steps, k), (table, t), batch=1
     )
     slope = -2 / np.array([np.interp(np.sqrt(t[i] ** 2 + k), line.tau, table.scale[i]) for i in range(count)])
     line = line if simulating else strength.half_line(k, _CHECK_NODES)

@@ -20,7 +20,7 @@ from .jobs import Job
 
 TOLERANCE = 3e-7  # For the change between two resolutions. The finer one is returned.
 ERROR_FLOOR = 1e-8  # Truncated tails and solver tolerances.
-_ANGLES = [base << doubling for doubling in range(10) for base in (32, 48)]
+_ANGLES = [base << doubling for doubling in range(10) for base in (24, 32)]
 _LEVELS = 10
 
 
@@ -43,7 +43,7 @@ class Resolution(NamedTuple):
         return np.pad(nodes, (0, padded - count), "edge"), np.pad(weights, (0, padded - count))
 
     def tau_rule(self, k: int, t: np.ndarray) -> strength.TauRule:
-        return strength.tau_rule(k, t, 11 + 2 * self.level, grading=min(max(self.level - 1, 0), 4))
+        return strength.tau_rule(k, t, 10 + 2 * self.level, grading=min(max(self.level - 1, 0), 4))
 
 
 def first_index(k: int, m: np.ndarray) -> np.ndarray:
@@ -93,9 +93,8 @@ def conditional_power(
     acceptance: Acceptance, m: np.ndarray, t: np.ndarray, tau: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
     rows = (m, t, tau, *radial_window(acceptance.k, m), radii)
-    return 1 - devices.map_rows(
-        Acceptance.__call__, acceptance, rows, batch=max(4, 6144 // radii.shape[1] // 2)
-    )
+    width = max(2, 1024 // radii.shape[1])
+    return 1 - devices.map_rows(Acceptance.__call__, acceptance, rows, batch=8 * width, width=width)
 
 
 def distinct_rows(tau: np.ndarray, member: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

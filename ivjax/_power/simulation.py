@@ -20,7 +20,7 @@ from .jobs import Job
 BLOCK = 4096  # Part of what a seed means: changing it changes every simulated result.
 DEFAULT_DRAWS = 100_000
 _CELLS_PER_TILE = 512
-_ELEMENTS_PER_CALL = 2**19
+_ELEMENTS_PER_CALL = 2**22
 
 
 @pytree
@@ -31,22 +31,21 @@ class _Tile:
     table: CutoffTable
     seed: Array
     form: str = static()
+    width: int = static()
 
     def __call__(self, row: tuple[Array, Array]) -> Array:
         """Rejections, and undefined statistics, in one block at each cell."""
         block, used = row
         base = sampling.noise(sampling.block_key(self.seed, block), self.statistic.k, BLOCK, self.m.dtype)
-        # Without the barrier, the compiler would draw the noise again for every cell.
-        base, counted = jax.lax.optimization_barrier(base), jnp.arange(BLOCK) < used
+        counted = jnp.arange(BLOCK) < used
 
-        def count(statistic: Any, m: Array, t: Array, table: CutoffTable) -> Array:
+        def count(cell: tuple) -> Array:
+            statistic, m, t, placement = cell
             q_s, z, tau = sampling.invariants(base, m, t)
-            gap = excess(self.form, statistic(q_s, z, tau), z, *table(tau))
+            gap = excess(self.form, statistic(q_s, z, tau), z, *CutoffTable(self.table.values, *placement)(tau))
             return jnp.sum(jnp.where(counted, (gap > 0) + 2 * BLOCK * jnp.isnan(gap), 0), dtype=jnp.int32)
 
-        return jax.vmap(count, in_axes=(0, 0, 0, CutoffTable(None, 0, 0, 0)))(
-            self.statistic, self.m, self.t, self.table
-        )
+        return devices.in_groups(count, (self.statistic, self.m, self.t, self.table[1:]), self.width)
 
 
 def block_rows(start: int, stop: int, draws: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -77,9 +76,9 @@ class SimulationJob(Job):
     def __post_init__(self) -> None:
         cells = len(self.m)
         self._groups = np.array_split(np.arange(cells), math.ceil(cells / _CELLS_PER_TILE))
-        self._batch = min(max(_ELEMENTS_PER_CALL // (BLOCK * len(self._groups[0])), 1), 16)
+        self._batch = min(max(_ELEMENTS_PER_CALL // (BLOCK * len(self._groups[0])), 1), 32)
         self.units = math.ceil(self.draws / BLOCK)
-        self.chunk = devices.rows_per_call(self._batch, devices.current()) * max(16 // len(self._groups), 1)
+        self.chunk = devices.rows_per_call(self._batch, devices.current()) * max(8 // len(self._groups), 1)
 
     @functools.cached_property
     def _tiles(self) -> list[tuple[_Tile, np.ndarray]]:
@@ -88,7 +87,8 @@ class SimulationJob(Job):
         for cells in self._groups:
             table, error = cutoff_table.build(self.rule, self.alpha, self.t, cells, tolerance)
             statistic = take(self.rule.statistic, self.rule.member(cells))
-            tile = _Tile(statistic, self.m[cells], self.t[cells], table, np.uint32(self.seed), self.rule.form)
+            width = devices.widened(1, devices.current())
+            tile = _Tile(statistic, self.m[cells], self.t[cells], table, np.uint32(self.seed), self.rule.form, width)
             tiles.append((cast(tile, self.dtype), error))
         return tiles
 

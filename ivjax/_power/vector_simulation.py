@@ -77,7 +77,7 @@ class VectorSimulationJob(Job):
             take(parameters, cell if self.rule.members > 1 else 0 * cell),
         )
         counts, succeeded = devices.map_rows(
-            _Block.__call__, block, rows, batch=2, serial=True, devices=devices.current()
+            _Block.__call__, block, rows, batch=2, devices=devices.current()
         )
         if not succeeded.all():
             raise ConvergenceError(

@@ -86,7 +86,7 @@ class InvariantRule:
         raise NotImplementedError
 
     def value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        return devices.map_rows(_evaluate, None, (take(self.statistic, member), q_s, z, tau), batch=256)
+        return devices.map_rows(_evaluate, None, (take(self.statistic, member), q_s, z, tau), batch=256, width=256)
 
     def critical_value(self, alpha: float, tau: np.ndarray) -> tuple[np.ndarray, ...]:
         """The critical values as a user sees them."""

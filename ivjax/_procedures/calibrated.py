@@ -135,7 +135,7 @@ class CalibratedRule(VectorRule):
     def _observe(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> tuple:
         calibration, score = self.calibration(0.05, seed, draws), self.resolved_score(t[None])
         surveyed = devices.map_rows(
-            _survey, calibration, with_member_axis((score, s, t)), batch=1, serial=True
+            _survey, calibration, with_member_axis((score, s, t)), batch=1
         )
         null_s, null_values, value = (part[0] for part in surveyed)
         if hasattr(score, "observe"):
@@ -146,7 +146,7 @@ class CalibratedRule(VectorRule):
 
     @staticmethod
     def _margins(observed: tuple, alphas: np.ndarray) -> np.ndarray:
-        margins, succeeded = devices.map_rows(_margin, observed, alphas, batch=1, serial=True)
+        margins, succeeded = devices.map_rows(_margin, observed, alphas, batch=1)
         if not succeeded.all():
             raise ConvergenceError(
                 f"the SU conditions were not met at level {alphas[~succeeded][0]:.3g}; raise draws"

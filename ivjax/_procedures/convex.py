@@ -57,8 +57,8 @@ class ConvexRule(InvariantRule):
         rays = rays or fine_rays(self.k, self.symmetric)
         rows = request(take(self.statistic, member), tau, level, threshold, cap)
         points = getattr(self.statistic, "points", 1)
-        batch = max(16, min(256, 8192 // len(rays.cosines)) // (1 if points < 8 else 4))
-        found = devices.map_rows(self.kernel, rays, rows, batch=batch)
+        width = max(8, min(128, 2048 // len(rays.cosines)) // (1 if points < 8 else 4))
+        found = devices.map_rows(self.kernel, rays, rows, batch=width * (4 if points < 8 else 1), width=width)
         if not found.converged.all():
             raise ConvergenceError(
                 f"the critical value did not converge at Q_T={tau[~found.converged][0] ** 2:.6g} with k={self.k}; "

@@ -106,7 +106,7 @@ class LocallyUnbiasedRule(CalibratedRule):
         fitting, zeros = self.calibration(alpha, seed, _S_DRAWS), np.zeros(len(mu))
         resolved = self.resolved_score(np.concatenate([typical_t, t[:: _T_DRAWS // 2]]))
         score = _AdjustedScore(resolved, fitting.null, alpha, null_means, directions, zeros, zeros)
-        run = functools.partial(devices.map_rows, batch=16, serial=True)
+        run = functools.partial(devices.map_rows, batch=16)
         log_h, projections, log_ratios, shares = run(_tabulate, (fitting, score), (t, np.arange(len(t))))
         # In these units, c matters for no T below 1, and sinh spans the orders of magnitude above.
         log_units = -log_ratios.reshape(len(mu), _T_DRAWS, -1)[np.arange(len(mu)), :, np.arange(len(mu))].max(

@@ -153,7 +153,7 @@ def least_favourable_mixtures(
 
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
     masses, levels, converged = devices.map_rows(
-        _minimise, (alpha, min(steps, 40), steps), stacked, batch=1, serial=True
+        _minimise, (alpha, min(steps, 40), steps), stacked, batch=1
     )
     mixtures = []
     for i, (knots, atoms) in enumerate(layouts):

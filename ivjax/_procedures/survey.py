@@ -147,7 +147,7 @@ class SurveyRule(InvariantRule):
         self, kernel: Any, shared: Any, tau: np.ndarray, member: np.ndarray, q_s: Any, *more: np.ndarray
     ) -> Any:
         rows = (take(self.statistic, member), tau, reach(self.k, q_s + 0 * tau), *more)
-        return devices.map_rows(kernel, shared, rows, batch=2, serial=True)
+        return devices.map_rows(kernel, shared, rows, batch=2)
 
     def check_size(self, alpha: float, tau: np.ndarray, size: np.ndarray) -> None:
         _reject_nan(size, tau)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model.densities import log_likelihood_ratio, log_tau_kernel
-from .._numerics import hypergeometric
+from .._numerics import elementary, hypergeometric
 from .._numerics.arrays import Array, pytree, static
 from .lr_distribution import eigenvalue_gaps
 
@@ -33,7 +33,7 @@ class PointRatio:
         sides = (z, -z) if self.symmetric else (z,)
         if self.points == 1:
             ratios = [log_likelihood_ratio(self.k, self.m[0], self.t[0], q_s, side, tau) for side in sides]
-            return jnp.logaddexp(*ratios) - math.log(2) if self.symmetric else ratios[0]
+            return elementary.log_mean_exp(*ratios) if self.symmetric else ratios[0]
 
         def add(state: tuple, point: tuple[Array, Array, Array]) -> tuple[tuple, None]:
             m, t, log_mass = point
