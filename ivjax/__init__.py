@@ -1,12 +1,40 @@
 """Power envelopes and optimal tests for instrumental-variables regression with weak instruments."""
 
 from . import special
+from ._inference.fit import fit, fit_arrays
 from ._model.design import Design, nearest_kronecker
 from ._numerics.errors import ConvergenceError, ConvergenceWarning
 from ._power.api import envelope, least_favorable, power
+from ._power.differentiable import power_function
+from ._power.learning import learn_weight
 from ._procedures.conditional import Conditional
 from ._procedures.lookup import critical_value, p_value
 from ._procedures.pstar import PStar
 from ._procedures.wap import WAP
 from ._procedures.weights import Weight
 from ._report.curves import Curves, load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "WAP",
+    "Conditional",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "Curves",
+    "Design",
+    "PStar",
+    "Weight",
+    "critical_value",
+    "envelope",
+    "fit",
+    "fit_arrays",
+    "learn_weight",
+    "least_favorable",
+    "load",
+    "nearest_kronecker",
+    "p_value",
+    "power",
+    "power_function",
+    "special",
+]

@@ -47,10 +47,25 @@ def tau_rule(k: int, t: np.ndarray, count: int, grading: int = 0) -> TauRule:
     first, last = np.searchsorted(nodes, low), np.searchsorted(nodes, high)
     cell = np.repeat(np.arange(len(t)), last - first)
     index = np.arange(len(cell)) + np.repeat(last - np.cumsum(last - first), last - first)
-    weight = weights[index] * np.exp(log_density_tau(k, t[cell], nodes[index]))
-    kept = weight > 1e-11
-    cell, index, weight = cell[kept], index[kept], weight[kept]
-    return TauRule(cell, nodes[index], weight / np.bincount(cell, weight)[cell])
+    return _weighted(k, t, cell, nodes[index], weights[index])
+
+
+def kinked_tau_rule(k: int, t: np.ndarray, kinks: list[np.ndarray], count: int) -> TauRule:
+    """The same, with panels that end at each cell's equally spaced kinks."""
+    rules = []
+    for low, high, knots in zip(*window(k, t), kinks, strict=True):
+        step = knots[1] - knots[0]
+        edges = knots[0] + step * np.arange((low - knots[0]) // step, (high - knots[0]) // step + 2)
+        rules.append(quadrature.panels(np.maximum(edges, 1e-12), count))
+    return _weighted(
+        k, t, np.repeat(np.arange(len(t)), [len(nodes) for nodes, _ in rules]), *np.hstack(rules)
+    )
+
+
+def _weighted(k: int, t: np.ndarray, cell: np.ndarray, tau: np.ndarray, weight: np.ndarray) -> TauRule:
+    weight = weight * np.exp(log_density_tau(k, t[cell], tau))
+    cell, tau, weight = (part[weight > 1e-11] for part in (cell, tau, weight))
+    return TauRule(cell, tau, weight / np.bincount(cell, weight)[cell])
 
 
 class Profile(NamedTuple):

@@ -61,5 +61,6 @@ def log_mean_exp(a: Array, b: Array) -> Array:
 
 
 log_mean_exp.defjvps(
-    lambda tangent, mean, a, b: tangent * jnp.exp(a - mean) / 2, lambda tangent, mean, a, b: tangent * jnp.exp(b - mean) / 2
+    lambda tangent, mean, a, b: tangent * jnp.exp(a - mean) / 2,
+    lambda tangent, mean, a, b: tangent * jnp.exp(b - mean) / 2,
 )

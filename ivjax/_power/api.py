@@ -1,89 +1,24 @@
 """The public entry points for power, envelopes and least favourable distributions."""
 
-import collections
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from .._model.design import Cells, Design, cells_of
+from .._model.design import Design, cells_of
 from .._numerics import checks
 from .._numerics import devices as placement
 from .._procedures import nonsimilar
-from .._procedures.base import rule_for
-from .._procedures.registry import resolve_all
+from .._procedures.registry import listed
 from .._report.curves import Curves
 from .._report.distribution import LeastFavorable
-from . import envelopes, jobs, mixtures, one_point
-from .checkpoint import Checkpoint, digest
-from .jobs import Job
-from .options import Options, checked
+from . import mixtures, one_point
+from .options import checked
+from .plan import Plan
 
 Path = str | os.PathLike[str]
 DeviceChoice = int | Sequence[Any] | None
-
-
-def _run(
-    build: Callable[[], list[Job]],
-    identity: Any,
-    cells: Cells,
-    options: Options,
-    progress: bool | None,
-    path: Path | None,
-) -> Curves:
-    with placement.using(options.devices):
-        work = build()
-    if any(job.method == "quadrature" for job in work):
-        placement.warn_without_float64(options.devices)
-    setting = cells.setting
-    common = {"alpha": options.alpha, "seed": options.seed, "dtype": options.dtype.name}
-    checkpoint = None
-    if path is not None:
-        covariance = setting.sigma and (setting.sigma.sigma, setting.sigma.sample_size)
-        design = digest(
-            [
-                cells.kind,
-                setting.k,
-                cells.columns,
-                cells.mu,
-                setting.omega,
-                setting.beta0,
-                covariance,
-                cells.means,
-            ]
-        )
-        engines = {"method": [job.method for job in work], "draws": [job.draws for job in work]}
-        many_hosts = any(device.process_index != jax.process_index() for device in options.devices)
-        checkpoint = Checkpoint(
-            path, {"tests": digest(identity), "design": design} | common | engines, many_hosts
-        )
-
-    described = {"design": cells.kind, "k": setting.k, "beta0": np.asarray(setting.beta0).tolist()}
-    if setting.omega is not None:
-        described |= (
-            {"sigma": setting.sigma.sigma.tolist()} if setting.sigma else {"omega": setting.omega.tolist()}
-        )
-        described |= {"mu": np.asarray(setting.mu).tolist()} if setting.sigma else {}
-    parts = []
-    for job, result in zip(work, jobs.execute(work, options.devices, progress, checkpoint), strict=True):
-        engine = {"method": job.method, "draws": job.draws} | (
-            {"dtype": "float64"} if job.draws is None else {}
-        )
-        for name, power, error in zip(job.curves, *result, strict=True):
-            parts.append(
-                (
-                    {"curve": name} | described | common | engine,
-                    cells.columns | {"power": power, "error": error},
-                )
-            )
-    return Curves(parts)
-
-
-def _distinct(names: list[str]) -> list[str]:
-    seen: collections.Counter[str] = collections.Counter()
-    return [seen.update([name]) or (name if seen[name] == 1 else f"{name} ({seen[name]})") for name in names]  # type: ignore[func-returns-value]
 
 
 def power(
@@ -116,19 +51,8 @@ def power(
     >>> curves.to_frame().power.round(5).tolist()
     [0.38969, 0.27042]
     """
-    chosen, cells = resolve_all(tests), cells_of(design)
     options = checked(alpha, method, draws, seed, dtype, devices)
-    # Asked to simulate a HAC design, run the general tests even if Sigma is a Kronecker product.
-    general = cells.kind == "hac" and options.method == "simulation"
-
-    def build() -> list[Job]:
-        rules = [rule_for(test, cells.setting, prefer_vectors=general) for test in chosen]
-        return [
-            options.job(name, rule, cells)
-            for name, rule in zip(_distinct([t.name for t in chosen]), rules, strict=True)
-        ]
-
-    return _run(build, [test._identity() for test in chosen], cells, options, progress, checkpoint)
+    return Plan(design, options, tests=listed(tests)).run(progress, checkpoint)
 
 
 def envelope(
@@ -153,16 +77,8 @@ def envelope(
     >>> envelope(Design.polar(5, 16.0, 0.5)).to_frame().power.round(5).tolist()
     [0.39381]
     """
-    cells, kind = cells_of(design), checks.choice("kind", kind, envelopes.KINDS)
     options = checked(alpha, method, draws, seed, dtype, devices)
-    return _run(
-        lambda: [envelopes.job(kind, cells, options)],
-        ["envelope", kind],
-        cells,
-        options,
-        progress,
-        checkpoint,
-    )
+    return Plan(design, options, kinds=[kind]).run(progress, checkpoint)
 
 
 def least_favorable(

@@ -22,6 +22,7 @@ TOLERANCE = 3e-7  # For the change between two resolutions. The finer one is ret
 ERROR_FLOOR = 1e-8  # Truncated tails and solver tolerances.
 _ANGLES = [base << doubling for doubling in range(10) for base in (24, 32)]
 _LEVELS = 10
+_WORTH_COMPILING = 40_000  # Cells times angles that take as long as compiling a coarser program would.
 
 
 class Resolution(NamedTuple):
@@ -110,6 +111,9 @@ def power_at(
     if (exact := rule.exact_power(alpha, m, t, resolution.level)) is not None:
         return exact
     rows, acceptance = resolution.tau_rule(rule.k, t), acceptance_at(rule.k, rule.symmetric, resolution)
+    kinks = [knots for member in rule.member(cells) if (knots := rule.kinks(alpha, member)) is not None]
+    if kinks:
+        rows = strength.kinked_tau_rule(rule.k, t, kinks, 2 + resolution.level)
     tau, member, inverse = distinct_rows(rows.tau, rule.member(cells[rows.cell]))
     radii = rule.radii(alpha, tau, member, acceptance.rays, radial_window(rule.k, m)[1].max())
     return np.bincount(
@@ -127,6 +131,8 @@ def refine(
 ) -> np.ndarray:
     """Values and error estimates at the cells, each refined until it stops changing."""
     value, error, firsts = np.zeros(len(cells)), np.full(len(cells), np.inf), first_index(k, m[cells])
+    if len(cells) * _ANGLES[firsts.max()] < _WORTH_COMPILING:
+        firsts[:] = firsts.max()
     for first in np.unique(firsts):
         active = np.flatnonzero(firsts == first)
         for level in range(levels):

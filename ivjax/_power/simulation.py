@@ -5,7 +5,6 @@ import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -42,7 +41,9 @@ class _Tile:
         def count(cell: tuple) -> Array:
             statistic, m, t, placement = cell
             q_s, z, tau = sampling.invariants(base, m, t)
-            gap = excess(self.form, statistic(q_s, z, tau), z, *CutoffTable(self.table.values, *placement)(tau))
+            gap = excess(
+                self.form, statistic(q_s, z, tau), z, *CutoffTable(self.table.values, *placement)(tau)
+            )
             return jnp.sum(jnp.where(counted, (gap > 0) + 2 * BLOCK * jnp.isnan(gap), 0), dtype=jnp.int32)
 
         return devices.in_groups(count, (self.statistic, self.m, self.t, self.table[1:]), self.width)
@@ -88,7 +89,9 @@ class SimulationJob(Job):
             table, error = cutoff_table.build(self.rule, self.alpha, self.t, cells, tolerance)
             statistic = take(self.rule.statistic, self.rule.member(cells))
             width = devices.widened(1, devices.current())
-            tile = _Tile(statistic, self.m[cells], self.t[cells], table, np.uint32(self.seed), self.rule.form, width)
+            tile = _Tile(
+                statistic, self.m[cells], self.t[cells], table, np.uint32(self.seed), self.rule.form, width
+            )
             tiles.append((cast(tile, self.dtype), error))
         return tiles
 

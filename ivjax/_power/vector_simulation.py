@@ -76,9 +76,7 @@ class VectorSimulationJob(Job):
             self.means[cell].astype(self.dtype),
             take(parameters, cell if self.rule.members > 1 else 0 * cell),
         )
-        counts, succeeded = devices.map_rows(
-            _Block.__call__, block, rows, batch=2, devices=devices.current()
-        )
+        counts, succeeded = devices.map_rows(_Block.__call__, block, rows, batch=2, devices=devices.current())
         if not succeeded.all():
             raise ConvergenceError(
                 f"the {self.curves[0]} test could not be calibrated for {np.sum(~succeeded)} draws of T in "

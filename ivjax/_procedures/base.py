@@ -81,12 +81,18 @@ class InvariantRule:
         """Power from a formula of the rule's own, if it has one, at a level of refinement."""
         return None
 
+    def kinks(self, alpha: float, member: int) -> np.ndarray | None:
+        """Equally spaced values of tau at which the region does not vary smoothly, if there are any."""
+        return None
+
     def radii(self, alpha: float, tau: np.ndarray, member: np.ndarray, rays: Any, cap: float) -> np.ndarray:
         """How far the acceptance region, convex about the origin, reaches along each ray."""
         raise NotImplementedError
 
     def value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        return devices.map_rows(_evaluate, None, (take(self.statistic, member), q_s, z, tau), batch=256, width=256)
+        return devices.map_rows(
+            _evaluate, None, (take(self.statistic, member), q_s, z, tau), batch=256, width=256
+        )
 
     def critical_value(self, alpha: float, tau: np.ndarray) -> tuple[np.ndarray, ...]:
         """The critical values as a user sees them."""

@@ -91,10 +91,11 @@ def _multiplier_step(
 ) -> tuple[Array, Array]:
     """Changes in the threshold and the tilt that remove the gaps, to first order."""
     a = jnp.sum(mass * by_threshold)
+    tiny = jnp.finfo(a.dtype).tiny ** 0.5
     if by_tilt is None:
-        return size_gap / jnp.maximum(a, jnp.finfo(a.dtype).tiny), jnp.zeros_like(a)
+        return size_gap / jnp.maximum(a, tiny), jnp.zeros_like(a)
     b, c, d = jnp.sum(mass * by_tilt), jnp.sum(mass * z * by_threshold), jnp.sum(mass * z * by_tilt)
-    determinant = jnp.maximum(a * d - b * c, jnp.finfo(a.dtype).tiny)
+    determinant = jnp.maximum(a * d - b * c, 1e-9 * a * d + tiny)
     return (d * size_gap - b * moment_gap) / determinant, (a * moment_gap - c * size_gap) / determinant
 
 
@@ -113,12 +114,13 @@ def _relaxed_start(request: Request) -> tuple[Array, Array]:
     start = dual.solve(
         log_h.ravel(), z.reshape(1, -1), weights.ravel() / weights.sum(), request.level, 0.25, 0.05
     )
-    return start.log_kappa, start.tilt[0]
+    return start.log_kappa, jnp.clip(start.tilt[0], -1 / request.edge, 1 / request.edge)
 
 
 def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
     statistic, tau, k = request.statistic, request.tau, request.statistic.k
     cosines, weights = rays
+    tiny = jnp.finfo(tau.dtype).tiny ** 0.5
     tolerance = 1e-7 if tau.dtype == np.float64 else 2e-3
 
     # Where the ball meets |z| = edge, AR and LM both have their boundary, so most tests pass close by.
@@ -126,15 +128,16 @@ def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
     at_origin, *corners = statistic((probe * request.ball) ** 2, probe * request.edge, tau)
     threshold, tilt = jnp.maximum(*corners), jnp.zeros_like(tau)
     if unbiased:
-        threshold, tilt = _relaxed_start(request)
+        relaxed, tilt = _relaxed_start(request)
+        threshold = jnp.clip(relaxed, jnp.minimum(*corners) - 1, threshold + 1)
     threshold = jnp.where(
         threshold > at_origin, threshold, at_origin + jnp.abs(jnp.maximum(*corners) - at_origin)
     )
     threshold = jnp.where(request.fixed, request.threshold, threshold)
     empty = request.fixed & (threshold <= at_origin)
 
-    def iterate(state: tuple[Boundary, Array]) -> tuple[Boundary, Array]:
-        (threshold, tilt, old, *_), count = state
+    def iterate(state: tuple[Boundary, Array, Array]) -> tuple[Boundary, Array, Array]:
+        (threshold, tilt, old, *_), last_shift, count = state
         value, slope = along(statistic, tau, cosines, old)
         lean = tilt * cosines if unbiased else None
         radii, by_threshold, by_lean = _radial_step(value - threshold, slope, old, lean, request.cap)
@@ -142,16 +145,22 @@ def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
         mass = weights * jnp.exp(chi.log_pdf(k, radii))
         size = jnp.sum(weights * chi.sf(k, radii))
         moment = chi.mean(k) * jnp.sum(weights * cosines * chi.sf(k + 1, radii)) if unbiased else 0
-        size_gap = size * jnp.clip(jnp.log(size / request.level), -5, 5)
+        size_gap = (size + tiny) * jnp.clip(jnp.log(size / request.level), -5, 5)
         d_threshold, d_tilt = _multiplier_step(mass, radii * cosines, by_threshold, by_tilt, size_gap, moment)
         shift = by_threshold * d_threshold + (by_tilt * d_tilt if unbiased else 0)
 
         # The multipliers wait for the radii to settle, and then move a bounded share of the mass.
         unsettled, moved = jnp.sum(mass * jnp.abs(radii - old)), jnp.sum(mass * jnp.abs(shift))
         room = jnp.minimum(size, 1 - size)
-        length = jnp.minimum(1, 0.8 * room / (moved + jnp.finfo(size.dtype).tiny))
+        # Each step that undoes the last must be shorter than it, or a size that is almost a staircase cycles.
+        mean_shift = jnp.sign(size_gap) * (moved + tiny) / (jnp.sum(mass) + tiny)
+        reach = jnp.where(mean_shift * last_shift < 0, 0.7 * jnp.abs(last_shift) + 0.01 * (count < 60), 1.0)
         length = jnp.minimum(
-            length, 0.75 * (threshold - at_origin) / jnp.where(d_threshold < 0, -d_threshold, 0)
+            jnp.minimum(1, 0.8 * room / (moved + tiny)), reach / (jnp.abs(mean_shift) + tiny)
+        )
+        height = jnp.where(d_threshold < 0, 0.75, 3) * (threshold - at_origin)  # The origin stays inside.
+        length = jnp.minimum(
+            length, jnp.minimum(height / jnp.abs(d_threshold), 0.3 / jnp.abs(d_tilt * request.edge))
         )
         length = jnp.where(request.fixed | (unsettled > 0.3 * room), 0, length)
         shifted = jnp.minimum(jnp.clip(radii + length * shift, radii / 2, 2 * radii), request.cap)
@@ -161,10 +170,12 @@ def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
         update = Boundary(
             threshold + length * d_threshold, tilt + length * d_tilt, shifted, size, sensitivity, still & met
         )
-        return update, count + 1
+        return update, jnp.where(length > 0, length * mean_shift, last_shift), count + 1
 
     start = Boundary(threshold, tilt, jnp.full_like(cosines, request.ball), tilt, 0 * cosines, empty)
-    found = jax.lax.while_loop(lambda s: ~s[0].converged & (s[1] < _MAX_STEPS), iterate, (start, 0))[0]
+    found = jax.lax.while_loop(lambda s: ~s[0].converged & (s[2] < _MAX_STEPS), iterate, (start, 0 * tau, 0))[
+        0
+    ]
     size = jnp.where(empty, 1, jnp.where(request.fixed, found.size, request.level))
     return found._replace(radii=jnp.where(empty, 0, found.radii), size=size)
 

@@ -134,12 +134,11 @@ class CalibratedRule(VectorRule):
 
     def _observe(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> tuple:
         calibration, score = self.calibration(0.05, seed, draws), self.resolved_score(t[None])
-        surveyed = devices.map_rows(
-            _survey, calibration, with_member_axis((score, s, t)), batch=1
-        )
+        surveyed = devices.map_rows(_survey, calibration, with_member_axis((score, s, t)), batch=1)
         null_s, null_values, value = (part[0] for part in surveyed)
-        if hasattr(score, "observe"):
-            value = np.float64(score.observe(s, t))
+        # Near the null, the nodes that served the null draws must serve the data too. Far out they miss.
+        if hasattr(score, "observe") and abs((precise := score.observe(s, t)) - value) > 0.02:
+            value = np.float64(precise)
         if np.isnan(null_values).any() or np.isnan(value):
             raise ConvergenceError("the statistic is not defined here, because sigma is close to singular")
         return calibration, null_s, null_values, s, value
@@ -164,7 +163,8 @@ class CalibratedRule(VectorRule):
         order = np.argsort(-null_values)
         beyond = weights[order][: 1 + np.searchsorted(np.cumsum(weights[order]), p)]
         variance = 2 * min(np.sum(beyond**2), 2 * p / draws) * (1 - p)
-        return Outcome(value, np.float64(p), max(math.sqrt(variance), SMALLEST_P))
+        statistic = self.resolved_score(t[None]).observe(s, t) if hasattr(self.score, "observe") else value
+        return Outcome(statistic, np.float64(p), max(math.sqrt(variance), SMALLEST_P))
 
     @staticmethod
     def _tail(observed: tuple) -> float:

@@ -18,6 +18,7 @@ from .._numerics.arrays import Array, logsumexp, matrix_power, namespace, pytree
 from .._numerics.errors import ConvergenceError
 
 _MAX_NODES = 1024
+_DISTANT = 100.0
 
 
 class Quadratics(NamedTuple):
@@ -185,19 +186,22 @@ def prior_frame(setting: Setting) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return covariance.units, *covariance.unitless_factors
 
 
+def _frame(omega: np.ndarray, beta0: float) -> np.ndarray:
+    """Rows that are orthonormal in omega's metric: the direction (beta0, 1), and the one towards larger beta."""
+    return (omega @ coordinates.invariant_basis(omega, np.array([beta0]))).T[::-1]
+
+
 def sweep(setting: Setting, kind: str, scale: float = 1.0) -> Sweep:
     covariance = setting.covariance
-    units, omega, phi = (
-        (covariance.units, *covariance.unitless_factors) if kind == "LR" else prior_frame(setting)
-    )
+    units, omega, phi = (covariance.units, *covariance.unitless_factors) if kind == "LR" else prior_frame(setting)
     beta0 = float(setting.beta0) * units[1] / units[0]
-    a0, b0 = np.array([beta0, 1.0]), np.array([1.0, -beta0])
+    directions = _frame(omega, beta0)
     if kind == "MM1":
         setting.require_omega("MM1")
-        directions = np.stack([a0, [1.0, 0.0]])
-    else:
-        directions = np.stack(
-            [a0 / np.sqrt(a0 @ np.linalg.solve(omega, a0)), omega @ b0 / np.sqrt(b0 @ omega @ b0)]
-        )
+        # Seen from a distant beta0, MM1's prior shrinks onto the null and the test tends to a limit. Holding
+        # the prior's shape from there on reaches that limit before rounding error does.
+        limit = _DISTANT * np.sqrt(omega[0, 0] / omega[1, 1])
+        held = float(np.clip(beta0, -limit, limit))
+        directions = np.array([[held, 1.0], [1.0, 0.0]]) @ np.linalg.solve(_frame(omega, held), directions)
     start, turn = coordinates.loading(setting.transform, directions * units) @ matrix_power(scale * phi, 0.5)
     return Sweep(start, turn, kind, 64 if kind == "LR" else 32)

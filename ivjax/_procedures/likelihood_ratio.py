@@ -39,11 +39,15 @@ def critical_values(
     k: int, alpha: float, q_t: np.ndarray, q_t_slope: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     shared = (_Statistic(k), alpha, q_t_slope, tuple(scipy.special.chdtri([1, k], alpha)))
-    return devices.map_rows(_critical_value, shared, q_t, batch=1 if len(q_t) == 1 else 64, width=1 if len(q_t) == 1 else 64)
+    return devices.map_rows(
+        _critical_value, shared, q_t, batch=1 if len(q_t) == 1 else 64, width=1 if len(q_t) == 1 else 64
+    )
 
 
 def p_values(k: int, lr: np.ndarray, q_t: np.ndarray) -> np.ndarray:
-    return devices.map_rows(_Statistic.tail, _Statistic(k), (lr, q_t), batch=2048 if len(lr) > 512 else 32, width=32)
+    return devices.map_rows(
+        _Statistic.tail, _Statistic(k), (lr, q_t), batch=2048 if len(lr) > 512 else 32, width=32
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -125,8 +125,6 @@ def least_favourable_mixtures(
     rule: ConvexRule, alpha: float, members: np.ndarray, steps: int = STEPS
 ) -> list[Mixture]:
     """For each listed member of a rule whose statistic is a `PointRatio`."""
-    if not rule.has_quadrature(alpha):
-        raise ValueError(f"alpha={alpha:g}; a one-sided nonsimilar test needs alpha <= {LOPSIDED_LIMIT}")
     k, statistic = rule.k, take(rule.statistic, members)
     strengths = np.abs(statistic.t)
     span = np.ptp(strengths, axis=1).max()
@@ -152,9 +150,7 @@ def least_favourable_mixtures(
         problems.append(_Problem(table, null_masses, log_alternative - log_units[-1], np.log(start)))
 
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
-    masses, levels, converged = devices.map_rows(
-        _minimise, (alpha, min(steps, 40), steps), stacked, batch=1
-    )
+    masses, levels, converged = devices.map_rows(_minimise, (alpha, min(steps, 40), steps), stacked, batch=1)
     mixtures = []
     for i, (knots, atoms) in enumerate(layouts):
         size = Profile(k, knots, levels[i]).supremum()
@@ -179,7 +175,7 @@ class NonsimilarRule(ConvexRule):
 
     profiles: dict[float, Any] = dataclasses.field(default_factory=dict)  # By alpha, then by member.
 
-    def region(self, alpha: float, tau: np.ndarray, member: np.ndarray, **options: Any) -> Boundary:
+    def _profiles(self, alpha: float) -> Any:
         if alpha not in self.profiles:
             mixtures = least_favourable_mixtures(self, alpha, np.arange(self.members))
             if not all(mixture.converged for mixture in mixtures):
@@ -188,13 +184,20 @@ class NonsimilarRule(ConvexRule):
                 )
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
             self.profiles[alpha] = [mixture.profile for mixture in mixtures]
-        return self.solve(
-            tau, member, np.maximum(by_member(self.profiles[alpha], tau, member), LEVEL_FLOOR), **options
-        )
+        return self.profiles[alpha]
 
-    def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Any:
-        self.region(alpha, tau[:1], member[:1])  # Refuses an alpha that the profile search cannot serve.
-        return super().cutoffs(alpha, tau, member)
+    def has_quadrature(self, alpha: float) -> bool:
+        if not super().has_quadrature(alpha):
+            raise ValueError(f"alpha={alpha:g}; a one-sided nonsimilar test needs alpha <= {LOPSIDED_LIMIT}")
+        return True
+
+    def kinks(self, alpha: float, member: int) -> np.ndarray:
+        return self._profiles(alpha)[member].knots
+
+    def region(self, alpha: float, tau: np.ndarray, member: np.ndarray, **options: Any) -> Boundary:
+        return self.solve(
+            tau, member, np.maximum(by_member(self._profiles(alpha), tau, member), LEVEL_FLOOR), **options
+        )
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         raise ValueError(

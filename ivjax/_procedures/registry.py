@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._numerics import checks
 from .anderson_rubin import AndersonRubin
 from .base import Test
@@ -34,8 +36,9 @@ def resolve(test: Any) -> Test:
     return test if isinstance(test, Test) else NAMED[checks.choice("test", test, NAMED)]
 
 
-def resolve_all(tests: Any) -> list[Test]:
-    resolved = [resolve(test) for test in (tests if isinstance(tests, list | tuple) else [tests])]
-    if not resolved:
+def listed(tests: Any) -> list[Any]:
+    """One test, or several, as a list."""
+    tests = list(tests) if isinstance(tests, list | tuple | np.ndarray) else [tests]
+    if not tests:
         raise ValueError("tests is empty; name at least one, such as 'CLR'")
-    return resolved
+    return tests

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
 from . import files
+from .curves import MAX_PANELS
 
-_MAX_PANELS = 48
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 _DASHES = (
     "-",
@@ -105,9 +105,9 @@ def power_panels(parts: list[tuple[dict, dict]], labels: list[str], scaled: bool
             rows = rows[np.argsort(x[rows], kind="stable")]
             line = (label, x[rows], columns["power"][rows], settings["alpha"])
             panels.setdefault((title, f"{value:.10g}", str(settings.get("sigma"))), []).append(line)
-    if len(panels) > _MAX_PANELS:
+    if len(panels) > MAX_PANELS:
         raise ValueError(
-            f"these curves need {len(panels)} panels, and the limit is {_MAX_PANELS}; plot from to_frame()"
+            f"these curves need {len(panels)} panels, and the limit is {MAX_PANELS}; plot from to_frame()"
         )
 
     width = (

@@ -1,0 +1,170 @@
+"""The `ivjax` command."""
+
+import argparse
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from . import ConvergenceError, Design, __version__, fit
+from ._model.design import MAX_K
+from ._numerics import checks, devices
+from ._power import envelopes
+from ._power.options import checked
+from ._power.plan import Plan
+from ._report import files
+from ._report.curves import MAX_PANELS
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see '{self.prog} --help'")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="ivjax",
+        description="Power envelopes and optimal tests for weak instruments.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"ivjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    about = "Compute a power envelope and power curves. The defaults give Figure 4 of Andrews, Moreira and Stock (2008)."
+    envelope = commands.add_parser(
+        "envelope",
+        help="an envelope and power curves: table, CSV and figure",
+        description=about,
+        allow_abbrev=False,
+    )
+    envelope.set_defaults(run=_envelope)
+    add = envelope.add_argument
+    add("--k", type=float, default=5, help="number of instruments (default 5)")
+    add("--kind", default="similar", help=f"one of {', '.join(envelopes.KINDS)} (default similar)")
+    add(
+        "--tests",
+        nargs="*",
+        default=["CLR", "LM", "AR"],
+        metavar="TEST",
+        help="tests to draw beside it (default CLR LM AR)",
+    )
+    add("--r2", type=float, nargs="+", help="strengths (default sqrt(k) times 1, 4, 8 and 32)")
+    add("--theta", type=float, nargs="+", help="angles in radians (default 34 from 0 to pi/2)")
+    add("--alpha", type=float, default=0.05, help="level (default 0.05)")
+    add("--method", default="auto", help="auto, quadrature or simulation (default auto)")
+    add("--draws", type=float, metavar="N", help="draws per cell when simulating, such as 1e6 (default 1e5)")
+    add("--seed", type=int, default=0, help="seed of the draws (default 0)")
+    add("--dtype", help="float32 or float64, for the draws")
+    add("--devices", type=int, metavar="N", help="how many devices to use (default all)")
+    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+    add(
+        "--out",
+        default="results",
+        metavar="DIR",
+        help="folder for envelope.csv, .png and .json (default results)",
+    )
+
+    data = commands.add_parser(
+        "fit", help="p-values and confidence sets from a data file", allow_abbrev=False
+    )
+    data.set_defaults(run=_fit)
+    add = data.add_argument
+    add("file", metavar="FILE", help="CSV, TSV, Stata, Excel or Parquet")
+    add(
+        "formula",
+        metavar="FORMULA",
+        help='such as "lwage ~ exper + [educ ~ nearc4]"; it is evaluated as code',
+    )
+    add("--cov", default="homoskedastic", help="homoskedastic (default), HC0, HC1, cluster or HAC")
+    add("--clusters", metavar="COLUMN", help="for --cov cluster")
+    add("--lags", type=int, help="for --cov HAC")
+    add("--weights", metavar="COLUMN", help="analytic weights")
+    add("--absorb", nargs="+", metavar="COLUMN", help="fixed effects")
+    add("--beta0", type=float, nargs="+", default=0.0, help="null value, one for each regressor (default 0)")
+    add(
+        "--tests", nargs="+", metavar="TEST", help="default AR LM CLR, or AR LM CQLR with a robust covariance"
+    )
+    add("--level", type=float, default=0.95, help="confidence level (default 0.95)")
+    add("--small-sample", action="store_true", help="refer AR to the F distribution")
+    add("--seed", type=int, default=0, help="seed of simulated p-values (default 0)")
+    add("--plot", metavar="FILE", help="also draw p-values against beta0")
+    add("--json", action="store_true", help="print JSON instead of text")
+    return parser
+
+
+def _envelope(args: argparse.Namespace) -> None:
+    k = checks.whole_number("k", args.k, 1, MAX_K)
+    theta = np.linspace(0, np.pi / 2, 34) if args.theta is None else args.theta
+    design = Design.polar(k, np.sqrt(k) * np.array([1, 4, 8, 32]) if args.r2 is None else args.r2, theta)
+    options = checked(args.alpha, args.method, args.draws, args.seed, args.dtype, args.devices)
+    plan = Plan(design, options, [args.kind], args.tests)
+    if len(args.r2 or ()) > MAX_PANELS and len(theta) > 1:
+        raise ValueError(f"--r2 has {len(args.r2)} values; the figure holds at most {MAX_PANELS}")
+    out = files.as_path("--out", args.out)
+    table, figure, saved = (out / f"envelope.{suffix}" for suffix in ("csv", "png", "json"))
+    for path in (table, figure, saved):
+        files.require_writable_file("--out", path)
+    curves = plan.run(True, args.checkpoint)
+    files.write_atomically(table, curves.to_frame().to_csv(index=False).encode())
+    curves.save(saved)
+    curves.plot(figure)
+    if devices.is_first_process():
+        print(f"{curves}\nWrote {table}, {figure} and {saved}")
+
+
+def _fit(args: argparse.Namespace) -> None:
+    if args.plot:
+        files.require_writable_file("--plot", files.as_path("--plot", args.plot))
+    result = fit(args.formula, args.file, args.cov, args.clusters, args.lags, args.weights, args.absorb)
+    request = args.tests, args.beta0, args.level, args.small_sample
+    print(
+        json.dumps(result.to_dict(*request, seed=args.seed), indent=2)
+        if args.json
+        else result.summary(*request, seed=args.seed)
+    )
+    if args.plot:
+        result.plot(args.plot, tests=args.tests, level=args.level)
+
+
+def _cache_compiled_programs() -> None:
+    """Compiling takes longer than most commands' work, so keep the programs between runs."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ivjax"
+            files.require_writable_folder("cache", folder)
+        except (ValueError, RuntimeError):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"ivjax: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        args = _parser().parse_args(argv)
+        os.environ.setdefault("MPLBACKEND", "agg")
+        _cache_compiled_programs()
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            args.run(args)
+    except (ValueError, TypeError, ConvergenceError) as error:
+        print(f"ivjax: error: {' '.join(str(error).split())}", file=sys.stderr)
+        return 1 if isinstance(error, ConvergenceError) else 2
+    except KeyboardInterrupt:
+        print("ivjax: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # The reader, such as `head`, has what it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        print(f"ivjax: error: {error}", file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,123 @@
+"""A data set's S and T at any null value."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from .._model import coordinates
+from .._model.coordinates import Covariance
+from .._model.setting import Setting
+from .._numerics import extrema
+from .._numerics.arrays import matrix_power
+from . import estimates
+from .circle import Circle
+from .reduced_form import ReducedForm
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Evidence:
+    form: ReducedForm
+
+    @property
+    def k(self) -> int:
+        return len(self.form.r)
+
+    @property
+    def p(self) -> int:
+        return len(self.form.endogenous)
+
+    @property
+    def homoskedastic(self) -> bool:
+        return self.form.cov == "homoskedastic"
+
+    @property
+    def invariant(self) -> bool:
+        """With one instrument, any Sigma is an omega."""
+        return self.homoskedastic or self.k == 1
+
+    @property
+    def omega(self) -> np.ndarray:
+        return self.form.sigma if self.k == 1 else self.form.omega
+
+    @functools.cached_property
+    def covariance(self) -> Covariance:
+        return Covariance(self.form.sigma, self.form.n)
+
+    @functools.cached_property
+    def estimates(self) -> dict[str, np.ndarray]:
+        return estimates.k_class(self.form)
+
+    @functools.cached_property
+    def circle(self) -> Circle:
+        return Circle.of(self.omega)
+
+    def setting(self, beta0: np.ndarray | float, invariant: bool = False) -> Setting:
+        sigma = self.covariance if self.p == 1 else None
+        return Setting(self.k, self.p, self.invariant or invariant, self.omega, beta0, sigma)
+
+    def _variance(self, b: np.ndarray) -> np.ndarray:
+        blocks = self.form.sigma.reshape(self.p + 1, self.k, self.p + 1, self.k).transpose(0, 2, 1, 3)
+        return np.tensordot(b[..., :, None] * b[..., None, :], blocks, 2)
+
+    def anderson_rubin(self, b: np.ndarray) -> np.ndarray:
+        """Q_S for each row b, which is proportional to (1, -beta0)."""
+        moments = b @ self.form.r.T
+        if self.homoskedastic:
+            return np.sum(moments**2, axis=-1) / np.sum(b @ self.omega * b, axis=-1)
+        pieces = np.array_split(np.arange(len(b)), 1 + len(b) * self.k**2 // 4_000_000)
+        solved = [np.linalg.solve(self._variance(b[rows]), moments[rows, :, None])[..., 0] for rows in pieces]
+        return np.sum(moments * np.concatenate(solved), axis=-1)
+
+    def anderson_rubin_gradient(self, b: np.ndarray) -> tuple[float, np.ndarray]:
+        moments = self.form.r @ b
+        solved = np.linalg.solve(self._variance(b), moments)
+        return moments @ solved, 2 * (
+            self.form.r.T - (self.form.sigma @ np.kron(b, solved)).reshape(-1, self.k)
+        ) @ solved
+
+    def vectors(self, beta0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """S and T (k x p) for each row of `beta0`."""
+        if self.invariant:
+            both = self.form.r @ coordinates.invariant_basis(self.omega, beta0)
+        else:
+            both = (self.covariance.transform(beta0[:, 0]) @ self.form.r.T.ravel()).reshape(-1, 2, self.k).mT
+        return both[..., 0], both[..., 1:]
+
+    def invariants(self, beta0: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Q_S, z and tau; if errors are not homoskedastic, those of Andrews, Moreira and Stock (2004, 9.3-9.4).
+
+        Their S and T standardise Z'Y rather than R, by symmetric roots, so each is a rotation of ours.
+        """
+        s, t = self.vectors(beta0)
+        if not self.invariant:
+            transform = self.covariance.transform(beta0[:, 0])
+            b0, a0 = (
+                np.stack([beta0[:, 0] ** 0, -beta0[:, 0]], axis=1),
+                np.stack([beta0[:, 0], beta0[:, 0] ** 0], axis=1),
+            )
+            roots = (
+                matrix_power(self._variance(b0), 0.5),
+                np.linalg.inv(coordinates.loading(transform, a0)[:, self.k :]),
+            )
+            left, _, right = np.linalg.svd(self.form.root_zz @ np.stack(roots))
+            s, t = (left[0] @ right[0] @ s[..., None])[..., 0], left[1] @ right[1] @ t
+        return coordinates.invariants(s, t[..., 0])
+
+    @functools.cached_property
+    def stationary_angles(self) -> np.ndarray:
+        def statistic(angle: np.ndarray) -> np.ndarray:
+            return self.anderson_rubin(self.circle.directions(angle))
+
+        minima, maxima = (
+            extrema.periodic_minima(statistic, 1024),
+            extrema.periodic_minima(lambda a: -statistic(a), 1024),
+        )
+        return np.concatenate([minima[0], maxima[0]])
+
+    @functools.cached_property
+    def peak_width(self) -> float:
+        """About the narrowest that the likelihood's peak can be, as an angle."""
+        units = np.repeat(np.sqrt(np.diag(self.omega)), self.k)
+        r = self.form.r.T.ravel() / units
+        return float((1 + r @ np.linalg.solve(self.form.sigma / np.outer(units, units), r)) ** -0.5)

@@ -1,0 +1,61 @@
+"""Choosing where to evaluate p-values for a figure."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._numerics import checks
+from . import estimates
+from .evidence import Evidence
+from .hypotheses import Procedure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _view(evidence: Evidence, index: int, ends: list[float]) -> tuple[float, float]:
+    """A range that holds LIML and those ends of the sets that are not far out of scale."""
+    liml = evidence.estimates["LIML"]
+    centre, error = liml[index], estimates.standard_errors(evidence.form, liml)[index]
+    shown = [end for end in ends if abs(end - centre) < 15 * error] + [
+        centre - 2.5 * error,
+        centre + 2.5 * error,
+    ]
+    return min(shown) - 0.2 * np.ptp(shown), max(shown) + 0.2 * np.ptp(shown)
+
+
+def p_value_figure(procedures: list[Procedure], reference: Procedure, level: float, beta0: Any) -> "Figure":
+    from .._report import figures
+
+    evidence = reference.evidence
+    if beta0 is None:
+        view = _view(evidence, 0, np.ravel(reference.accepted(1 - level)).tolist())
+        count = 81 if any(procedure.simulated for procedure in procedures) else 241
+        beta0 = np.append(np.linspace(*view, count), evidence.estimates["LIML"])
+    grid = np.sort(checks.grid("beta0", beta0))
+    curves = {procedure.name: procedure.outcomes(grid[:, None]).pvalue for procedure in procedures}
+    return figures.p_value_curves(grid, curves, level, evidence.form.endogenous[0])
+
+
+def region_figure(procedures: list[Procedure], reference: Procedure, level: float, beta0: Any) -> "Figure":
+    from .._report import figures
+
+    evidence = reference.evidence
+    if evidence.p > 2:
+        raise ValueError(
+            f"a joint region can be drawn for two regressors, not p={evidence.p}; use confidence_set('AR')"
+        )
+    if beta0 is None:
+        beta0 = [
+            np.linspace(*_view(evidence, j, np.ravel(reference.projected(1 - level, j)).tolist()), 61)
+            for j in (0, 1)
+        ]
+    if not hasattr(beta0, "__len__") or len(beta0) != 2 or min(np.size(axis) for axis in beta0) < 2:
+        raise ValueError("with two regressors, beta0 must be a pair of grids, one for each coefficient")
+    axes = [np.sort(checks.grid("beta0", axis)) for axis in beta0]
+    grid = np.stack(np.meshgrid(*axes), axis=-1)
+    margins = {}
+    for procedure in procedures:
+        p = procedure.outcomes(grid.reshape(-1, 2)).pvalue.reshape(grid.shape[:2])
+        margins[procedure.name] = np.log(np.maximum(p, 1e-300) / (1 - level))
+    return figures.joint_regions(axes, margins, level, evidence.form.endogenous, evidence.estimates["LIML"])

@@ -1,0 +1,48 @@
+"""What a test and a confidence set give on data."""
+
+import dataclasses
+import math
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True)
+class TestResult:
+    """`error` is the standard error of a simulated p-value, and zero for one that is computed."""
+
+    __test__ = False  # Not for pytest to collect.
+    test: str
+    beta0: Any
+    statistic: float
+    pvalue: float
+    error: float
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ConfidenceSet:
+    """The null values that a test accepts: sorted, disjoint (low, high) pairs. `beta in set` works."""
+
+    test: str
+    level: float
+    intervals: list[tuple[float, float]]
+
+    def __contains__(self, beta: float) -> bool:
+        return any(low <= beta <= high for low, high in self.intervals)
+
+    def __str__(self) -> str:
+        def piece(low: float, high: float) -> str:
+            # Enough digits to tell the ends apart.
+            size = max(abs(low), abs(high)) / (high - low) if 0 < high - low < math.inf else 1
+            digits = min(max(5, 3 + math.ceil(math.log10(size))), 17)
+            return f"{'(' if low == -math.inf else '['}{low:.{digits}g}, {high:.{digits}g}{')' if high == math.inf else ']'}"
+
+        return " U ".join(piece(*interval) for interval in self.intervals) or "empty"
+
+    def __repr__(self) -> str:
+        return f"<{100 * self.level:g}% {self.test} set: {self}>"
+
+
+class Text(str):
+    """A string that shows as itself at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
