@@ -90,19 +90,6 @@ def _mesh(devices: Devices) -> Mesh:
     return Mesh(np.array(devices), ("rows",), axis_types=(AxisType.Auto,))
 
 
-@functools.cache
-def _compiler_options(platform: str) -> dict[str, Any] | None:
-    """XLA keeps to 256-bit vectors on a CPU unless asked; wider ones run these loops 1.4 times as fast."""
-    options = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        if platform == "cpu" and jax.default_backend() == "cpu":
-            jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
-            return options
-    except jax.errors.JaxRuntimeError:  # This XLA does not know the option.
-        pass
-    return None
-
-
 def in_groups(function: Callable, rows: Any, width: int) -> Any:
     """`function` over the leading axis, `width` rows at a time."""
     if width > 1 and len(jax.tree.leaves(rows)[0]) <= width:
@@ -127,7 +114,8 @@ def program(kernel: Callable, devices: Devices, width: int) -> Any:
         function = jax.shard_map(
             gathered, mesh=_mesh(devices), in_specs=(whole, split), out_specs=whole, check_vma=False
         )
-    return jax.jit(function, compiler_options=_compiler_options(devices[0].platform))
+    # Keep XLA's default vector width: with 512-bit vectors, jaxlib 0.10 miscompiles the HAC likelihood ratio.
+    return jax.jit(function)
 
 
 def _place(tree: Any, devices: Devices, spec: PartitionSpec) -> Any:

@@ -62,9 +62,16 @@ class Calibration:
     direction_map: Array
     alpha: Array
     strongly_unbiased: bool = static()
+    piece: int = static()  # Draws scored at a time, few enough to stay in cache.
 
     def draws(self, t: Array, key: Array | None = None) -> Array:
         return aligned(self.null.s, self.direction_map @ t[:, 0], key)
+
+    def scores(self, function: Any, null_s: Array, s: Array) -> tuple[Array, Array]:
+        """The function at the null draws and at `s`."""
+        both = jnp.concatenate([null_s, s, null_s[: -(len(null_s) + len(s)) % self.piece]])
+        values = jax.lax.map(function, both.reshape(-1, self.piece, s.shape[1])).ravel()
+        return values[: len(null_s)], values[len(null_s) : len(null_s) + len(s)]
 
     def excess(
         self, alpha: Array, null_s: Array, null_values: Array, s: Array, values: Array
@@ -78,16 +85,16 @@ class Calibration:
 
     def __call__(self, score: Any, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
         null_s = self.draws(t, key)
-        values = score.given(t)[0](jnp.concatenate([null_s, s]))
-        excess, succeeded = self.excess(self.alpha, null_s, values[: len(null_s)], s, values[len(null_s) :])
+        null_values, values = self.scores(score.given(t)[0], null_s, s)
+        excess, succeeded = self.excess(self.alpha, null_s, null_values, s, values)
         return excess > 0, succeeded
 
 
 def _survey(calibration: Calibration, row: tuple) -> tuple[Array, Array, Array]:
     score, s, t = row
     null_s = calibration.draws(t)
-    values = score.given(t)[0](jnp.concatenate([null_s, s[None]]))
-    return null_s, values[:-1], values[-1]
+    null_values, values = calibration.scores(score.given(t)[0], null_s, s[None])
+    return null_s, null_values, values[0]
 
 
 def _margin(shared: tuple, alpha: Array) -> tuple[Array, Array]:
@@ -119,9 +126,8 @@ class CalibratedRule(VectorRule):
             )
 
     def calibration(self, alpha: float, seed: int, count: int) -> Calibration:
-        return Calibration(
-            null_draws(self.setting.k, count, seed), self.setting.score_map, alpha, self.strongly_unbiased
-        )
+        piece = min(devices.widened(256, devices.current()), count)
+        return Calibration(null_draws(self.setting.k, count, seed), self.setting.score_map, alpha, self.strongly_unbiased, piece)
 
     def resolved_score(self, typical_t: np.ndarray) -> Any:
         return self.score.resolved(typical_t) if hasattr(self.score, "resolved") else self.score

@@ -149,16 +149,16 @@ class Sweep:
         return max(-2 * float(lowest[0]), 0.0)
 
     def resolved(self, typical_t: np.ndarray) -> "Sweep":
-        """Double the nodes until half of them already give the integral to 3%; all then give it to 1e-6."""
+        """Add nodes until half of them already give the integral to 5%; all then give it to 0.2% or better."""
         s, sweep = 1.3 * quadrature.sobol_normals(64, typical_t.shape[1], 0), self
         for t in typical_t:
-            while sweep._coarse_error(s, t[:, 0]) > 0.03:
+            while sweep._coarse_error(s, t[:, 0]) > 0.05:
                 if sweep.nodes >= _MAX_NODES:
                     raise ConvergenceError(
                         f"the {self.kind} statistic is not resolved by {_MAX_NODES} nodes, because sigma is close "
                         "to singular; use AR, LM or CQLR"
                     )
-                sweep = dataclasses.replace(sweep, nodes=2 * sweep.nodes)
+                sweep = dataclasses.replace(sweep, nodes=sweep.nodes * 3 // 2 if sweep.nodes % 3 else sweep.nodes * 4 // 3)
         return sweep
 
     def _coarse_error(self, s: np.ndarray, t: np.ndarray) -> float:

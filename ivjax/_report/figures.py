@@ -201,7 +201,7 @@ def joint_regions(
     axis.plot(*estimate, "k+", label="LIML")
     axis.set(xlabel=f"Coefficient on {_plain(names[0])}", ylabel=f"Coefficient on {_plain(names[1])}")
     axis.set_title(f"Joint {100 * level:g}% confidence regions", fontsize=10)
-    axis.legend(frameon=False)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
     _tidy(axis)
     return figure
 
