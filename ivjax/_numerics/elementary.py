@@ -21,7 +21,7 @@ def _reduced_log(x: Array, x_less_one: Array) -> Array:
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     offset = jnp.where(exponent == 0, x_less_one, mantissa - 1)
     # log(1 + offset) = 2 artanh(ratio), and |ratio| < 0.172.
-    ratio = offset * (1 / (2 + offset))
+    ratio = offset / (2 + offset)
     square, series = ratio * ratio, 2 / 21
     for power in range(19, 0, -2):
         series = series * square + 2 / power

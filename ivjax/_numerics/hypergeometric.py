@@ -67,20 +67,23 @@ def _expansion_for(b: float, *arrays: Array) -> _Expansion:
     return _expansion(b, namespace(*arrays).result_type(*arrays) == np.float64)
 
 
+# Each series below ends in a division. XLA copies a chain of cheap operations into everything that uses
+# its result, but stops at a division; without one, the programs are half as large again.
+
+
 def _locate(series: _Expansion, x: Array) -> tuple[Array, Array]:
     """q, and v R(v)."""
     c = series.shift
     q = namespace(x).sqrt(c * c + 4 * x)
-    v = 4 * x / (q + c) / (q + c)
-    return q, v * chebyshev.evaluate(series.remainder, 2 * v - 1)
+    return q, 4 * x / (q + c) * chebyshev.evaluate(series.remainder, 1 - 4 * c / (q + c)) / (q + c)
 
 
 def slope(b: float, x: Array) -> Array:
     """d log 0F1(; b; x) / dx, which is 0F1(; b + 1; x) / (b 0F1(; b; x))."""
     series = _expansion_for(b, x)
     c = series.shift
-    rest = 2 * c / (namespace(x).sqrt(c * c + 4 * x) + c)
-    return rest * chebyshev.evaluate(series.slope, 1 - 2 * rest) / b
+    total = namespace(x).sqrt(c * c + 4 * x) + c
+    return 2 * c / b * chebyshev.evaluate(series.slope, 1 - 4 * c / total) / total
 
 
 def _log_ratio(b: float, x: Array, step: Array) -> Array:

@@ -44,7 +44,7 @@ def power_function(
             f"alpha={alpha:g}; a weight that is not symmetric needs alpha <= {convex.LOPSIDED_LIMIT}"
         )
     k = cells.setting.k
-    resolution = quadrature.Resolution(int(quadrature.first_index(k, cells.m).max()), 1)
+    resolution = quadrature.Resolution(int(quadrature.first_index(k, cells.m).max()) + 1, 1)
     rows = resolution.tau_rule(k, cells.t)
     tau, inverse = np.unique(rows.tau, return_inverse=True)
     m, t = cells.m[rows.cell], cells.t[rows.cell]

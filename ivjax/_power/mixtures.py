@@ -23,7 +23,7 @@ from .simulation import DEFAULT_DRAWS
 
 MAX_GAP = 1e-4
 _NOTHING_TO_GAIN = 2e-7
-_LEVELS = 4  # The bounds are widened by their quadrature error, so it need not be driven to the usual size.
+_LEVELS = 2  # The bounds are widened by their quadrature error, so it need not be driven to the usual size.
 
 
 def constant_size(alpha: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -155,7 +155,7 @@ def warn_unconverged(count: int, total: int) -> None:
 
 
 class NonsimilarJob(Job):
-    chunk = 34
+    chunk = 136
 
     def __init__(self, kind: str, k: int, m: np.ndarray, t: np.ndarray, options: Options) -> None:
         self.curves, self.units = (f"{kind} lower", f"{kind} upper"), len(m)

@@ -106,7 +106,11 @@ class _Search:
         log_distance = jnp.log(distances[jnp.maximum(start, 1)])
         state = (log_distance, adam.init(log_distance), distances[start], scanned[start], jnp.ones_like(t))
         *_, best, lowest, last_change = jax.lax.fori_loop(0, self.steps, descend, state)
-        return best, self.excess(table, t, best)[1], (last_change < 1e-6) | (lowest < 1e-7)
+        return (
+            best,
+            self.excess(table, t, best)[1],
+            ((last_change < 1e-6) & (self.steps >= 30)) | (lowest < 1e-7),
+        )
 
 
 def _null_values(statistic: Any, tau: Array, seed: Array, block: Array, count: int) -> Array:

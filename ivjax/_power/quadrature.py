@@ -21,30 +21,28 @@ from .jobs import Job
 TOLERANCE = 3e-7  # For the change between two resolutions. The finer one is returned.
 ERROR_FLOOR = 1e-8  # Truncated tails and solver tolerances.
 _ANGLES = [base << doubling for doubling in range(10) for base in (24, 32)]
-_LEVELS = 10
-_WORTH_COMPILING = 40_000  # Cells times angles that take as long as compiling a coarser program would.
+_LEVELS = 8
+# Compiling costs more than a few cells do, so those all start on a finer rule that rarely needs refining.
+_FEW_CELLS, _FINE_FIRST, _FINE_LEVEL = 64, 4, 2
 
 
 class Resolution(NamedTuple):
     """Neighbouring levels are padded to one shape, so that they share a compiled program."""
 
-    first: int  # Where the cell starts in the list of angle counts; always even.
-    level: int
-
-    @property
-    def _index(self) -> int:
-        return min(self.first + self.level, len(_ANGLES) - 1)
+    angles: int  # An index into the list of angle counts.
+    level: int  # Of the rules for tau and |S|.
 
     def rays(self, k: int, symmetric: bool) -> Rays:
-        return boundary.rays(k, _ANGLES[self._index], symmetric, padded=_ANGLES[self._index | 1])
+        index = min(self.angles, len(_ANGLES) - 1)
+        return boundary.rays(k, _ANGLES[index], symmetric, padded=_ANGLES[index | 1])
 
     def radial_rule(self) -> tuple[np.ndarray, np.ndarray]:
-        count, padded = (21 + 3 * self.level, 24) if self.level < 2 else (min(24 + 2 * self.level, 36), 36)
+        count, padded = min(21 + 3 * self.level, 36), 24 if self.level < 2 else 36
         nodes, weights = quadrature.panels(np.array([0, 1]), count)
         return np.pad(nodes, (0, padded - count), "edge"), np.pad(weights, (0, padded - count))
 
     def tau_rule(self, k: int, t: np.ndarray) -> strength.TauRule:
-        return strength.tau_rule(k, t, 10 + 2 * self.level, grading=min(max(self.level - 1, 0), 4))
+        return strength.tau_rule(k, t, 10 + 2 * self.level, grading=min(max(self.level - 1, 0), 6))
 
 
 def first_index(k: int, m: np.ndarray) -> np.ndarray:
@@ -113,7 +111,7 @@ def power_at(
     rows, acceptance = resolution.tau_rule(rule.k, t), acceptance_at(rule.k, rule.symmetric, resolution)
     kinks = [knots for member in rule.member(cells) if (knots := rule.kinks(alpha, member)) is not None]
     if kinks:
-        rows = strength.kinked_tau_rule(rule.k, t, kinks, 2 + resolution.level)
+        rows = strength.kinked_tau_rule(rule.k, t, kinks, resolution.level + 1 + (resolution.level < 2))
     tau, member, inverse = distinct_rows(rows.tau, rule.member(cells[rows.cell]))
     radii = rule.radii(alpha, tau, member, acceptance.rays, radial_window(rule.k, m)[1].max())
     return np.bincount(
@@ -130,19 +128,27 @@ def refine(
     levels: int = _LEVELS,
 ) -> np.ndarray:
     """Values and error estimates at the cells, each refined until it stops changing."""
-    value, error, firsts = np.zeros(len(cells)), np.full(len(cells), np.inf), first_index(k, m[cells])
-    if len(cells) * _ANGLES[firsts.max()] < _WORTH_COMPILING:
-        firsts[:] = firsts.max()
-    for first in np.unique(firsts):
-        active = np.flatnonzero(firsts == first)
-        for level in range(levels):
-            finer = evaluate(cells[active], Resolution(int(first), level))
-            if level:
+    value, error = np.zeros(len(cells)), np.full(len(cells), np.inf)
+
+    def settle(active: np.ndarray, angles: int, level: int, count: int) -> np.ndarray:
+        for step in range(count):
+            finer = evaluate(cells[active], Resolution(angles + step, level + step))
+            if step:
                 error[active] = np.abs(finer - value[active])
             value[active] = finer
-            active = active[~(error[active] <= TOLERANCE)]
-            if not active.size:
+            if step and not (active := active[~(error[active] <= TOLERANCE)]).size:
                 break
+        return active
+
+    firsts = first_index(k, m[cells])
+    left = np.arange(len(cells))
+    if np.sum(coarse := firsts < _FINE_FIRST) > _FEW_CELLS:
+        left = np.append(left[~coarse], settle(left[coarse], int(firsts[coarse].max()), 0, 2))
+    firsts = np.maximum(firsts[left], _FINE_FIRST)
+    if 0 < len(left) <= _FEW_CELLS:
+        firsts[:] = firsts.max()
+    for first in np.unique(firsts):
+        settle(left[firsts == first], int(first), _FINE_LEVEL, levels)
     return np.stack([value, error + ERROR_FLOOR])
 
 

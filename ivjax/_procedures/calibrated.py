@@ -127,7 +127,13 @@ class CalibratedRule(VectorRule):
 
     def calibration(self, alpha: float, seed: int, count: int) -> Calibration:
         piece = min(devices.widened(256, devices.current()), count)
-        return Calibration(null_draws(self.setting.k, count, seed), self.setting.score_map, alpha, self.strongly_unbiased, piece)
+        return Calibration(
+            null_draws(self.setting.k, count, seed),
+            self.setting.score_map,
+            alpha,
+            self.strongly_unbiased,
+            piece,
+        )
 
     def resolved_score(self, typical_t: np.ndarray) -> Any:
         return self.score.resolved(typical_t) if hasattr(self.score, "resolved") else self.score

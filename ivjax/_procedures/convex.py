@@ -22,7 +22,7 @@ SMALLEST_INVERTED_P = 1e-12
 
 def fine_rays(k: int, symmetric: bool) -> Rays:
     """Enough angles for conditional sizes to about 1e-9."""
-    return boundary.rays(k, 48 * math.ceil(math.sqrt(k)), symmetric)
+    return boundary.rays(k, max(128, 2 ** math.ceil(math.log2(48 * math.sqrt(k)))), symmetric)
 
 
 def request(

@@ -158,7 +158,9 @@ class Sweep:
                         f"the {self.kind} statistic is not resolved by {_MAX_NODES} nodes, because sigma is close "
                         "to singular; use AR, LM or CQLR"
                     )
-                sweep = dataclasses.replace(sweep, nodes=sweep.nodes * 3 // 2 if sweep.nodes % 3 else sweep.nodes * 4 // 3)
+                sweep = dataclasses.replace(
+                    sweep, nodes=sweep.nodes * 3 // 2 if sweep.nodes % 3 else sweep.nodes * 4 // 3
+                )
         return sweep
 
     def _coarse_error(self, s: np.ndarray, t: np.ndarray) -> float:
@@ -193,7 +195,9 @@ def _frame(omega: np.ndarray, beta0: float) -> np.ndarray:
 
 def sweep(setting: Setting, kind: str, scale: float = 1.0) -> Sweep:
     covariance = setting.covariance
-    units, omega, phi = (covariance.units, *covariance.unitless_factors) if kind == "LR" else prior_frame(setting)
+    units, omega, phi = (
+        (covariance.units, *covariance.unitless_factors) if kind == "LR" else prior_frame(setting)
+    )
     beta0 = float(setting.beta0) * units[1] / units[0]
     directions = _frame(omega, beta0)
     if kind == "MM1":

@@ -65,7 +65,7 @@ def tabulate(rule: ConvexRule, alpha: float, tau: np.ndarray, member: np.ndarray
     """`tau` has one row per entry of `member`."""
     probits = probit_rungs(alpha, top_level(rule, alpha))
     rows = np.broadcast_arrays(tau[..., None], member[:, None, None], scipy.special.ndtr(probits))
-    rays = boundary.rays(rule.k, 16 * round(1.4 * np.sqrt(rule.k) + 0.5), rule.symmetric)
+    rays = boundary.rays(rule.k, 64, rule.symmetric) if rule.k < 8 and len(member) > 8 else None
     found = rule.solve(rows[0].ravel(), rows[1].ravel(), rows[2].ravel(), rays=rays)
     return assemble(
         found.threshold.reshape(rows[0].shape), probits, found.sensitivity.sum(axis=1).reshape(rows[0].shape)

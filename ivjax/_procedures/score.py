@@ -27,7 +27,7 @@ def _angle_rule(k: int, r: float, level: int) -> tuple[np.ndarray, np.ndarray]:
     if k == 1:
         return np.array([-1.0, 1.0]), np.zeros(2)
     pieces = int(2 + 0.45 * np.sqrt(r * r + k))
-    angles, weights = quadrature.panels(np.linspace(0, np.pi, pieces + 1), 16 + 6 * level)
+    angles, weights = quadrature.panels(np.linspace(0, np.pi, pieces + 1), 16 + 3 * level)
     return np.cos(angles), np.log(weights) + (k - 2) * np.log(np.sin(angles))
 
 
@@ -49,7 +49,7 @@ class NormalRule(InvariantRule):
     def exact_power(self, alpha: float, m: np.ndarray, t: np.ndarray, level: int) -> np.ndarray:
         """Given the angle psi between T and the first stage, z is normal with mean m cos(psi)."""
         edge, sides = self._edge(alpha), [self.statistic.side] if self.statistic.side else [-1, 1]
-        rows = strength.tau_rule(self.k, t, 12 + 4 * level)
+        rows = strength.tau_rule(self.k, t, 12 + 2 * level)
         starts, power = np.searchsorted(rows.cell, np.arange(len(t) + 1)), np.empty(len(t))
         for cell in range(len(t)):
             own = slice(starts[cell], starts[cell + 1])

@@ -1,0 +1,86 @@
+import json
+import os
+
+import numpy as np
+import pytest
+from oracles import REFERENCE, power_of
+
+import ivjax as iv
+
+POLAR = iv.Design.polar(5, [2, 8], [0, 0.5, 1.5])
+NATIVE = iv.Design.native(5, [5, 20], [-1, 0, 1], rho=0.5, beta0=0.2)
+
+
+def test_the_frame_is_tidy():
+    frame = iv.power(["ar", "Lm", "AR"], NATIVE).to_frame()
+    assert list(frame) == ["curve", "k", "r2", "theta", "lam", "beta", "alpha", "method", "power", "error"]
+    assert list(frame.curve.unique()) == ["AR", "LM", "AR (2)"] and list(frame.lam[:6]) == [
+        5,
+        5,
+        5,
+        20,
+        20,
+        20,
+    ]
+    same = [
+        power_of(iv.power("LM", iv.Design.polar(5, row.r2, row.theta)))[0] for row in frame[:6].itertuples()
+    ]
+    np.testing.assert_allclose(frame.power[6:12], same, atol=1e-9)
+
+
+def test_views_tell_namesakes_apart():
+    curves = iv.power("AR", POLAR) + iv.power("AR", POLAR, alpha=0.1) + iv.power("LM", NATIVE)
+    assert "AR (alpha=0.1)" in repr(curves) and "<table" in curves._repr_html_() and len(curves) == 18
+
+
+def test_the_figure_has_a_panel_per_strength_and_reads_in_grey(tmp_path):
+    figure = iv.power(["AR", "LM", "LM1"], POLAR).plot(tmp_path / "power.png")
+    assert (
+        len(figure.axes) == 2
+        and figure.axes[0].get_ylabel() == "Power"
+        and "theta" in figure.axes[0].get_xlabel()
+    )
+    assert len({line.get_marker() for line in figure.axes[0].lines[1:]}) == 3
+    assert (tmp_path / "power.png").read_bytes().startswith(b"\x89PNG")
+    np.testing.assert_allclose(
+        iv.power("AR", NATIVE).plot(scaled=True).axes[0].lines[1].get_xdata(),
+        np.sqrt(5) * np.array([-1.2, -0.2, 0.8]),
+    )
+
+
+def test_saving_is_exact_and_records_the_settings(tmp_path):
+    curves = iv.power("AR", NATIVE, method="simulation", draws=1000, seed=7) + iv.power("LM", POLAR)
+    curves.save(tmp_path / "curves")
+    loaded = iv.load(tmp_path / "curves")
+    assert loaded.to_frame().equals(curves.to_frame()) and loaded.settings == curves.settings
+    assert {"seed": 7, "draws": 1000, "beta0": 0.2}.items() <= loaded.settings[0].items()
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "curves.json"
+    path.write_text("old")
+
+    def fail(_):
+        raise OSError("disk full")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(OSError, match="disk full"):
+        iv.power("AR", POLAR).save(path)
+    assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+def test_format_version_1_still_opens():
+    frame = iv.load(REFERENCE / "curves_v1.json").to_frame()
+    np.testing.assert_allclose(frame.power, power_of(iv.power(["AR", "LM"], NATIVE)), atol=1e-8)
+
+
+def test_unreadable_files_are_named(tmp_path):
+    content = json.loads((REFERENCE / "curves_v1.json").read_text())
+    cases = {"damaged": "{", "not written": "[1]", "upgrade": json.dumps(content | {"format_version": 99})}
+    content["curves"][0]["columns"]["power"].pop()
+    for message, text in (*cases.items(), ("damaged", json.dumps(content))):
+        (tmp_path / "file").write_text(text)
+        with pytest.raises(ValueError, match=message):
+            iv.load(tmp_path / "file")
+    with pytest.raises(ValueError, match="cannot read"):
+        iv.load(tmp_path / "missing")
