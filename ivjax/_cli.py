@@ -36,7 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"ivjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    about = "Compute a power envelope and power curves. The defaults give Figure 4 of Andrews, Moreira and Stock (2008)."
+    about = "Compute an envelope and power curves. The defaults give Figure 4 of Andrews, Moreira and Stock (2008)."
     envelope = commands.add_parser(
         "envelope",
         help="an envelope and power curves: table, CSV and figure",
@@ -70,9 +70,7 @@ def _parser() -> argparse.ArgumentParser:
         help="folder for envelope.csv, .png and .json (default results)",
     )
 
-    data = commands.add_parser(
-        "fit", help="p-values and confidence sets from a data file", allow_abbrev=False
-    )
+    data = commands.add_parser("fit", help="p-values and confidence sets from a data file", allow_abbrev=False)
     data.set_defaults(run=_fit)
     add = data.add_argument
     add("file", metavar="FILE", help="CSV, TSV, Stata, Excel or Parquet")
@@ -87,9 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--weights", metavar="COLUMN", help="analytic weights")
     add("--absorb", nargs="+", metavar="COLUMN", help="fixed effects")
     add("--beta0", type=float, nargs="+", default=0.0, help="null value, one for each regressor (default 0)")
-    add(
-        "--tests", nargs="+", metavar="TEST", help="default AR LM CLR, or AR LM CQLR with a robust covariance"
-    )
+    add("--tests", nargs="+", metavar="TEST", help="default AR LM CLR, or AR LM CQLR with a robust covariance")
     add("--level", type=float, default=0.95, help="confidence level (default 0.95)")
     add("--small-sample", action="store_true", help="refer AR to the F distribution")
     add("--seed", type=int, default=0, help="seed of simulated p-values (default 0)")

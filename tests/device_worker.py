@@ -11,9 +11,7 @@ from ivjax._power import simulation
 def work(checkpoint=None):
     design, hac = iv.Design.polar(5, 9, [0.3, 1.2]), iv.Design.moreira(2, 10, 0.5, kronecker=False)
     return (
-        iv.envelope(
-            design, method="simulation", draws=150 * simulation.BLOCK + 77, seed=3, checkpoint=checkpoint
-        )
+        iv.envelope(design, method="simulation", draws=150 * simulation.BLOCK + 77, seed=3, checkpoint=checkpoint)
         + iv.power("LM", hac, draws=11_111, dtype="float32")
         + iv.power("MM2-SU", hac, draws=11)
         + iv.power("CLR", design)

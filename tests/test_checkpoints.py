@@ -30,12 +30,11 @@ def blocks_done(path):
 
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     path = tmp_path / "run.checkpoint"
-    arguments = f"envelope --kind SU --tests LM AR --r2 9 --theta 0.3 1.2 --method simulation --draws 3e6 --seed 5 --out {tmp_path} --checkpoint {path}"
+    arguments = "envelope --kind SU --tests LM AR --r2 9 --theta 0.3 1.2 --method simulation --draws 3e6 --seed 5"
+    arguments += f" --out {tmp_path} --checkpoint {path}"
     for delay in (0, 0.2, 0.45):
         before = blocks_done(path)
-        with subprocess.Popen(
-            [sys.executable, "-c", SLOWED, *arguments.split()], stderr=subprocess.DEVNULL
-        ) as process:
+        with subprocess.Popen([sys.executable, "-c", SLOWED, *arguments.split()], stderr=subprocess.DEVNULL) as process:
             while blocks_done(path) == before and process.poll() is None:
                 time.sleep(0.01)
             time.sleep(delay)

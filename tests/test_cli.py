@@ -31,7 +31,7 @@ def test_the_default_is_figure_4(capsys, tmp_path):
 
 
 def test_nonsimilar_kind():
-    assert main("envelope --kind nonsimilar --tests --r2 9 --theta 0.9 --out here".split()) == 0
+    assert main(["envelope", "--kind", "nonsimilar", "--tests", "--r2", "9", "--theta", "0.9", "--out", "here"]) == 0
     assert list(pd.read_csv("here/envelope.csv").curve) == ["nonsimilar lower", "nonsimilar upper"]
 
 

@@ -22,9 +22,7 @@ def test_the_frame_is_tidy():
         20,
         20,
     ]
-    same = [
-        power_of(iv.power("LM", iv.Design.polar(5, row.r2, row.theta)))[0] for row in frame[:6].itertuples()
-    ]
+    same = [power_of(iv.power("LM", iv.Design.polar(5, row.r2, row.theta)))[0] for row in frame[:6].itertuples()]
     np.testing.assert_allclose(frame.power[6:12], same, atol=1e-9)
 
 
@@ -35,11 +33,7 @@ def test_views_tell_namesakes_apart():
 
 def test_the_figure_has_a_panel_per_strength_and_reads_in_grey(tmp_path):
     figure = iv.power(["AR", "LM", "LM1"], POLAR).plot(tmp_path / "power.png")
-    assert (
-        len(figure.axes) == 2
-        and figure.axes[0].get_ylabel() == "Power"
-        and "theta" in figure.axes[0].get_xlabel()
-    )
+    assert len(figure.axes) == 2 and figure.axes[0].get_ylabel() == "Power" and "theta" in figure.axes[0].get_xlabel()
     assert len({line.get_marker() for line in figure.axes[0].lines[1:]}) == 3
     assert (tmp_path / "power.png").read_bytes().startswith(b"\x89PNG")
     np.testing.assert_allclose(

@@ -24,9 +24,7 @@ def start(*arguments):
     command = [sys.executable, device_worker.__file__, *map(str, arguments)]
     # Processes that share work must not take turns at a cache, or one waits for the other's compiler.
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return subprocess.Popen(
-        command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    )
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
 def finish(processes):
@@ -117,6 +115,6 @@ def test_every_device_program_lowers_for_cuda_and_tpu(monkeypatch):
         "simulation._Tile.__call__",
         "vector_simulation._Block.__call__",
         "nonsimilar._minimise",
-        "one_point._Search.__call__",
+        "atom_search._Search.__call__",
         "equal_moments._critical_values",
     }

@@ -46,12 +46,8 @@ def dense_statistic(name, vec_r):
         a = np.c_[np.cos(angles), np.sin(angles)] @ np.linalg.inv(inverse_root(omega))
         return dense_log_density(vec_r, [10 * np.kron(np.outer(v, v), phi) for v in a], np.ones(3000))
     if name == "points":
-        terms = [
-            stats.multivariate_normal(np.kron([b, 1], MU), SIGMA).logpdf(vec_r) for b in (-0.5, BETA0, 1.2)
-        ]
-        return (
-            special.logsumexp(terms, axis=0) + np.sum((vec_r @ hac_maps(SIGMA, BETA0)[0].T) ** 2, axis=1) / 2
-        )
+        terms = [stats.multivariate_normal(np.kron([b, 1], MU), SIGMA).logpdf(vec_r) for b in (-0.5, BETA0, 1.2)]
+        return special.logsumexp(terms, axis=0) + np.sum((vec_r @ hac_maps(SIGMA, BETA0)[0].T) ** 2, axis=1) / 2
     betas = BETA0 + np.linspace(-7, 7, 4001) if name == "MM1" else np.array([-1.0, 2.0])
     masses = stats.norm.pdf(betas, BETA0) if name == "MM1" else [1, 3]
     return dense_log_density(vec_r, [10 * np.kron(np.outer([b, 1], [b, 1]), phi) for b in betas], masses)
@@ -97,9 +93,7 @@ def test_likelihood_ratio_matches_a_dense_search(strength):
     def maximum(vector):
         grid = np.linspace(0, np.pi, 400)
         best = grid[np.argmax([fit(angle, vector) for angle in grid])]
-        return -optimize.minimize_scalar(
-            lambda a: -fit(a, vector), (best - 0.01, best, best + 0.01), tol=1e-12
-        ).fun
+        return -optimize.minimize_scalar(lambda a: -fit(a, vector), (best - 0.01, best, best + 0.01), tol=1e-12).fun
 
     expected = np.array([maximum(vector) for vector in vec_r]) - np.sum(t * t)
     score = gaussian_scores.sweep(GENERAL._cells.setting, "LR").resolved(t[None])
@@ -112,8 +106,7 @@ def test_nearest_kronecker_minimises_the_distance():
     residual = (SIGMA - np.kron(omega, phi)).reshape(2, K, 2, K)
     assert np.trace(phi) == pytest.approx(K) and np.linalg.eigvalsh(phi).min() > 0
     assert (
-        np.abs(np.einsum("aibj,ij->ab", residual, phi)).max()
-        + np.abs(np.einsum("aibj,ab->ij", residual, omega)).max()
+        np.abs(np.einsum("aibj,ij->ab", residual, phi)).max() + np.abs(np.einsum("aibj,ab->ij", residual, omega)).max()
         < 1e-12
     )
 
@@ -132,9 +125,7 @@ def test_simple_tests_and_envelopes_against_brute_force():
         lm > 3.841459,
         likelihood_ratio(q_s, np.sqrt(lm * q_t), q_t) > critical,
     )
-    for rejected, power in zip(
-        rejections, power_of(iv.power(["AR", "LM", "CQLR"], GENERAL))[2::3], strict=True
-    ):
+    for rejected, power in zip(rejections, power_of(iv.power(["AR", "LM", "CQLR"], GENERAL))[2::3], strict=True):
         assert_rate(rejected, power, errors=4.5 * np.sqrt(2))
     length = np.linalg.norm(for_s @ mean)
     assert power_of(iv.envelope(GENERAL, "SU"))[2] == pytest.approx(
@@ -169,9 +160,7 @@ def test_su_conditions_hold_on_fresh_draws(k):
         for strength in (0.5, 1000):
             cells = iv.Design.moreira(k, strength * k, 0, kronecker=False)._cells
             t = cells.means[0, :, 1:] + rng.standard_normal((k, 1))
-            su = calibrated.CalibratedRule(
-                cells.setting, gaussian_scores.sweep(cells.setting, label, 10), True
-            )
+            su = calibrated.CalibratedRule(cells.setting, gaussian_scores.sweep(cells.setting, label, 10), True)
             calibration = su.calibration(0.05, 0, su.null_count)
             rejected, converged = decide(calibration, su.resolved_score(t[None]), fresh, t, jax.random.key(0))
             assert converged and abs(rejected.mean() - 0.05) < 0.003
@@ -182,10 +171,7 @@ def test_su_conditions_hold_on_fresh_draws(k):
 
 def test_at_one_instrument_su_is_ar():
     design = iv.Design.hac([[2, 0.8], [0.8, 1]], [2.0], [-1, 0.5])
-    assert (
-        np.ptp(power_of(iv.power(["AR", "MM1-SU", "MM2-SU", "MM1-LU"], design)).reshape(4, -1), axis=0).max()
-        == 0
-    )
+    assert np.ptp(power_of(iv.power(["AR", "MM1-SU", "MM2-SU", "MM1-LU"], design)).reshape(4, -1), axis=0).max() == 0
 
 
 def test_mm1_is_biased_and_su_removes_that():

@@ -13,9 +13,7 @@ def test_the_learned_test_halves_clrs_shortfall_also_between_its_training_points
     learned = iv.learn_weight(design(np.arange(-1, 6.1, 0.5), np.linspace(0, 1, 12)))
     assert learned.converged and 0 < learned.regret - learned.lower_bound < 1e-3 and learned.regret <= 0.013
     between = design(np.arange(-0.75, 6, 0.5), np.append(np.arange(0.5, 11) / 11, 1))
-    shortfall = power_of(iv.envelope(between)) - power_of(iv.power([learned.test, "CLR"], between)).reshape(
-        2, -1
-    )
+    shortfall = power_of(iv.envelope(between)) - power_of(iv.power([learned.test, "CLR"], between)).reshape(2, -1)
     assert shortfall[0].max() <= 0.013 and shortfall[1].max() == pytest.approx(0.029, abs=1e-3)
 
 
@@ -36,9 +34,7 @@ def test_power_function_matches_power_and_finite_differences(constraint, symmetr
     gradient = jax.grad(lambda x: function(*x) @ np.arange(1.0, 5))(point)
 
     def objective(x):
-        return power_of(iv.power(iv.WAP(iv.Weight.points(*x, symmetric), constraint), design)) @ np.arange(
-            1, 5
-        )
+        return power_of(iv.power(iv.WAP(iv.Weight.points(*x, symmetric), constraint), design)) @ np.arange(1, 5)
 
     assert function(*point) @ np.arange(1, 5) == pytest.approx(objective(point), abs=1e-6)
     steps = 1e-3 * np.eye(6).reshape(6, 3, 2)

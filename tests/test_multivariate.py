@@ -66,18 +66,14 @@ def test_envelopes_bound_clr_and_reduce_to_one_regressor():
     )
     # With a first stage of rank one, the second column of T is noise that the best test ignores.
     single = iv.Design.multivariate(5, np.diag([9, 0]), [[0.8, 0], [1.5, 0]], np.eye(3))
-    assert_within_errors(
-        iv.envelope(single, draws=128), power_of(iv.envelope(iv.Design.native(5, 9, [0.8, 1.5])))
-    )
+    assert_within_errors(iv.envelope(single, draws=128), power_of(iv.envelope(iv.Design.native(5, 9, [0.8, 1.5]))))
 
 
 def test_joint_statistics_match_ivmodels():
     from ivmodels import tests as peer
 
     fit = iv.fit(FORMULA, CARD)
-    z, x, y, c = (
-        CARD[names].to_numpy(float) for names in (INSTRUMENTS, ["educ", "exper"], "lwage", CONTROLS)
-    )
+    z, x, y, c = (CARD[names].to_numpy(float) for names in (INSTRUMENTS, ["educ", "exper"], "lwage", CONTROLS))
     for name, function in (
         ("AR", peer.anderson_rubin_test),
         ("LM", peer.lagrange_multiplier_test),

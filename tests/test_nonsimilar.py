@@ -16,8 +16,7 @@ def paper_grid(k, angles=34):
 def test_reference_table():
     for row in reference("nonsimilar").itertuples():
         mixture, point = (
-            iv.least_favorable(row.k, row.r2, row.theta_over_pi * np.pi, support=s)
-            for s in ("mixture", "one-point")
+            iv.least_favorable(row.k, row.r2, row.theta_over_pi * np.pi, support=s) for s in ("mixture", "one-point")
         )
         assert row.envelope_at_least - 2e-6 <= mixture.lower <= mixture.upper <= row.envelope_at_most + 2e-6
         assert point.violation == pytest.approx(row.one_point_violation, abs=2e-5)
@@ -35,7 +34,7 @@ def test_bounds_are_tight_over_the_papers_grid(kind, similar, angles, alpha):
     curves = iv.envelope(paper_grid(5, angles), kind, alpha=alpha)
     assert list(curves.to_frame().curve.unique()) == [f"{kind} lower", f"{kind} upper"]
     lower, upper = power_of(curves).reshape(2, -1)
-    assert 0 <= (upper - lower).min() and (upper - lower).max() < 1e-5 + 1e-5 * (alpha > 0.05)
+    assert (upper - lower).min() >= 0 and (upper - lower).max() < 1e-5 + 1e-5 * (alpha > 0.05)
     assert (lower - power_of(iv.envelope(paper_grid(5, angles), similar, alpha=alpha))).min() > -1e-6
 
 
@@ -43,9 +42,7 @@ def test_bounds_are_tight_over_the_papers_grid(kind, similar, angles, alpha):
 def test_at_a_right_angle_the_atom_is_zero_and_the_test_is_ar(support):
     found, null = iv.least_favorable(5, 9, [np.pi / 2, 0], support=support)
     assert found.atoms.tolist() == [0] and found.violation == 0 and found.size(3.0) == 0.05
-    np.testing.assert_allclose(
-        [found.lower, found.upper], stats.ncx2.sf(stats.chi2.isf(0.05, 5), 5, 9), atol=1e-7
-    )
+    np.testing.assert_allclose([found.lower, found.upper], stats.ncx2.sf(stats.chi2.isf(0.05, 5), 5, 9), atol=1e-7)
     np.testing.assert_allclose([null.lower, null.upper], 0.05, atol=1e-7)
 
 
@@ -56,9 +53,7 @@ def test_size_and_power_of_the_returned_test_by_brute_force():
     critical = iv.critical_value(test, k, tau**2)
 
     def rejects(q):
-        return log_weighted_ratio(k, [r2, r2], [theta, -theta], [1, 1], *q) > np.interp(
-            np.sqrt(q[2]), tau, critical
-        )
+        return log_weighted_ratio(k, [r2, r2], [theta, -theta], [1, 1], *q) > np.interp(np.sqrt(q[2]), tau, critical)
 
     assert_rate(rejects(draw_q(k, r2, theta, 200_000, 0)), found.lower)
     for seed, r in enumerate([0, 3.5, 7.5]):
@@ -86,8 +81,7 @@ def test_one_point_violation_by_brute_force():
 
 def test_simulation_agrees_with_quadrature():
     exact, simulated = (
-        iv.least_favorable(*HARD, support="one-point", method=m, draws=200_000)
-        for m in ("auto", "simulation")
+        iv.least_favorable(*HARD, support="one-point", method=m, draws=200_000) for m in ("auto", "simulation")
     )
     assert abs(simulated.violation - exact.violation) < 4.5 * np.sqrt(0.05 / 200_000)
     np.testing.assert_allclose(

@@ -20,9 +20,7 @@ def test_vectorised_logarithms_match_the_library():
 @pytest.mark.parametrize("dof", [1, 2, 3, 4, 9, 200, 501])
 def test_chi_tail_and_sampler(dof):
     radius = stats.chi.isf(np.geomspace(1e-200, 0.999, 60), dof)
-    np.testing.assert_allclose(
-        jax.jit(chi.sf, static_argnums=0)(dof, radius), stats.chi.sf(radius, dof), rtol=1e-10
-    )
+    np.testing.assert_allclose(jax.jit(chi.sf, static_argnums=0)(dof, radius), stats.chi.sf(radius, dof), rtol=1e-10)
     if dof > 1:
         normal = np.linspace(-5.5, 5.5, 51)
         expected = stats.chi.isf(special.ndtr(-normal), dof)
@@ -61,9 +59,7 @@ def test_implicit_gradients_match_finite_differences():
 
     @jax.jit
     def multipliers(shift):
-        found = dual.solve(
-            lopsided(s) + shift * s[:, 1] ** 2, s.T, jnp.full(4000, 1 / 4000), 0.05, 0.2, 1e-10
-        )
+        found = dual.solve(lopsided(s) + shift * s[:, 1] ** 2, s.T, jnp.full(4000, 1 / 4000), 0.05, 0.2, 1e-10)
         return jnp.append(found.log_kappa, found.tilt)
 
     difference = (multipliers(0.1 + 1e-5) - multipliers(0.1 - 1e-5)) / 2e-5

@@ -64,9 +64,7 @@ def test_clr_p_value_inverts_its_critical_value(alpha, q_t):
 
 
 def test_pivotal_tests_and_shapes():
-    assert iv.critical_value("AR", 4, np.ones((2, 3))) == pytest.approx(
-        np.full((2, 3), stats.chi2.isf(0.05, 4))
-    )
+    assert iv.critical_value("AR", 4, np.ones((2, 3))) == pytest.approx(np.full((2, 3), stats.chi2.isf(0.05, 4)))
     assert iv.critical_value("LM", 4, 2.0, alpha=0.01) == pytest.approx(stats.chi2.isf(0.01, 1))
     expected = {
         "AR": stats.chi2.sf(9, 4),
@@ -91,9 +89,7 @@ def test_conditional_of_lr_is_clr():
 def test_conditional_handles_a_region_in_rings():
     test = iv.Conditional(lambda q_s, q_st, q_t: -jnp.abs(q_s - 4))
     half_width = -iv.critical_value(test, 5, 7.0, alpha=0.1)
-    assert stats.chi2.cdf(4 + half_width, 5) - stats.chi2.cdf(4 - half_width, 5) == pytest.approx(
-        0.1, abs=1e-6
-    )
+    assert stats.chi2.cdf(4 + half_width, 5) - stats.chi2.cdf(4 - half_width, 5) == pytest.approx(0.1, abs=1e-6)
 
 
 @pytest.mark.parametrize(("alpha", "q_t"), [(0.05, 9.0), (0.6, 40.0)])
@@ -117,15 +113,11 @@ def k_class_t(estimator, estimate_sigma, omega, beta0, q_s, q_st, q_t):
     b0, a0 = np.array([1, -beta0]), np.array([beta0, 1])
     back = np.stack([omega @ b0 / np.sqrt(b0 @ omega @ b0), a0 / np.sqrt(a0 @ np.linalg.solve(omega, a0))])
     q = np.moveaxis([[q_s, q_st], [q_st, q_t + 0 * q_s]], -1, 0)
-    kappa = {"2SLS": 0 * q_s, "LIML": np.linalg.eigvalsh(q)[:, 0], "Fuller": np.linalg.eigvalsh(q)[:, 0] - 1}[
-        estimator
-    ]
+    kappa = {"2SLS": 0 * q_s, "LIML": np.linalg.eigvalsh(q)[:, 0], "Fuller": np.linalg.eigvalsh(q)[:, 0] - 1}[estimator]
     moments = back.T @ q @ back - kappa[:, None, None] * omega
     estimate = moments[:, 0, 1] / moments[:, 1, 1]
     at = estimate if estimate_sigma else beta0
-    return (estimate - beta0) * np.sqrt(
-        moments[:, 1, 1] / (omega[0, 0] - 2 * at * omega[0, 1] + at**2 * omega[1, 1])
-    )
+    return (estimate - beta0) * np.sqrt(moments[:, 1, 1] / (omega[0, 0] - 2 * at * omega[0, 1] + at**2 * omega[1, 1]))
 
 
 MODEL = {"omega": np.array([[2.0, 0.9], [0.9, 1.3]]), "beta0": -0.4}

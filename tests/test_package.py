@@ -29,13 +29,9 @@ def test_imports_point_one_way():
     for path in MODULES:
         if (layer := path.parent.name) in BELOW:
             names = [
-                node.module or ""
-                for node in ast.walk(ast.parse(path.read_text()))
-                if isinstance(node, ast.ImportFrom)
+                node.module or "" for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
             ]
-            assert {part for name in names for part in name.split(".")} & BELOW.keys() <= BELOW[layer] | {
-                layer
-            }, path
+            assert {part for name in names for part in name.split(".")} & BELOW.keys() <= BELOW[layer] | {layer}, path
 
 
 def test_importing_is_light_and_changes_no_setting():
@@ -47,9 +43,7 @@ def test_importing_is_light_and_changes_no_setting():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize(
-    "path", [path for path in MODULES if ">>>" in path.read_text()], ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", [path for path in MODULES if ">>>" in path.read_text()], ids=lambda path: path.stem)
 def test_docstring_examples(path):
     module = importlib.import_module(".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts))
     result = doctest.testmod(module)

@@ -31,9 +31,7 @@ def test_reference_table():
 def one_sided_envelope(k, m, t, alpha):
     """Given T, |S + (t/m) T|^2 is noncentral chi-square, so only T needs integrating."""
     along, weights = special.roots_hermitenorm(48)
-    across, across_weights = (
-        special.roots_genlaguerre(48, (k - 3) / 2) if k > 1 else (np.zeros(1), np.ones(1))
-    )
+    across, across_weights = special.roots_genlaguerre(48, (k - 3) / 2) if k > 1 else (np.zeros(1), np.ones(1))
     along, q_across = t + along[:, None], 2 * across
     critical = stats.ncx2.isf(alpha, k, (t / m) ** 2 * (along**2 + q_across))
     power = stats.ncx2.sf(critical, k, (m + t / m * along) ** 2 + (t / m) ** 2 * q_across)
@@ -61,9 +59,7 @@ def test_orderings(r, theta, alpha):
 def test_identities():
     ar, _, _, *envelopes = power_of(everything(iv.Design.polar(5, 12, np.pi / 2)))
     np.testing.assert_allclose([ar, *envelopes], stats.ncx2.sf(stats.chi2.isf(0.05, 5), 5, 12), atol=1e-8)
-    np.testing.assert_allclose(
-        power_of(everything(iv.Design.polar(5, [0, 30], 0), alpha=0.1)), 0.1, atol=1e-8
-    )
+    np.testing.assert_allclose(power_of(everything(iv.Design.polar(5, [0, 30], 0), alpha=0.1)), 0.1, atol=1e-8)
     just_identified = power_of(everything(iv.Design.polar(1, 7, 0.9)))[:5]
     np.testing.assert_allclose(
         just_identified, stats.ncx2.sf(stats.chi2.isf(0.05, 1), 1, 7 * np.sin(0.9) ** 2), atol=1e-7
@@ -88,9 +84,7 @@ def test_the_engines_agree_at_the_edges(k, alpha):
     ):
         exact = compute(alpha=alpha)
         assert error_of(exact).max() < 1e-6
-        assert_within_errors(
-            compute(alpha=alpha, method="simulation", dtype="float32", draws=400_000), power_of(exact)
-        )
+        assert_within_errors(compute(alpha=alpha, method="simulation", dtype="float32", draws=400_000), power_of(exact))
 
 
 def test_standard_errors_are_honest():
@@ -103,15 +97,13 @@ def test_standard_errors_are_honest():
 
 def test_native_design_against_simulated_regressions():
     omega, beta0, beta, lam, k = np.array([[2.0, -0.7], [-0.7, 0.8]]), 0.5, 1.4, 9.0, 5
-    r = np.random.default_rng(0).multivariate_normal([0, 0], omega, (100_000, k)) + np.sqrt(
-        lam / k
-    ) * np.array([beta, 1])
+    r = np.random.default_rng(0).multivariate_normal([0, 0], omega, (100_000, k)) + np.sqrt(lam / k) * np.array(
+        [beta, 1]
+    )
     b0, a0 = np.array([1, -beta0]), np.linalg.solve(omega, [beta0, 1])
     s, t = r @ b0 / np.sqrt(b0 @ omega @ b0), r @ a0 / np.sqrt(a0 @ omega @ a0)
     q = np.sum(s * s, 1), np.sum(s * t, 1), np.sum(t * t, 1)
-    frame = iv.power(
-        ["CLR", "LM1", "LM1-less"], iv.Design.native(k, lam, beta, omega=omega, beta0=beta0)
-    ).to_frame()
+    frame = iv.power(["CLR", "LM1", "LM1-less"], iv.Design.native(k, lam, beta, omega=omega, beta0=beta0)).to_frame()
     for name, power in zip(frame.curve, frame.power, strict=True):
         assert_rate(iv.p_value(name, k, *q) < 0.05, power)
 
@@ -143,9 +135,7 @@ def test_weights_from_a_density_and_a_design():
     weight = iv.Weight.from_density(lambda r2, theta: r2 * np.cos(theta), r2=(0, 12), nodes=(3, 4))
     assert weight.mass @ weight.r2 == pytest.approx(8) and weight.symmetric
     test = iv.WAP(weight)
-    assert_within_errors(
-        iv.power(test, SMALL, method="simulation", dtype="float32"), power_of(iv.power(test, SMALL))
-    )
+    assert_within_errors(iv.power(test, SMALL, method="simulation", dtype="float32"), power_of(iv.power(test, SMALL)))
     native = iv.Design.native(5, 4, [-1, 2], rho=0.3)
     np.testing.assert_allclose(iv.Weight.from_design(native).theta, iv.power("AR", native).to_frame().theta)
 
@@ -197,9 +187,7 @@ def test_other_values_do_not_recompile():
 
 
 def test_unfinished_refinement_warns(monkeypatch):
-    monkeypatch.setattr(
-        quadrature, "power_at", lambda *args: np.full(len(args[4]), 0.5 + 0.001 * args[5].level)
-    )
+    monkeypatch.setattr(quadrature, "power_at", lambda *args: np.full(len(args[4]), 0.5 + 0.001 * args[5].level))
     with pytest.warns(iv.ConvergenceWarning, match="did not reach"):
         assert error_of(iv.power("CLR", iv.Design.polar(5, 9, 0.6)))[0] > 9e-4
 
@@ -230,7 +218,7 @@ def test_unfinished_refinement_warns(monkeypatch):
         (lambda: iv.power("AR", SMALL, devices=99), "devices=99"),
         (lambda: iv.power("AR", SMALL, method="exact"), "method"),
         (lambda: iv.power("CLR1", SMALL), "Design.native"),
-        (lambda: iv.power("t-LIML", iv.Design.native(5, 1, 1), method="quadrature"), "convex"),
+        (lambda: iv.power("t-2SLS", iv.Design.native(5, 1, 1), method="quadrature"), "convex"),
         (lambda: iv.envelope(SMALL, "best"), "unknown kind"),
         (lambda: iv.Weight.points([1, 2], 1, [1, -1]), "mass holds -1"),
         (lambda: iv.Weight.points([1, 2], 1, [0, 0]), "zero everywhere"),

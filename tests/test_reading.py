@@ -98,9 +98,7 @@ def test_stata_value_labels_stay_numbers(version, tmp_path):
 
 def test_workbook_with_notes_and_an_offset_table(tmp_path):
     with pd.ExcelWriter(tmp_path / "data.xlsx") as writer:
-        pd.DataFrame({"note": ["Rows", "Year"], "value": [4, 2020]}).to_excel(
-            writer, sheet_name="About", index=False
-        )
+        pd.DataFrame({"note": ["Rows", "Year"], "value": [4, 2020]}).to_excel(writer, sheet_name="About", index=False)
         TABLE.to_excel(writer, sheet_name="Data", index=False, startrow=2, startcol=1, na_rep=".")
     assert_clean(read_table(tmp_path / "data.xlsx"))
 

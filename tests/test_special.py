@@ -30,9 +30,7 @@ def test_log_g_matches_mpmath_in_both_precisions(k):
 
 @pytest.mark.parametrize("nu", [-0.5, 0, 1.5, 7.3, 249])
 def test_log_bessel_matches_mpmath(nu):
-    exact = np.array(
-        [float(mp.log(mp.besseli(nu, x, maxterms=10**6, maxprec=50_000))) for x in ARGUMENTS[1:]]
-    )
+    exact = np.array([float(mp.log(mp.besseli(nu, x, maxterms=10**6, maxprec=50_000))) for x in ARGUMENTS[1:]])
     error = np.abs(kernels.log_bessel_i(nu, ARGUMENTS[1:]) - exact)
     np.testing.assert_array_less(error, 1e-11 * np.maximum(1, np.abs(exact)))
 
@@ -85,9 +83,7 @@ def test_matrix_hypergeometric_matches_its_series(k):
 
     def series(a, b):
         terms = (
-            mp.mpf(a * b) ** j
-            / (mp.rf(c - 0.5, j) * mp.rf(c, 2 * j) * mp.factorial(j))
-            * hyp0f1(c + 2 * j, a + b)
+            mp.mpf(a * b) ** j / (mp.rf(c - 0.5, j) * mp.rf(c, 2 * j) * mp.factorial(j)) * hyp0f1(c + 2 * j, a + b)
             for j in range(150)
         )
         return float(mp.log(mp.fsum(terms)))

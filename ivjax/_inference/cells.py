@@ -18,14 +18,11 @@ _CELLS_TO_INSPECT = 200
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 _GROUPERS = {".": ",'’ \u00a0\u202f", ",": ".'’ \u00a0\u202f"}
 _NUMBER = {
-    mark: re.compile(
-        rf"[-+−]?(?:[1-9]\d{{0,2}}(?:[{groupers}]\d{{3}})+|\d*)(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?"
-    )
+    mark: re.compile(rf"[-+−]?(?:[1-9]\d{{0,2}}(?:[{groupers}]\d{{3}})+|\d*)(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?")
     for mark, groupers in _GROUPERS.items()
 }
 _TO_PLAIN = {
-    mark: str.maketrans({**dict.fromkeys(groupers), mark: ".", "−": "-"})
-    for mark, groupers in _GROUPERS.items()
+    mark: str.maketrans({**dict.fromkeys(groupers), mark: ".", "−": "-"}) for mark, groupers in _GROUPERS.items()
 }
 
 

@@ -96,9 +96,7 @@ class Column:
             else:
                 levels, codes = np.unique(self.values, return_inverse=True)
         except TypeError:
-            raise TypeError(
-                f"column {self.name!r} holds lists or other containers; give one value a row"
-            ) from None
+            raise TypeError(f"column {self.name!r} holds lists or other containers; give one value a row") from None
         missing = [place for place, level in enumerate(levels) if _is_missing(level)]
         return np.where(np.isin(codes, missing), -1, codes), levels
 
@@ -164,9 +162,7 @@ def split_columns(values: Any, argument: str, stem: str) -> list[Column]:
 def single_column(values: Any, argument: str) -> Column:
     columns = split_columns(values, argument, argument)
     if len(columns) != 1:
-        raise ValueError(
-            f"{argument} has {len(columns)} columns; pass exactly one, with a value for each row"
-        )
+        raise ValueError(f"{argument} has {len(columns)} columns; pass exactly one, with a value for each row")
     return columns[0]
 
 

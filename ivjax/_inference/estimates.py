@@ -50,7 +50,4 @@ def standard_errors(form: ReducedForm, beta: np.ndarray) -> np.ndarray:
     """The conventional ones. They are unreliable with weak instruments, and only set the scale of figures."""
     b, scale = np.append(1, -beta), np.sqrt(np.diag(form.omega))[1:]
     first_stage = form.r[:, 1:] / scale
-    return (
-        np.sqrt(b @ form.omega @ b * np.diag(np.linalg.inv(first_stage.T @ first_stage + np.eye(len(beta)))))
-        / scale
-    )
+    return np.sqrt(b @ form.omega @ b * np.diag(np.linalg.inv(first_stage.T @ first_stage + np.eye(len(beta))))) / scale

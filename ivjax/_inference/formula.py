@@ -64,8 +64,7 @@ class _Table:
         if not isinstance(absorb, list | tuple) or (len(absorb) == rows and np.ndim(absorb[0]) == 0):
             return effect_columns(absorb)
         return [
-            self.column(item, "absorb") if isinstance(item, str) else single_column(item, "absorb")
-            for item in absorb
+            self.column(item, "absorb") if isinstance(item, str) else single_column(item, "absorb") for item in absorb
         ]
 
 

@@ -55,7 +55,8 @@ class Procedure:
             if test._vector_rule(evidence.setting(beta0)) is None:
                 raise refusal(f"the {test.name} test", evidence.setting(beta0))
             raise ValueError(
-                f"with p={evidence.p} regressors the {test.name} test needs cov='homoskedastic'; under cov={evidence.form.cov!r} use AR"
+                f"with p={evidence.p} regressors the {test.name} test needs cov='homoskedastic'; "
+                f"under cov={evidence.form.cov!r} use AR"
             )
         return rule_for(test, evidence.setting(beta0, self.robust_invariant))
 
@@ -90,9 +91,7 @@ class Procedure:
         """The denominator degrees of freedom, if the statistic is referred to F."""
         form = self.evidence.form
         return (
-            (form.clusters - 1 if form.clusters else form.dof)
-            if self.small_sample and self.is_anderson_rubin
-            else None
+            (form.clusters - 1 if form.clusters else form.dof) if self.small_sample and self.is_anderson_rubin else None
         )
 
     def _q_s(self, beta0: np.ndarray) -> np.ndarray:
@@ -101,20 +100,14 @@ class Procedure:
 
     def _ar_critical(self, alpha: float) -> float:
         k = self.evidence.k
-        return (
-            k * scipy.special.fdtri(k, self.f_dof, 1 - alpha)
-            if self.f_dof
-            else scipy.special.chdtri(k, alpha)
-        )
+        return k * scipy.special.fdtri(k, self.f_dof, 1 - alpha) if self.f_dof else scipy.special.chdtri(k, alpha)
 
     def _apply(self, method: str, beta0: np.ndarray, *leading: float) -> Any:
         """Call a method that both kinds of rule have, for each row of `beta0`."""
         if isinstance(self._sample_rule, InvariantRule):
             rule = self._rule_at(beta0[:, 0])
             assert isinstance(rule, InvariantRule)
-            return getattr(rule, method)(
-                *leading, *self.evidence.invariants(beta0), rule.member(np.arange(len(beta0)))
-            )
+            return getattr(rule, method)(*leading, *self.evidence.invariants(beta0), rule.member(np.arange(len(beta0))))
         results = []
         for row in beta0:
             (s,), (t,) = self.evidence.vectors(row[None])

@@ -47,8 +47,7 @@ def region_figure(procedures: list[Procedure], reference: Procedure, level: floa
         )
     if beta0 is None:
         beta0 = [
-            np.linspace(*_view(evidence, j, np.ravel(reference.projected(1 - level, j)).tolist()), 61)
-            for j in (0, 1)
+            np.linspace(*_view(evidence, j, np.ravel(reference.projected(1 - level, j)).tolist()), 61) for j in (0, 1)
         ]
     if not hasattr(beta0, "__len__") or len(beta0) != 2 or min(np.size(axis) for axis in beta0) < 2:
         raise ValueError("with two regressors, beta0 must be a pair of grids, one for each coefficient")

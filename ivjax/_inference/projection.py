@@ -44,9 +44,7 @@ def _robust(evidence: Evidence, index: int, critical: float) -> Intervals:
             value, gradient = evidence.anderson_rubin_gradient(span @ x)
             return value, gradient @ span
 
-        return min(
-            scipy.optimize.minimize(value_and_gradient, x / np.linalg.norm(x), jac=True).fun for x in starts
-        )
+        return min(scipy.optimize.minimize(value_and_gradient, x / np.linalg.norm(x), jac=True).fun for x in starts)
 
     def margin(angles: np.ndarray) -> np.ndarray:
         spans = np.zeros((len(angles), p + 1, p))

@@ -31,9 +31,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_WINDOWS_1252 = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
-}
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _FORMATS = "save it as CSV, TSV, Excel, Stata .dta or Parquet"
 _NO_TABLE = "no table was found; it needs a row of column names with rows of numbers below"
 
@@ -188,9 +186,7 @@ def _header_place(head: list[Record]) -> int:
 
 def _is_note(cells: list[str]) -> bool:
     first = cells[0].strip()
-    return (
-        not any(map(str.strip, islice(cells, 1, None))) and first not in MISSING and not looks_numeric(first)
-    )
+    return not any(map(str.strip, islice(cells, 1, None))) and first not in MISSING and not looks_numeric(first)
 
 
 def _body(records: Iterable[Record], header: list[str]) -> Iterator[list[str]]:
@@ -226,8 +222,6 @@ def _frame(records: Iterator[Record], semicolons: bool) -> pd.DataFrame:
     del chunks
     kept = [place for place, name in enumerate(header) if name or columns[place].strip(JOINER + " ")]
     names = [header[place] or f"Unnamed: {place}" for place in kept]
-    frame = pd.DataFrame(
-        dict(enumerate(typed_columns(names, [columns[place] for place in kept], semicolons)))
-    )
+    frame = pd.DataFrame(dict(enumerate(typed_columns(names, [columns[place] for place in kept], semicolons))))
     frame.columns = names
     return frame

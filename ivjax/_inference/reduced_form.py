@@ -116,9 +116,7 @@ def _singular_omega(sample: Sample, factor: Factor, target: int, controls: int, 
     place = target - controls - k
     is_outcome = place == len(sample.endogenous)
     subject = (
-        f"the outcome {sample.outcome!r}"
-        if is_outcome
-        else f"the endogenous regressor {sample.endogenous[place]!r}"
+        f"the outcome {sample.outcome!r}" if is_outcome else f"the endogenous regressor {sample.endogenous[place]!r}"
     )
     earlier = ", ".join(map(repr, sample.endogenous[:place]))
     included = "controls and fixed effects" if sample.rows.effects else "controls"

@@ -1,5 +1,6 @@
 """A confidence set for any test, by search over every null value."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -41,6 +42,10 @@ def starting_grid(landmarks: np.ndarray, width: float, count: int) -> np.ndarray
     return np.unique(np.clip(np.append(np.linspace(-END, END, count + 1), near), -END, END))
 
 
+def _signed(sign: int, function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    return sign * function(x)
+
+
 def accepted(
     margin: Callable[[np.ndarray], np.ndarray], circle: Circle, grid: np.ndarray, tolerance: float
 ) -> Intervals:
@@ -50,13 +55,9 @@ def accepted(
     for sign in (1, -1):
         distance = sign * values
         dip = extrema.dips(distance)
-        dip = dip[
-            (distance[dip] > 0) & (2 * distance[dip] < np.maximum(distance[dip - 1], distance[dip + 1]))
-        ]
+        dip = dip[(distance[dip] > 0) & (2 * distance[dip] < np.maximum(distance[dip - 1], distance[dip + 1]))]
         if dip.size:
-            where, lowest = extrema.zoom(
-                lambda x, sign=sign: sign * margin(x), grid[dip - 1], grid[dip + 1], 5, 7
-            )  # type: ignore[misc]
+            where, lowest = extrema.zoom(functools.partial(_signed, sign, margin), grid[dip - 1], grid[dip + 1], 5, 7)
             grid, first = np.unique(np.append(grid, where), return_index=True)
             values = np.append(values, sign * lowest)[first]
     ends = [-np.inf] * bool(values[0] >= 0) + circle.beta(roots(margin, grid, values, tolerance)).tolist()

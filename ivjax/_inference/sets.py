@@ -24,9 +24,7 @@ class Spectrum(NamedTuple):
     def of(cls, r: np.ndarray, omega: np.ndarray) -> "Spectrum":
         circle = Circle.of(omega)
         _, values, directions = np.linalg.svd(np.vstack([r @ circle.axes, np.zeros(2)]), full_matrices=False)
-        return cls(
-            len(r), circle, values[0] ** 2, values[1] ** 2, np.arctan2(directions[1, 1], directions[1, 0])
-        )
+        return cls(len(r), circle, values[0] ** 2, values[1] ** 2, np.arctan2(directions[1, 1], directions[1, 0]))
 
     def lr_at_most(self, bound: float) -> Intervals:
         return self.circle.arc(self.angle, bound, self.largest - self.smallest - bound)
@@ -52,6 +50,4 @@ def score(spectrum: Spectrum, alpha: float) -> Intervals:
     root = np.sqrt(discriminant)
     near = 2 * critical * spectrum.largest / (spread + critical + root)
     far = 2 * critical * spectrum.smallest / (spread - critical + root)
-    return merged(
-        spectrum.lr_at_most(near) + spectrum.circle.arc(spectrum.angle + np.pi / 2, far, spread - far)
-    )
+    return merged(spectrum.lr_at_most(near) + spectrum.circle.arc(spectrum.angle + np.pi / 2, far, spread - far))

@@ -20,11 +20,11 @@ def _explanation(found: ConfidenceSet, name: str) -> str | None:
         )
     unbounded = math.isinf(intervals[0][0]), math.isinf(intervals[-1][1])
     if intervals == [(-math.inf, math.inf)]:
-        return f"{subject} is unbounded, the whole line: the instruments are too weak for this test to rule out any value."
+        return f"{subject} is unbounded, the whole line: the instruments are too weak to rule out any value."
     if any(unbounded) and not all(unbounded):
         return f"{subject} is unbounded on one side, as a one-sided test's set is."
     if any(unbounded):
-        return f"{subject} is unbounded: the instruments are too weak for this test to rule out arbitrarily large effects."
+        return f"{subject} is unbounded: the instruments are too weak to rule out arbitrarily large effects."
     if len(intervals) > 1:
         lm = " LM also accepts where the likelihood is lowest; prefer CLR." * found.test.endswith("LM")
         return f"{subject} has {len(intervals)} separate pieces, and all of them belong to it.{lm}"
@@ -33,9 +33,7 @@ def _explanation(found: ConfidenceSet, name: str) -> str | None:
 
 def _table(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
-    ]
+    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
 
 
 def _names(names: tuple[str, ...]) -> str:
@@ -51,9 +49,7 @@ def text(
 ) -> Text:
     causes = ", ".join(f"{cause}: {count}" for cause, count in form.dropped_rows_by_cause.items())
     beta0 = rows[0][0].beta0 if len(form.endogenous) > 1 else [rows[0][0].beta0]
-    null = " and ".join(
-        f"beta({name}) = {value:g}" for name, value in zip(form.endogenous, beta0, strict=True)
-    )
+    null = " and ".join(f"beta({name}) = {value:g}" for name, value in zip(form.endogenous, beta0, strict=True))
     facts = {
         "Outcome": form.outcome,
         "Endogenous": _names(form.endogenous),
@@ -61,15 +57,12 @@ def text(
         "Controls": _names(form.controls),
         "Covariance": form.cov_description,
         "Rows": f"n = {form.n}; {form.dropped_rows} dropped" + f" ({causes})" * bool(causes),
-        "Columns dropped": "; ".join(f"{name} ({why})" for name, why in form.dropped_columns.items())
-        or "none",
+        "Columns dropped": "; ".join(f"{name} ({why})" for name, why in form.dropped_columns.items()) or "none",
         **{label: f"{value:.2f}" for label, value in strength.items()},
         "Hypothesis": f"H0: {null}",
     }
     lines = [
-        textwrap.fill(
-            value, _WIDTH, initial_indent=f"{label:<17}", subsequent_indent=" " * 17, break_long_words=False
-        )
+        textwrap.fill(value, _WIDTH, initial_indent=f"{label:<17}", subsequent_indent=" " * 17, break_long_words=False)
         for label, value in facts.items()
     ]
     lines += [
@@ -84,17 +77,14 @@ def text(
     table = [["Test", "Statistic", "p-value", f"{100 * level:g}% confidence set" if single else ""]]
     for result, found in rows:
         p = f"{result.pvalue:.4g}" + f" (se {result.error:.1g})" * (result.error > 0)
-        table.append(
-            [result.test, f"{result.statistic:.5g}", p, str(found[form.endogenous[0]]) if single else ""]
-        )
+        table.append([result.test, f"{result.statistic:.5g}", p, str(found[form.endogenous[0]]) if single else ""])
     lines += ["", *_table(table)]
     every_set = [(name, one) for _, found in rows for name, one in found.items()]
     if every_set and not single:
         lines += [
             "",
             *_table(
-                [["Coefficient", f"{100 * level:g}% projected AR set"]]
-                + [[name, str(one)] for name, one in every_set]
+                [["Coefficient", f"{100 * level:g}% projected AR set"]] + [[name, str(one)] for name, one in every_set]
             ),
         ]
     notes = [textwrap.fill(note, _WIDTH) for name, one in every_set if (note := _explanation(one, name))]

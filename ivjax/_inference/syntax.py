@@ -76,9 +76,7 @@ def _split_bracket(right_side: str) -> tuple[str, str]:
     # A bracket that follows a name is a Python subscript.
     brackets = list(re.finditer(r"(?:^|\+)\s*\[(_*)\]\s*(?=$|[-+])", outline))
     if len(brackets) != 1:
-        raise _Malformed(
-            f"it needs exactly one [endogenous ~ instruments], joined to the controls by '+'; {_EXAMPLE}"
-        )
+        raise _Malformed(f"it needs exactly one [endogenous ~ instruments], joined to the controls by '+'; {_EXAMPLE}")
     (bracket,) = brackets
     before, after = right_side[: bracket.start()].strip(), right_side[bracket.end() :]
     return f"1 + {before} {after}" if before else f"1 {after}", right_side[bracket.start(1) : bracket.end(1)]

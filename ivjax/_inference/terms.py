@@ -104,6 +104,4 @@ def _real(name: str, values: np.ndarray) -> np.ndarray:
             return values.astype(float, copy=False)
         except (TypeError, ValueError):
             pass
-    raise TypeError(
-        f"formula: {name!r} or a term beside it does not give real numbers; wrap categories in C(...)"
-    )
+    raise TypeError(f"formula: {name!r} or a term beside it does not give real numbers; wrap categories in C(...)")

@@ -13,9 +13,7 @@ from .._numerics.arrays import Array, namespace
 def log_likelihood_ratio(k: int, m: Array, t: Array, q_s: Array, z: Array, tau: Array) -> Array:
     """log L(m, t): the density of Q given Q_T, over that under the null."""
     signal = t * tau
-    return (
-        hypergeometric.log_ratio(k / 2, signal * signal / 4, m * (m * q_s + 2 * signal * z) / 4) - m * m / 2
-    )
+    return hypergeometric.log_ratio(k / 2, signal * signal / 4, m * (m * q_s + 2 * signal * z) / 4) - m * m / 2
 
 
 def log_tau_kernel(k: int, t: Array, tau: Array) -> Array:

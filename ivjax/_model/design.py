@@ -42,9 +42,7 @@ class Cells:
 
 def _product(slow: np.ndarray, fast: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(slow) * len(fast) > MAX_CELLS:
-        raise ValueError(
-            f"the grid has {len(slow):,} x {len(fast):,} cells; the limit is {MAX_CELLS:,}, so split it"
-        )
+        raise ValueError(f"the grid has {len(slow):,} x {len(fast):,} cells; the limit is {MAX_CELLS:,}, so split it")
     return np.repeat(slow, len(fast), axis=0), np.tile(fast, (len(slow),) + (1,) * (fast.ndim - 1))
 
 
@@ -76,15 +74,11 @@ def covariance_matrix(sigma: Any) -> np.ndarray:
 def first_stages(mu: Any, k: int | None = None) -> np.ndarray:
     array = np.atleast_2d(checks.finite("mu", mu))
     if array.ndim != 2 or array.size == 0 or k not in (None, array.shape[1]):
-        raise ValueError(
-            f"mu has shape {np.shape(mu)}; it must be a vector of length k={k or 'k'}, or rows of them"
-        )
+        raise ValueError(f"mu has shape {np.shape(mu)}; it must be a vector of length k={k or 'k'}, or rows of them")
     return array
 
 
-def hac_cells(
-    covariance: Covariance, mu: np.ndarray, beta: np.ndarray, beta0: float, kind: str = "hac"
-) -> Cells:
+def hac_cells(covariance: Covariance, mu: np.ndarray, beta: np.ndarray, beta0: float, kind: str = "hac") -> Cells:
     k = covariance.k
     setting = Setting(k, 1, covariance.is_kronecker, covariance.omega, beta0, covariance, mu)
     mu, beta = _product(mu, beta)
@@ -107,9 +101,7 @@ class Design:
 
     def __init__(self, cells: Cells) -> None:
         if not isinstance(cells, Cells):
-            raise TypeError(
-                "build a Design with Design.polar, Design.native, Design.hac or Design.multivariate"
-            )
+            raise TypeError("build a Design with Design.polar, Design.native, Design.hac or Design.multivariate")
         self._cells = cells
 
     @classmethod
@@ -122,9 +114,7 @@ class Design:
         k = checks.whole_number("k", k, 1, MAX_K)
         r2, theta = _product(checks.grid("r2", r2, 0, MAX_R2), checks.grid("theta", theta))
         r = np.sqrt(r2)
-        return cls(
-            Cells("polar", Setting(k), {"r2": r2, "theta": theta}, r * np.sin(theta), r * np.cos(theta))
-        )
+        return cls(Cells("polar", Setting(k), {"r2": r2, "theta": theta}, r * np.sin(theta), r * np.cos(theta)))
 
     @classmethod
     def native(
@@ -142,11 +132,7 @@ class Design:
         c, d = (beta - beta0) * basis[0, 0], beta * basis[0, 1] + basis[1, 1]
         m, t = c * np.sqrt(lam), d * np.sqrt(lam)
         setting = Setting(k, omega=omega, beta0=beta0, mu=np.sqrt(strengths)[:, None] * np.eye(1, k))
-        return cls(
-            Cells(
-                "native", setting, _polar_columns(m, t, np.arctan2(c, d)) | {"lam": lam, "beta": beta}, m, t
-            )
-        )
+        return cls(Cells("native", setting, _polar_columns(m, t, np.arctan2(c, d)) | {"lam": lam, "beta": beta}, m, t))
 
     @classmethod
     def hac(cls, sigma: Any, mu: Any, beta: Any, *, beta0: float = 0.0) -> "Design":
@@ -164,9 +150,7 @@ class Design:
         k, rho = checks.whole_number("k", k, 1, MAX_K), checks.between("rho", rho, -1, 1)
         variances = np.append(k, np.ones(k - 1))
         sigma = np.kron((1 + rho) * correlation_matrix(1) / 2, np.diag(variances))
-        sigma += np.kron(
-            (1 - rho) * correlation_matrix(-1) / 2, np.diag(variances if kronecker else variances[::-1])
-        )
+        sigma += np.kron((1 - rho) * correlation_matrix(-1) / 2, np.diag(variances if kronecker else variances[::-1]))
         return cls.hac(sigma, np.sqrt(checks.grid("lam", lam, low=0) / k)[:, None] * np.ones(k), beta)
 
     @classmethod

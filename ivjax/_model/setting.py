@@ -36,9 +36,7 @@ class Setting:
 
     @functools.cached_property
     def covariance(self) -> Covariance:
-        return self.sigma or Covariance(
-            np.kron(np.eye(2) if self.omega is None else self.omega, np.eye(self.k))
-        )
+        return self.sigma or Covariance(np.kron(np.eye(2) if self.omega is None else self.omega, np.eye(self.k)))
 
     @functools.cached_property
     def transform(self) -> np.ndarray:

@@ -57,9 +57,7 @@ def kinked_tau_rule(k: int, t: np.ndarray, kinks: list[np.ndarray], count: int) 
         step = knots[1] - knots[0]
         edges = knots[0] + step * np.arange((low - knots[0]) // step, (high - knots[0]) // step + 2)
         rules.append(quadrature.panels(np.maximum(edges, 1e-12), count))
-    return _weighted(
-        k, t, np.repeat(np.arange(len(t)), [len(nodes) for nodes, _ in rules]), *np.hstack(rules)
-    )
+    return _weighted(k, t, np.repeat(np.arange(len(t)), [len(nodes) for nodes, _ in rules]), *np.hstack(rules))
 
 
 def _weighted(k: int, t: np.ndarray, cell: np.ndarray, tau: np.ndarray, weight: np.ndarray) -> TauRule:
@@ -121,6 +119,11 @@ class HalfLine(NamedTuple):
     tau: np.ndarray
     r: np.ndarray  # The last one stands for infinity.
     averaging: np.ndarray  # rates = averaging @ conditional sizes
+
+    def between(self, rates: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The rate at any r, from those on the grid. Beyond it, the rate nears its limit like 1 / r."""
+        spline, last = CubicSpline(np.arcsinh(self.r[:-1]), rates[:-1], bc_type=("clamped", "not-a-knot")), self.r[-2]
+        return lambda r: rates[-1] + (spline(np.arcsinh(np.minimum(r, last))) - rates[-1]) * last / np.maximum(r, last)
 
 
 _KNEE = 0.05

@@ -25,9 +25,7 @@ def finite(name: str, value: Any, low: float = -np.inf, high: float = np.inf) ->
             raise TypeError
         array = array.astype(np.float64)
     except (TypeError, ValueError):
-        raise TypeError(
-            f"{name}={reprlib.repr(value)}; {name} must be a real number or an array of them"
-        ) from None
+        raise TypeError(f"{name}={reprlib.repr(value)}; {name} must be a real number or an array of them") from None
     bad = ~(np.isfinite(array) & (array >= low) & (array <= high))
     if bad.any():
         limits = f" and at least {low:g}" * (low > -np.inf) + f" and at most {high:g}" * (high < np.inf)
@@ -64,9 +62,7 @@ def masses(mass: Any, count: int) -> np.ndarray:
     """Non-negative masses scaled to sum to one; equal ones by default."""
     array = np.ones(count) if mass is None else finite("mass", mass, low=0).ravel()
     if array.size != count:
-        raise ValueError(
-            f"mass has {array.size} entries but there are {count} points; give one mass per point"
-        )
+        raise ValueError(f"mass has {array.size} entries but there are {count} points; give one mass per point")
     if not array.any():
         raise ValueError("mass is zero everywhere; at least one point needs a positive mass")
     array = array / array.max()
@@ -97,7 +93,5 @@ def symmetric_matrix(name: str, value: Any, size: int, *, singular: bool = False
     if smallest < (-1e-10 if singular else 1e-12):
         kind = "singular" if smallest > -1e-10 else "indefinite"
         needed = "semidefinite" if singular else "definite"
-        raise ValueError(
-            f"{name} is {kind} (smallest scaled eigenvalue {smallest:.3g}); it must be positive {needed}"
-        )
+        raise ValueError(f"{name} is {kind} (smallest scaled eigenvalue {smallest:.3g}); it must be positive {needed}")
     return (matrix + matrix.T) / 2

@@ -41,18 +41,14 @@ def choose(devices: int | Sequence[Any] | None) -> Devices:
         return tuple(available)
     if isinstance(devices, int | np.integer) and not isinstance(devices, bool):
         if not 1 <= devices <= len(available):
-            raise ValueError(
-                f"devices={devices}, but JAX sees {len(available)}; ask for 1 to {len(available)}"
-            )
+            raise ValueError(f"devices={devices}, but JAX sees {len(available)}; ask for 1 to {len(available)}")
         chosen = tuple(available[:devices])
     elif isinstance(devices, Sequence) and devices and all(isinstance(d, jax.Device) for d in devices):
         chosen = tuple(dict.fromkeys(devices))
     else:
         raise TypeError(f"devices={devices!r}; pass a number of devices or a list from jax.devices()")
     if not any(device.process_index == jax.process_index() for device in chosen):
-        raise ValueError(
-            f"devices={devices!r} leaves this process without a device; pass jax.local_devices()"
-        )
+        raise ValueError(f"devices={devices!r} leaves this process without a device; pass jax.local_devices()")
     return chosen
 
 

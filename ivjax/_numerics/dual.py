@@ -36,9 +36,7 @@ def excess(log_h: Array, x: Array, log_kappa: Array, tilt: Array) -> Array:
     return jnp.expm1(jnp.minimum(log_h - log_kappa, 40)) - tilt @ x
 
 
-def _step_length(
-    gap: Array, change: Array, weights: Array, target: Array, descent: Array, limit: Array
-) -> Array:
+def _step_length(gap: Array, change: Array, weights: Array, target: Array, descent: Array, limit: Array) -> Array:
     """Shorten a Newton step until the dual's slope along it has not turned far uphill."""
 
     def slope(length: Array) -> Array:
@@ -108,9 +106,7 @@ def solve(
 
 
 @solve.defjvp
-def _implicit_tangent(
-    undecided: float, tolerance: float, primals: tuple, tangents: tuple
-) -> tuple[Dual, Dual]:
+def _implicit_tangent(undecided: float, tolerance: float, primals: tuple, tangents: tuple) -> tuple[Dual, Dual]:
     dual = solve(*primals, undecided, tolerance)
 
     def conditions(multipliers: Array, log_h: Array, x: Array, weights: Array, alpha: Array) -> Array:

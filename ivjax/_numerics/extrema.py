@@ -27,9 +27,7 @@ def zoom(
     return grid[rows, best], values[rows, best]
 
 
-def periodic_minima(
-    function: Callable[[np.ndarray], np.ndarray], count: int
-) -> tuple[np.ndarray, np.ndarray]:
+def periodic_minima(function: Callable[[np.ndarray], np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
     """The local minimisers and minima, lowest first, of a function with period pi."""
     step = np.pi / count
     grid = step * (np.arange(-1, count + 1) + 0.5) - np.pi / 2

@@ -146,8 +146,6 @@ def log_hyp0f1_matrix(b: float, x1: Array, x2: Array, nodes: int) -> Array:
     expand = (slice(None),) + (None,) * end.ndim
     sine2 = jnp.sin(end * unit[expand]) ** 2
     log_integrand = log_ratio(order, x1, -x1 * sine2) + log_ratio(order, x2, -x2 * sine2)
-    integral = end * jnp.sum(
-        weights[expand] * jnp.exp(log_integrand + (b - 1) * elementary.log1p(-sine2)), axis=0
-    )
+    integral = end * jnp.sum(weights[expand] * jnp.exp(log_integrand + (b - 1) * elementary.log1p(-sine2)), axis=0)
     log_total = math.log(math.sqrt(math.pi) / 2) + math.lgamma(order) - math.lgamma(b)
     return log_hyp0f1(order, x1) + log_hyp0f1(order, x2) + jnp.log(integral) - log_total

@@ -49,7 +49,7 @@ def power(
 
     >>> curves = power(["CLR", "AR"], Design.polar(5, 16.0, 0.5))
     >>> curves.to_frame().power.round(5).tolist()
-    [0.38969, 0.27042]
+    [0.38641, 0.26909]
     """
     options = checked(alpha, method, draws, seed, dtype, devices)
     return Plan(design, options, tests=listed(tests)).run(progress, checkpoint)
@@ -75,7 +75,7 @@ def envelope(
     invariant tests, except that on `Design.hac` "one-sided" bounds every similar test.
 
     >>> envelope(Design.polar(5, 16.0, 0.5)).to_frame().power.round(5).tolist()
-    [0.39381]
+    [0.39043]
     """
     options = checked(alpha, method, draws, seed, dtype, devices)
     return Plan(design, options, kinds=[kind]).run(progress, checkpoint)

@@ -30,9 +30,7 @@ def digest(value: Any) -> str:
             array = np.asarray(leaf, np.float64)
             fraction, exponent = np.frexp(array)
             parts.update(
-                repr(array.shape).encode()
-                + fraction.astype("<f4").tobytes()
-                + exponent.astype("<i4").tobytes()
+                repr(array.shape).encode() + fraction.astype("<f4").tobytes() + exponent.astype("<i4").tobytes()
             )
     return parts.hexdigest()[:20]
 
@@ -79,13 +77,9 @@ class Checkpoint:
             raise self._refuse("is damaged, or is not a checkpoint")
         if version > VERSION:
             raise self._refuse(f"has format version {version}, which needs a newer ivjax")
-        if changed := [
-            name for name, value in self.settings.items() if content["settings"].get(name) != value
-        ]:
+        if changed := [name for name, value in self.settings.items() if content["settings"].get(name) != value]:
             raise self._refuse(f"comes from a run with other settings ({', '.join(changed)})")
-        return {
-            int(index): Progress(done, np.array(total)) for index, (done, total) in content["jobs"].items()
-        }
+        return {int(index): Progress(done, np.array(total)) for index, (done, total) in content["jobs"].items()}
 
     def save(self, state: dict[int, Progress]) -> None:
         jobs = {str(index): [done, total.tolist()] for index, (done, total) in state.items()}

@@ -29,8 +29,7 @@ class CutoffTable(NamedTuple):
 
         def read(values: Array) -> Array:
             left, right = (
-                values.at[i].get(mode="promise_in_bounds", wrap_negative_indices=False)
-                for i in (index, index + 1)
+                values.at[i].get(mode="promise_in_bounds", wrap_negative_indices=False) for i in (index, index + 1)
             )
             return left + share * (right - left)
 
@@ -77,6 +76,4 @@ def build(
         if error.max() <= tolerance or len(unit) >= rule.table_limit:
             break
     dense = CubicSpline(unit, values, axis=-1)(np.linspace(0, 1, _ENTRIES)).reshape(2, -1)
-    return CutoffTable(
-        dense, low[row], ((_ENTRIES - 1) / (high - low))[row], (row * _ENTRIES).astype(np.int32)
-    ), error
+    return CutoffTable(dense, low[row], ((_ENTRIES - 1) / (high - low))[row], (row * _ENTRIES).astype(np.int32)), error

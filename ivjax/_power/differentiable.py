@@ -35,14 +35,12 @@ def power_function(
 
     >>> f = power_function(Design.polar(5, 16.0, 0.5))
     >>> round(float(f(16.0, 0.5, 1.0)[0]), 4)
-    0.3938
+    0.3904
     """
     cells, alpha = invariant_cells(design, "power_function"), options.level(alpha)
     tilted = checks.choice("constraint", constraint, ("similar", "LU")) == "LU" and not symmetric
     if not (symmetric or tilted) and alpha > convex.LOPSIDED_LIMIT:
-        raise ValueError(
-            f"alpha={alpha:g}; a weight that is not symmetric needs alpha <= {convex.LOPSIDED_LIMIT}"
-        )
+        raise ValueError(f"alpha={alpha:g}; a weight that is not symmetric needs alpha <= {convex.LOPSIDED_LIMIT}")
     k = cells.setting.k
     resolution = quadrature.Resolution(int(quadrature.first_index(k, cells.m).max()) + 1, 1)
     rows = resolution.tau_rule(k, cells.t)
@@ -63,9 +61,7 @@ def power_function(
         r, tiny = jnp.sqrt(r2), jnp.finfo(r2.dtype).tiny ** 0.5
         statistic = PointRatio(r * jnp.sin(theta), r * jnp.cos(theta), jnp.log(mass + tiny), k, symmetric)
         radii = jax.vmap(
-            lambda one: boundary.differentiable_radii(
-                acceptance.rays, one._replace(statistic=statistic), tilted
-            )
+            lambda one: boundary.differentiable_radii(acceptance.rays, one._replace(statistic=statistic), tilted)
         )(requests)[inverse]
         # The integral moves with the radii only through its end points, which spares differentiating it.
         frozen = jax.lax.stop_gradient(radii)

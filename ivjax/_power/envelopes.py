@@ -24,9 +24,7 @@ def _matrix_job(kind: str, cells: Cells, options: Options) -> Job:
     means[..., 0] *= (np.maximum(length, 0.02 if options.dtype == np.float64 else 0.2) / length)[:, None]
     factors = weighted_ratios.noncentrality_factors(means)[:, None]
     statistic = weighted_ratios.MatrixRatio(factors, np.zeros((len(cells), 1)), kind == "similar")
-    return options.job(
-        kind, CalibratedRule(cells.setting, statistic, False, len(cells), MATRIX_NULL_DRAWS), cells
-    )
+    return options.job(kind, CalibratedRule(cells.setting, statistic, False, len(cells), MATRIX_NULL_DRAWS), cells)
 
 
 def job(kind: str, cells: Cells, options: Options) -> Job:

@@ -30,6 +30,7 @@ class Job:
         raise NotImplementedError
 
     def result(self) -> np.ndarray:
+        """Run it now, as a step of some larger piece of work."""
         return execute([self], devices.current(), progress=False)[0]
 
 

@@ -67,9 +67,7 @@ def _linearise(
     tau, inverse = np.unique(rows.tau, return_inverse=True)
     cap = quadrature.radial_window(k, m)[1].max()
     found = _rule(k, m, t, log_mass).solve(tau, np.zeros(len(tau), int), alpha, rays=acceptance.rays, cap=cap)
-    power = quadrature.conditional_power(
-        acceptance, m[rows.cell], t[rows.cell], rows.tau, found.radii[inverse]
-    )
+    power = quadrature.conditional_power(acceptance, m[rows.cell], t[rows.cell], rows.tau, found.radii[inverse])
 
     # Mass moves the boundary, where the mixture's density is constant. So the Jacobian is the covariance,
     # along the boundary, of each cell's share of that density.
@@ -78,9 +76,7 @@ def _linearise(
     factors, used = [], acceptance.rays.weights > 0
     for i, (radii, mobility) in enumerate(zip(found.radii[:, used], found.sensitivity[:, used], strict=True)):
         z, evidence = radii * acceptance.rays.cosines[used], log_tau_kernel(k, t, tau[i])
-        sides = [
-            log_likelihood_ratio(k, m[:, None], t[:, None], radii**2, side * z, tau[i]) for side in (1, -1)
-        ]
+        sides = [log_likelihood_ratio(k, m[:, None], t[:, None], radii**2, side * z, tau[i]) for side in (1, -1)]
         log_shares = np.logaddexp(*sides) - np.log(2) + (evidence - logsumexp(evidence + log_mass))[:, None]
         shares = np.exp(log_shares - found.threshold[i])
         height = np.exp(log_mass) @ probability[i] * np.exp(found.threshold[i])
@@ -108,9 +104,7 @@ def _climb(shared: tuple[Array, Array], model: _Model) -> Array:
     return jax.nn.log_softmax(model.log_mass + change)
 
 
-def learn_weight(
-    design: Design, *, alpha: float = 0.05, tolerance: float = 2e-4, steps: int = 60
-) -> LearnedWeight:
+def learn_weight(design: Design, *, alpha: float = 0.05, tolerance: float = 2e-4, steps: int = 60) -> LearnedWeight:
     """The symmetric weight on a design's cells whose WAP test is nearest the similar envelope at its worst.
 
     It stops when `regret` is within `tolerance` of `lower_bound`, or after `steps` rounds. The test is
@@ -154,15 +148,13 @@ def learn_weight(
             model, radius = (
                 (trial, min(1.5 * radius, 1.5)) if value(trial) > value(model) - 1e-7 else (model, radius / 3)
             )
-        power, error = quadrature.integrate(
-            _rule(k, m, t, model.log_mass), options.alpha, m, t, np.arange(len(m))
-        )
+        power, error = quadrature.integrate(_rule(k, m, t, model.log_mass), options.alpha, m, t, np.arange(len(m)))
 
     mass, shortfall, error = np.exp(model.log_mass), envelope - power, error + envelope_error
     regret, lower_bound = float(np.max(shortfall + error)), max(float(mass @ (shortfall - error)), 0.0)
     converged = regret - lower_bound <= tolerance
     if not converged:
-        message = f"learn_weight did not converge: regret {regret:.5f} against a lower bound of {lower_bound:.5f}; raise steps"
+        message = f"learn_weight did not converge: regret {regret:.5f}, lower bound {lower_bound:.5f}; raise steps"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     weight = Weight.points(m * m + t * t, np.arctan2(m, t), mass)
     return LearnedWeight(weight, WAP(weight, name="Learned"), regret, lower_bound, converged)

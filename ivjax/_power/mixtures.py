@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 import scipy.special
@@ -22,15 +21,12 @@ from .point_optimal import similar_job
 from .simulation import DEFAULT_DRAWS
 
 MAX_GAP = 1e-4
+RIGHT_ANGLE = 1e-7  # A t below this is zero but for rounding.
 _NOTHING_TO_GAIN = 2e-7
 _LEVELS = 2  # The bounds are widened by their quadrature error, so it need not be driven to the usual size.
 
 
-def constant_size(alpha: float) -> Callable[[np.ndarray], np.ndarray]:
-    return functools.partial(np.full_like, fill_value=alpha)
-
-
-def similar_and_ceiling(
+def _similar_and_ceiling(
     k: int, m: np.ndarray, t: np.ndarray, two_sided: bool, options: Options
 ) -> tuple[np.ndarray, ...]:
     """The similar envelope and its error, and where it leaves a nonsimilar test no room to gain.
@@ -39,13 +35,9 @@ def similar_and_ceiling(
     At t = 0 it is the similar envelope itself: AR is then best (Andrews, Moreira and Stock 2008, theorem 2).
     """
     alpha = options.alpha
-    power, error = similar_job(
-        k, m, t, two_sided, dataclasses.replace(options, method="quadrature")
-    ).result()[:, 0]
-    ceiling = (
-        anderson_rubin.power(1, alpha, m) if two_sided else scipy.special.ndtr(m + scipy.special.ndtri(alpha))
-    )
-    ceiling = np.minimum(np.where(t < 1e-7, power + error, np.maximum(ceiling, power)), 1)
+    power, error = similar_job(k, m, t, two_sided, dataclasses.replace(options, method="quadrature")).result()[:, 0]
+    ceiling = anderson_rubin.power(1, alpha, m) if two_sided else scipy.special.ndtr(m + scipy.special.ndtri(alpha))
+    ceiling = np.minimum(np.where(t < RIGHT_ANGLE, power + error, np.maximum(ceiling, power)), 1)
     return power, error, ceiling, ceiling - power < _NOTHING_TO_GAIN + error
 
 
@@ -72,15 +64,11 @@ def _dual_bound(
     options = {"rays": acceptance.rays, "cap": quadrature.radial_window(k, m[cells])[1].max()}
     if not rule.symmetric:
         # Below this the region may lose the origin. The value rises by at most as much as kappa falls.
-        used = np.maximum(
-            wanted, rule.solve(rows.tau, member, level_table.top_level(rule, alpha), **options).threshold
-        )
+        used = np.maximum(wanted, rule.solve(rows.tau, member, level_table.top_level(rule, alpha), **options).threshold)
     found = rule.solve(rows.tau, member, alpha, used, **options)
     power = quadrature.conditional_power(acceptance, m[member], t[member], rows.tau, found.radii)
     value = power - np.exp(used) * found.size + (np.exp(used) - np.exp(wanted))
-    return np.bincount(rows.cell, rows.weight * value) + [
-        alpha * np.exp(mixtures[c].log_masses).sum() for c in cells
-    ]
+    return np.bincount(rows.cell, rows.weight * value) + [alpha * np.exp(mixtures[c].log_masses).sum() for c in cells]
 
 
 def _support(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
@@ -91,11 +79,9 @@ def _support(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
     return atoms, np.bincount(inverse, masses[kept]) / masses[kept].sum()
 
 
-def solve(
-    k: int, m: np.ndarray, t: np.ndarray, two_sided: bool, options: Options, steps: int
-) -> list[LeastFavorable]:
+def solve(k: int, m: np.ndarray, t: np.ndarray, two_sided: bool, options: Options, steps: int) -> list[LeastFavorable]:
     alpha = options.alpha
-    similar, similar_error, upper, settled = similar_and_ceiling(k, m, t, two_sided, options)
+    similar, similar_error, upper, settled = _similar_and_ceiling(k, m, t, two_sided, options)
     lower, error = np.maximum(similar - similar_error, 0), similar_error.copy()
     rule = ConvexRule(weighted_ratios.point_optimal(k, m, t, two_sided), len(m), two_sided)
     mixtures: dict[int, Mixture] = {}
@@ -123,20 +109,16 @@ def solve(
         if (cells := np.flatnonzero(gains)).size:
             statistic = weighted_ratios.point_optimal(k, m[cells], t[cells], two_sided)
             valid = NonsimilarRule(
-                statistic, len(cells), two_sided, {alpha: [mixtures[c].profile for c in cells]}
+                statistic, len(cells), two_sided, {alpha: [mixtures[c].profile for c in cells.tolist()]}
             )
-            lower[cells], error[cells] = options.invariant_job(
-                "nonsimilar", valid, m[cells], t[cells]
-            ).result()[:, 0]
+            lower[cells], error[cells] = options.invariant_job("nonsimilar", valid, m[cells], t[cells]).result()[:, 0]
         upper = np.minimum(lower + gap, 1)
 
     results = []
     for cell in range(len(m)):
         mixture = mixtures.get(cell)
-        atoms, masses = (
-            _support(mixture) if mixture else (np.array([t[cell] * (t[cell] >= 1e-7)]), np.ones(1))
-        )
-        size = mixture.profile.size if mixture and gains[cell] else constant_size(alpha)
+        atoms, masses = _support(mixture) if mixture else (np.array([t[cell] * (t[cell] >= RIGHT_ANGLE)]), np.ones(1))
+        size = mixture.profile.size if mixture and gains[cell] else functools.partial(np.full_like, fill_value=alpha)
         converged = gap[cell] <= (MAX_GAP if mixture is None or mixture.converged else 1e-6)
         violation = mixture.violation if mixture else 0.0
         bounds = float(lower[cell]), float(upper[cell]), float(error[cell])

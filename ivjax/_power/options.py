@@ -34,23 +34,17 @@ class Options:
             )
         return self.method == "simulation" or not has_quadrature
 
-    def invariant_job(
-        self, name: str, rule: InvariantRule, m: np.ndarray, t: np.ndarray, floor: Any = None
-    ) -> Job:
+    def invariant_job(self, name: str, rule: InvariantRule, m: np.ndarray, t: np.ndarray, floor: Any = None) -> Job:
         if not self.simulates(name, rule.has_quadrature(self.alpha)):
             return QuadratureJob((name,), rule, self.alpha, m, t, floor)
-        return SimulationJob(
-            (name,), rule, self.alpha, m, t, self.draws or DEFAULT_DRAWS, self.seed, self.dtype
-        )
+        return SimulationJob((name,), rule, self.alpha, m, t, self.draws or DEFAULT_DRAWS, self.seed, self.dtype)
 
     def job(self, name: str, rule: InvariantRule | VectorRule, cells: Cells) -> Job:
         if isinstance(rule, InvariantRule):
             return self.invariant_job(name, rule, cells.m, cells.t)
         self.simulates(name, False)
         draws = self.draws or (DEFAULT_CALIBRATED_DRAWS if rule.calibrated else DEFAULT_DRAWS)
-        return VectorSimulationJob(
-            (name,), rule, self.alpha, cells.mean_matrices(), draws, self.seed, self.dtype
-        )
+        return VectorSimulationJob((name,), rule, self.alpha, cells.mean_matrices(), draws, self.seed, self.dtype)
 
 
 def level(alpha: Any) -> float:

@@ -19,9 +19,7 @@ from .options import Options
 
 
 class Plan:
-    def __init__(
-        self, design: Design, options: Options, kinds: Sequence[str] = (), tests: Sequence[Any] = ()
-    ) -> None:
+    def __init__(self, design: Design, options: Options, kinds: Sequence[str] = (), tests: Sequence[Any] = ()) -> None:
         cells = self._cells = cells_of(design)
         kinds = [checks.choice("kind", kind, envelopes.KINDS) for kind in kinds]
         tests = [resolve(test) for test in tests]
@@ -34,9 +32,7 @@ class Plan:
             for test in tests:
                 seen[test.name] += 1
                 name = test.name + f" ({seen[test.name]})" * (seen[test.name] > 1)
-                self._jobs.append(
-                    options.job(name, rule_for(test, cells.setting, prefer_vectors=general), cells)
-                )
+                self._jobs.append(options.job(name, rule_for(test, cells.setting, prefer_vectors=general), cells))
 
     def _model(self) -> dict[str, Any]:
         setting = self._cells.setting
@@ -60,9 +56,7 @@ class Plan:
             "seed": options.seed,
             "dtype": options.dtype.name,
         }
-        return Checkpoint(
-            path, settings, any(d.process_index != jax.process_index() for d in options.devices)
-        )
+        return Checkpoint(path, settings, any(d.process_index != jax.process_index() for d in options.devices))
 
     def run(self, progress: bool | None, checkpoint: str | os.PathLike[str] | None) -> Curves:
         options, parts = self._options, []

@@ -65,18 +65,13 @@ class Acceptance:
         """Of S in (radius, angle), times the angle's weight. The last axis of `radii` runs over the angles."""
         sides = (1, -1) if self.symmetric else (1,)
         z, log_null = radii * self.rays.cosines, chi.log_pdf(self.k, jnp.maximum(radii, 1e-30))
-        terms = [
-            jnp.exp(log_null + log_likelihood_ratio(self.k, m, t, radii * radii, side * z, tau))
-            for side in sides
-        ]
+        terms = [jnp.exp(log_null + log_likelihood_ratio(self.k, m, t, radii * radii, side * z, tau)) for side in sides]
         return self.rays.weights * sum(terms) / len(sides)
 
     def __call__(self, row: tuple) -> Array:
         m, t, tau, low, high, radii = row
         length = jnp.clip(radii, low, high) - low
-        return jnp.sum(
-            self.weights[:, None] * length * self.density(m, t, tau, low + self.nodes[:, None] * length)
-        )
+        return jnp.sum(self.weights[:, None] * length * self.density(m, t, tau, low + self.nodes[:, None] * length))
 
 
 def acceptance_at(k: int, symmetric: bool, resolution: Resolution) -> Acceptance:
@@ -169,9 +164,7 @@ class QuadratureJob(Job):
     alpha: float
     m: np.ndarray
     t: np.ndarray
-    floor: np.ndarray | None = (
-        None  # A known lower bound; where it is all but one, nothing is left to compute.
-    )
+    floor: np.ndarray | None = None  # A known lower bound; where it is all but one, nothing is left to compute.
 
     method = "quadrature"
     draws = None

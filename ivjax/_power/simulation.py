@@ -41,9 +41,7 @@ class _Tile:
         def count(cell: tuple) -> Array:
             statistic, m, t, placement = cell
             q_s, z, tau = sampling.invariants(base, m, t)
-            gap = excess(
-                self.form, statistic(q_s, z, tau), z, *CutoffTable(self.table.values, *placement)(tau)
-            )
+            gap = excess(self.form, statistic(q_s, z, tau), z, *CutoffTable(self.table.values, *placement)(tau))
             return jnp.sum(jnp.where(counted, (gap > 0) + 2 * BLOCK * jnp.isnan(gap), 0), dtype=jnp.int32)
 
         return devices.in_groups(count, (self.statistic, self.m, self.t, self.table[1:]), self.width)
@@ -89,9 +87,7 @@ class SimulationJob(Job):
             table, error = cutoff_table.build(self.rule, self.alpha, self.t, cells, tolerance)
             statistic = take(self.rule.statistic, self.rule.member(cells))
             width = devices.widened(1, devices.current())
-            tile = _Tile(
-                statistic, self.m[cells], self.t[cells], table, np.uint32(self.seed), self.rule.form, width
-            )
+            tile = _Tile(statistic, self.m[cells], self.t[cells], table, np.uint32(self.seed), self.rule.form, width)
             tiles.append((cast(tile, self.dtype), error))
         return tiles
 
@@ -114,7 +110,7 @@ class SimulationJob(Job):
     def finish(self, total: np.ndarray) -> np.ndarray:
         power, error = binomial(total, self.draws)
         # An error in size moves power by about the ratio of the two normal densities.
-        leverage = np.maximum(np.sqrt(power * (1 - power)) / self.alpha / 2, 1) * (0 < power) * (power < 1)
-        return np.stack(
-            [power, np.hypot(error, leverage * np.concatenate([error for _, error in self._tiles]))]
-        )[:, None]
+        leverage = np.maximum(np.sqrt(power * (1 - power)) / self.alpha / 2, 1) * (power > 0) * (power < 1)
+        return np.stack([power, np.hypot(error, leverage * np.concatenate([error for _, error in self._tiles]))])[
+            :, None
+        ]

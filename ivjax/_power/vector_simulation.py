@@ -35,9 +35,7 @@ class _Block:
         block, used, means, parameters = row
         for_s, for_t, for_test = jax.random.split(block_key(self.seed, block), 3)
         s = means[:, 0] + jax.random.normal(for_s, (BLOCK, len(means)), means.dtype)
-        t = means[:, 1:] + jax.random.normal(
-            for_t, (BLOCK,) * (not self.calibrated) + means[:, 1:].shape, means.dtype
-        )
+        t = means[:, 1:] + jax.random.normal(for_t, (BLOCK,) * (not self.calibrated) + means[:, 1:].shape, means.dtype)
         rejected, succeeded = self.decide(parameters, s, t, for_test)
         return jnp.sum(rejected & (jnp.arange(BLOCK) < used), dtype=jnp.int32), jnp.asarray(succeeded)
 

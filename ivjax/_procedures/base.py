@@ -25,9 +25,9 @@ class Cutoffs(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    statistic: np.ndarray
-    pvalue: np.ndarray
-    error: np.ndarray | float = 0.0  # The standard error of a simulated p-value.
+    statistic: Array
+    pvalue: Array
+    error: Array = 0.0  # The standard error of a simulated p-value.
 
 
 def excess(form: str, value: Array, z: Array, upper: Array, second: Array) -> Array:
@@ -90,9 +90,7 @@ class InvariantRule:
         raise NotImplementedError
 
     def value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        return devices.map_rows(
-            _evaluate, None, (take(self.statistic, member), q_s, z, tau), batch=256, width=256
-        )
+        return devices.map_rows(_evaluate, None, (take(self.statistic, member), q_s, z, tau), batch=256, width=256)
 
     def critical_value(self, alpha: float, tau: np.ndarray) -> tuple[np.ndarray, ...]:
         """The critical values as a user sees them."""
@@ -102,9 +100,7 @@ class InvariantRule:
     def outcome(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> Outcome:
         return Outcome(self.value(q_s, z, tau, member), self.p_value(q_s, z, tau, member))
 
-    def margin(
-        self, alpha: float, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray
-    ) -> np.ndarray:
+    def margin(self, alpha: float, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         """Not negative exactly where the test accepts, and continuous in the data."""
         return self.p_value(q_s, z, tau, member) - alpha
 

@@ -8,6 +8,7 @@ tails. One Newton iteration moves the radii and the critical value together. The
 where the tilt is zero unless the test must be locally unbiased.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -61,9 +62,7 @@ def along(statistic: Any, tau: Array, cosines: Array, radii: Array) -> tuple[Arr
     return jax.jvp(lambda s: statistic(s * s, s * cosines, tau), (radii,), (jnp.ones_like(radii),))
 
 
-def _radial_step(
-    gap: Array, slope: Array, radii: Array, lean: Array | None, cap: Array
-) -> tuple[Array, Array, Array]:
+def _radial_step(gap: Array, slope: Array, radii: Array, lean: Array | None, cap: Array) -> tuple[Array, Array, Array]:
     """New radii, and their derivatives in the threshold and in `lean`, the tilt along each ray.
 
     The statistic is convex along a ray, so a Newton step lands at or beyond the root, whatever the start.
@@ -105,15 +104,13 @@ def _relaxed_start(request: Request) -> tuple[Array, Array]:
     z = (request.edge + 1.8) * jnp.linspace(-1, 1, 40, dtype=dtype)[:, None]
     weights, rest = jnp.exp(-z * z / 2), jnp.zeros((1, 1), dtype)
     if k > 1:
-        low = max(np.sqrt(k - 1) - 2.5, 0.0).item() if k > 7 else 0.0
-        high = jnp.maximum(request.ball, float(np.sqrt(k))) + 1.2
+        low = math.sqrt(k - 1) - 2.5 if k > 7 else 0.0
+        high = jnp.maximum(request.ball, math.sqrt(k)) + 1.2
         rest = low + (high - low) * (jnp.arange(10, dtype=dtype)[None] + 0.5) / 10
         weights = weights * jnp.exp(chi.log_pdf(k - 1, rest))
     z = jnp.broadcast_to(z, weights.shape)
     log_h = request.statistic(z * z + rest * rest, z, request.tau)
-    start = dual.solve(
-        log_h.ravel(), z.reshape(1, -1), weights.ravel() / weights.sum(), request.level, 0.25, 0.05
-    )
+    start = dual.solve(log_h.ravel(), z.reshape(1, -1), weights.ravel() / weights.sum(), request.level, 0.25, 0.05)
     return start.log_kappa, jnp.clip(start.tilt[0], -1 / request.edge, 1 / request.edge)
 
 
@@ -130,9 +127,7 @@ def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
     if unbiased:
         relaxed, tilt = _relaxed_start(request)
         threshold = jnp.clip(relaxed, jnp.minimum(*corners) - 1, threshold + 1)
-    threshold = jnp.where(
-        threshold > at_origin, threshold, at_origin + jnp.abs(jnp.maximum(*corners) - at_origin)
-    )
+    threshold = jnp.where(threshold > at_origin, threshold, at_origin + jnp.abs(jnp.maximum(*corners) - at_origin))
     threshold = jnp.where(request.fixed, request.threshold, threshold)
     empty = request.fixed & (threshold <= at_origin)
 
@@ -155,13 +150,9 @@ def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
         # Each step that undoes the last must be shorter than it, or a size that is almost a staircase cycles.
         mean_shift = jnp.sign(size_gap) * (moved + tiny) / (jnp.sum(mass) + tiny)
         reach = jnp.where(mean_shift * last_shift < 0, 0.7 * jnp.abs(last_shift) + 0.01 * (count < 60), 1.0)
-        length = jnp.minimum(
-            jnp.minimum(1, 0.8 * room / (moved + tiny)), reach / (jnp.abs(mean_shift) + tiny)
-        )
+        length = jnp.minimum(jnp.minimum(1, 0.8 * room / (moved + tiny)), reach / (jnp.abs(mean_shift) + tiny))
         height = jnp.where(d_threshold < 0, 0.75, 3) * (threshold - at_origin)  # The origin stays inside.
-        length = jnp.minimum(
-            length, jnp.minimum(height / jnp.abs(d_threshold), 0.3 / jnp.abs(d_tilt * request.edge))
-        )
+        length = jnp.minimum(length, jnp.minimum(height / jnp.abs(d_threshold), 0.3 / jnp.abs(d_tilt * request.edge)))
         length = jnp.where(request.fixed | (unsettled > 0.3 * room), 0, length)
         shifted = jnp.minimum(jnp.clip(radii + length * shift, radii / 2, 2 * radii), request.cap)
         still = jnp.max(jnp.abs(shifted - old) / (1 + old)) < 30 * tolerance
@@ -173,9 +164,7 @@ def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
         return update, jnp.where(length > 0, length * mean_shift, last_shift), count + 1
 
     start = Boundary(threshold, tilt, jnp.full_like(cosines, request.ball), tilt, 0 * cosines, empty)
-    found = jax.lax.while_loop(lambda s: ~s[0].converged & (s[2] < _MAX_STEPS), iterate, (start, 0 * tau, 0))[
-        0
-    ]
+    found = jax.lax.while_loop(lambda s: ~s[0].converged & (s[2] < _MAX_STEPS), iterate, (start, 0 * tau, 0))[0]
     size = jnp.where(empty, 1, jnp.where(request.fixed, found.size, request.level))
     return found._replace(radii=jnp.where(empty, 0, found.radii), size=size)
 

@@ -35,9 +35,7 @@ def null_draws(k: int, count: int, seed: int) -> NullDraws:
     """
     scales = np.ones((4, k))
     scales[2, 0], scales[3] = 2.5, math.sqrt(1 + 3.5 / math.sqrt(k))
-    parts = [
-        quadrature.antithetic_normals(count // share, k, 3 * seed + j) for j, share in enumerate((2, 4, 4))
-    ]
+    parts = [quadrature.antithetic_normals(count // share, k, 3 * seed + j) for j, share in enumerate((2, 4, 4))]
     s = np.concatenate([part * scale for part, scale in zip(parts, scales[1:], strict=True)])
     log_ratios = (1 - scales**-2) @ s.T**2 / 2 - np.log(scales).sum(axis=1, keepdims=True)
     return NullDraws(s, 4 / count * np.exp(-logsumexp(log_ratios)))
@@ -73,9 +71,7 @@ class Calibration:
         values = jax.lax.map(function, both.reshape(-1, self.piece, s.shape[1])).ravel()
         return values[: len(null_s)], values[len(null_s) : len(null_s) + len(s)]
 
-    def excess(
-        self, alpha: Array, null_s: Array, null_values: Array, s: Array, values: Array
-    ) -> tuple[Array, Array]:
+    def excess(self, alpha: Array, null_s: Array, null_values: Array, s: Array, values: Array) -> tuple[Array, Array]:
         """Positive at the rows of `s` that are rejected; and whether the calibration succeeded."""
         defined = ~(jnp.isnan(null_values).any() | jnp.isnan(values).any())
         if not self.strongly_unbiased:
@@ -140,9 +136,7 @@ class CalibratedRule(VectorRule):
 
     def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Any, Any]:
         score = self.resolved_score(typical_t)
-        return self.calibration(alpha, seed, self.null_count), score if self.members else with_member_axis(
-            score
-        )
+        return self.calibration(alpha, seed, self.null_count), score if self.members else with_member_axis(score)
 
     def _observe(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> tuple:
         calibration, score = self.calibration(0.05, seed, draws), self.resolved_score(t[None])
@@ -159,9 +153,7 @@ class CalibratedRule(VectorRule):
     def _margins(observed: tuple, alphas: np.ndarray) -> np.ndarray:
         margins, succeeded = devices.map_rows(_margin, observed, alphas, batch=1)
         if not succeeded.all():
-            raise ConvergenceError(
-                f"the SU conditions were not met at level {alphas[~succeeded][0]:.3g}; raise draws"
-            )
+            raise ConvergenceError(f"the SU conditions were not met at level {alphas[~succeeded][0]:.3g}; raise draws")
         return margins
 
     def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
@@ -186,9 +178,7 @@ class CalibratedRule(VectorRule):
 
     def margin(self, alpha: float, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> float:
         if not SMALLEST_P < alpha <= 0.95:
-            raise ValueError(
-                f"level={1 - alpha:g}; a simulated test needs a level from 0.05 to {1 - 2 * SMALLEST_P}"
-            )
+            raise ValueError(f"level={1 - alpha:g}; a simulated test needs a level from 0.05 to {1 - 2 * SMALLEST_P}")
         observed = self._observe(s, t, seed, draws)
         return (
             float(self._margins(observed, np.array([alpha]))[0])

@@ -25,9 +25,7 @@ def fine_rays(k: int, symmetric: bool) -> Rays:
     return boundary.rays(k, max(128, 2 ** math.ceil(math.log2(48 * math.sqrt(k)))), symmetric)
 
 
-def request(
-    statistic: Any, tau: np.ndarray, level: Any, threshold: Any = None, cap: Any = None
-) -> boundary.Request:
+def request(statistic: Any, tau: np.ndarray, level: Any, threshold: Any = None, cap: Any = None) -> boundary.Request:
     level = np.broadcast_to(level, tau.shape)
     levels, inverse = np.unique(level, return_inverse=True)
     ball, edge = chi.isf(statistic.k, levels)[inverse], chi.isf(1, levels)[inverse]
@@ -114,9 +112,7 @@ class UnbiasedRule(ConvexRule):
     def has_quadrature(self, alpha: float) -> bool:
         return True  # The region's centre of mass is the origin.
 
-    def margin(
-        self, alpha: Any, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray
-    ) -> np.ndarray:
+    def margin(self, alpha: Any, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         found = self.solve(tau, member, alpha)
         return -np.arcsinh(excess(self.form, self.value(q_s, z, tau, member), z, found.threshold, found.tilt))
 
@@ -157,7 +153,5 @@ def invert_levels(
     p = np.where(direction > 0, 1.0, lowest)
     if (found := rows[(position >= 0) & (position < len(rungs))]).size:
         ends = np.sort([rungs[position[found]], rungs[position[found] - direction[found]]], axis=0)
-        p[found] = scipy.special.expit(
-            find_root(at, tuple(ends), args=(found,), tolerances={"xatol": tolerance}).x
-        )
+        p[found] = scipy.special.expit(find_root(at, tuple(ends), args=(found,), tolerances={"xatol": tolerance}).x)
     return p

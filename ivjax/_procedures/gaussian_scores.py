@@ -143,9 +143,7 @@ class Sweep:
         """The statistic at one point, accurate however far that lies from the null."""
         if self.kind != "LR":
             return float(dataclasses.replace(self, nodes=max(256, self.nodes)).given(t, s)[0](s[None])[0])
-        lowest = extrema.periodic_minima(
-            lambda angle: -self._at(angle, t[:, 0])(s[None])[:, 0], 4 * self.nodes
-        )[1]
+        lowest = extrema.periodic_minima(lambda angle: -self._at(angle, t[:, 0])(s[None])[:, 0], 4 * self.nodes)[1]
         return max(-2 * float(lowest[0]), 0.0)
 
     def resolved(self, typical_t: np.ndarray) -> "Sweep":
@@ -195,9 +193,7 @@ def _frame(omega: np.ndarray, beta0: float) -> np.ndarray:
 
 def sweep(setting: Setting, kind: str, scale: float = 1.0) -> Sweep:
     covariance = setting.covariance
-    units, omega, phi = (
-        (covariance.units, *covariance.unitless_factors) if kind == "LR" else prior_frame(setting)
-    )
+    units, omega, phi = (covariance.units, *covariance.unitless_factors) if kind == "LR" else prior_frame(setting)
     beta0 = float(setting.beta0) * units[1] / units[0]
     directions = _frame(omega, beta0)
     if kind == "MM1":

@@ -4,16 +4,22 @@ In units of the error standard deviations, the first stage is c S + sqrt(1 - c^2
 `endogeneity` of the setting. Each statistic here follows from that and the eigenvalues of Q.
 """
 
+import dataclasses
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 
 from .._model.setting import Setting
 from .._numerics.arrays import Array, pytree, static
-from .base import InvariantRule, Test
+from .base import InvariantRule, Outcome, Test
 from .equal_moments import EqualMomentsRule
+from .likelihood_ratio import ClrRule, LrStatistic
 from .lr_distribution import eigenvalue_gaps
 from .survey import SurveyRule
 
 ESTIMATORS = ("2SLS", "LIML", "Fuller")
+_LEAST_INSTRUMENT_PART = 0.03
 
 
 def _liml_parts(endogeneity: Array, q_s: Array, z: Array, tau: Array) -> tuple[Array, Array]:
@@ -42,6 +48,32 @@ class _TStatistic:
         return t * t if self.squared else t
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _TRule(EqualMomentsRule):
+    def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
+        # As beta0 goes to infinity, T's part in the first stage vanishes and the unbiasedness equation goes
+        # flat, like its cube. The test has a limit, which a floor on that part reaches before rounding does.
+        limit = tau / np.hypot(tau, _LEAST_INSTRUMENT_PART)
+        steadied = dataclasses.replace(
+            self.statistic, endogeneity=np.clip(self.statistic.endogeneity[member], -limit, limit)
+        )
+        return EqualMomentsRule(steadied, len(tau)).p_value(q_s, z, tau, np.arange(len(tau)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _LimlRule(ClrRule):
+    """Without the estimated sigma_u, LIML's t statistic is +-sqrt(LR), so its t and Wald tests are CLR."""
+
+    reported: Any = None
+
+    def critical_value(self, alpha: float, tau: np.ndarray) -> tuple[np.ndarray, ...]:
+        (critical,) = super().critical_value(alpha, tau)
+        return (critical,) if self.reported.statistic.squared else (-np.sqrt(critical), np.sqrt(critical))
+
+    def outcome(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> Outcome:
+        return Outcome(self.reported.value(q_s, z, tau, member), self.p_value(q_s, z, tau, member))
+
+
 class KClass(Test):
     def __init__(self, kind: str, estimator: str, estimate_sigma: bool) -> None:
         self.name = f"{kind}-{estimator}" + "-sigma" * estimate_sigma
@@ -50,7 +82,10 @@ class KClass(Test):
     def _invariant_rule(self, setting: Setting) -> InvariantRule:
         endogeneity = setting.endogeneity(self.name)
         statistic = _TStatistic(endogeneity, setting.k, *self._options)
-        return (SurveyRule if statistic.squared else EqualMomentsRule)(statistic, len(endogeneity))
+        rule = (SurveyRule if statistic.squared else _TRule)(statistic, len(endogeneity))
+        if statistic.estimator == "LIML" and not statistic.estimate_sigma:
+            return _LimlRule(LrStatistic(setting.k), rule.members, rule)
+        return rule
 
 
 @pytree

@@ -20,7 +20,7 @@ from .lr_distribution import eigenvalue_gaps
 
 
 @pytree
-class _Statistic:
+class LrStatistic:
     k: int = static()
 
     def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
@@ -35,23 +35,19 @@ def _critical_value(shared: tuple, q_t: Array) -> tuple[Array, Array]:
     return lr_distribution.critical_value(statistic.k, alpha, q_t, q_t_slope, ends)
 
 
-def critical_values(
-    k: int, alpha: float, q_t: np.ndarray, q_t_slope: float = 0.0
-) -> tuple[np.ndarray, np.ndarray]:
-    shared = (_Statistic(k), alpha, q_t_slope, tuple(scipy.special.chdtri([1, k], alpha)))
+def critical_values(k: int, alpha: float, q_t: np.ndarray, q_t_slope: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    shared = (LrStatistic(k), alpha, q_t_slope, tuple(scipy.special.chdtri([1, k], alpha)))
     return devices.map_rows(
         _critical_value, shared, q_t, batch=1 if len(q_t) == 1 else 64, width=1 if len(q_t) == 1 else 64
     )
 
 
 def p_values(k: int, lr: np.ndarray, q_t: np.ndarray) -> np.ndarray:
-    return devices.map_rows(
-        _Statistic.tail, _Statistic(k), (lr, q_t), batch=2048 if len(lr) > 512 else 32, width=32
-    )
+    return devices.map_rows(LrStatistic.tail, LrStatistic(k), (lr, q_t), batch=2048 if len(lr) > 512 else 32, width=32)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Rule(InvariantRule):
+class ClrRule(InvariantRule):
     symmetric = True
 
     def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
@@ -76,9 +72,7 @@ def _quasi_lr(direction_map: Array, s: Array, t: Array) -> tuple[Array, Array]:
     """Equation (2.7) of Moreira and Moreira (2015), and T'T."""
     xp = namespace(s, t)
     q_t = xp.sum(t * t, axis=(-2, -1))
-    return eigenvalue_gaps(
-        xp.sum(s * s, axis=-1), xp.sqrt(score.projection(direction_map, s, t)), xp.sqrt(q_t)
-    )[0], q_t
+    return eigenvalue_gaps(xp.sum(s * s, axis=-1), xp.sqrt(score.projection(direction_map, s, t)), xp.sqrt(q_t))[0], q_t
 
 
 @pytree
@@ -87,7 +81,7 @@ class _QuasiDecider:
     alpha: Array
 
     def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
-        p = jax.vmap(_Statistic(s.shape[-1]).tail)(_quasi_lr(self.direction_map, s, t))
+        p = jax.vmap(LrStatistic(s.shape[-1]).tail)(_quasi_lr(self.direction_map, s, t))
         return p < self.alpha, ~jnp.isnan(p).any()
 
 
@@ -108,9 +102,7 @@ def _joint_lr(s: Array, t: Array) -> tuple[Array, Array]:
     xp, (k, p) = namespace(s, t), t.shape[-2:]
     both = xp.concatenate([s[..., None], t], axis=-1)
     smallest = xp.linalg.svd(both, compute_uv=False)[..., -1] ** 2 if k > p else 0
-    return xp.maximum(xp.sum(s * s, axis=-1) - smallest, 0), xp.linalg.svd(t, compute_uv=False)[
-        ..., ::-1
-    ] ** 2
+    return xp.maximum(xp.sum(s * s, axis=-1) - smallest, 0), xp.linalg.svd(t, compute_uv=False)[..., ::-1] ** 2
 
 
 @functools.cache
@@ -152,7 +144,7 @@ class _JointRule(VectorRule):
         (k, p), (lr, eigenvalues) = t.shape, _joint_lr(s, t)
         repeats = 1 if p == 2 else 8
         shares = np.stack([_direction_shares(p, 128 if p == 2 else 1024, seed + j) for j in range(repeats)])
-        tails = devices.map_rows(_joint_tail, (_Statistic(k), lr, eigenvalues), shares, batch=1)
+        tails = devices.map_rows(_joint_tail, (LrStatistic(k), lr, eigenvalues), shares, batch=1)
         return Outcome(lr, tails.mean(), tails.std(ddof=1) / np.sqrt(repeats) if p > 2 else 0.0)
 
 
@@ -163,7 +155,7 @@ class LikelihoodRatio(Test):
         self.name, self._quasi = name, quasi
 
     def _invariant_rule(self, setting: Setting) -> InvariantRule:
-        return _Rule(_Statistic(setting.k))
+        return ClrRule(LrStatistic(setting.k))
 
     def _vector_rule(self, setting: Setting) -> VectorRule | None:
         if setting.p > 1:

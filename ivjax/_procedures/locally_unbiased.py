@@ -95,9 +95,7 @@ class LocallyUnbiasedRule(CalibratedRule):
         if not len(mu):
             return super().decider(alpha, seed, typical_t)
         if len(mu) > MAX_FIRST_STAGES:
-            raise ValueError(
-                f"the LU test was given {len(mu)} first stages; pass at most {MAX_FIRST_STAGES} as mu="
-            )
+            raise ValueError(f"the LU test was given {len(mu)} first stages; pass at most {MAX_FIRST_STAGES} as mu=")
         null_means = mu @ coordinates.loading(setting.transform, np.array([setting.beta0, 1.0]))[k:].T
         directions = mu @ setting.transform[:k, :k].T
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
@@ -109,9 +107,7 @@ class LocallyUnbiasedRule(CalibratedRule):
         run = functools.partial(devices.map_rows, batch=16)
         log_h, projections, log_ratios, shares = run(_tabulate, (fitting, score), (t, np.arange(len(t))))
         # In these units, c matters for no T below 1, and sinh spans the orders of magnitude above.
-        log_units = -log_ratios.reshape(len(mu), _T_DRAWS, -1)[np.arange(len(mu)), :, np.arange(len(mu))].max(
-            axis=1
-        )
+        log_units = -log_ratios.reshape(len(mu), _T_DRAWS, -1)[np.arange(len(mu)), :, np.arange(len(mu))].max(axis=1)
         rows = (log_h, projections, log_ratios + log_units, shares)
 
         @functools.lru_cache(maxsize=1)

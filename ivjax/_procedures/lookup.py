@@ -19,9 +19,7 @@ def _rule(test: Any, k: Any, rho: Any, omega: Any, beta0: Any) -> InvariantRule:
     test, k = resolve(test), checks.whole_number("k", k, 1, MAX_K)
     rule = rule_for(test, Setting(k, omega=covariance, beta0=checks.scalar("beta0", beta0)))
     if not isinstance(rule, InvariantRule):
-        raise ValueError(
-            f"the {test.name} test is calibrated on the vectors S and T, not on Q; use power or fit.test"
-        )
+        raise ValueError(f"the {test.name} test is calibrated on the vectors S and T, not on Q; use power or fit.test")
     return rule
 
 
@@ -51,10 +49,7 @@ def critical_value(
     alpha, q_t = checks.probability("alpha", alpha), checks.finite("q_t", q_t, 0, _MAX_Q)
     rule = _rule(test, k, rho, omega, beta0)
     tau, inverse = np.unique(np.maximum(np.sqrt(q_t.ravel()), _SMALLEST_TAU), return_inverse=True)
-    values = [
-        _shaped(part[inverse], q_t.shape)
-        for part in rule.critical_value(alpha, tau if tau.size else np.ones(1))
-    ]
+    values = [_shaped(part[inverse], q_t.shape) for part in rule.critical_value(alpha, tau if tau.size else np.ones(1))]
     return values[0] if len(values) == 1 else tuple(values)
 
 
@@ -72,7 +67,7 @@ def p_value(
     """The p-value at Q_S = S'S, Q_ST = S'T and Q_T = T'T, which are broadcast together.
 
     >>> round(float(p_value("CLR", 5, 12.0, 9.0, 20.0)), 5)
-    0.02706
+    0.0287
     """
     q = [
         checks.finite(name, value, low, _MAX_Q)
@@ -81,9 +76,7 @@ def p_value(
     try:
         shape = np.broadcast_shapes(*(part.shape for part in q))
     except ValueError:
-        raise ValueError(
-            f"q_s, q_st and q_t have shapes {[part.shape for part in q]}; they must broadcast"
-        ) from None
+        raise ValueError(f"q_s, q_st and q_t have shapes {[part.shape for part in q]}; they must broadcast") from None
     q_s, q_st, q_t = (np.broadcast_to(part, shape).ravel() for part in q)
     if (bad := q_st**2 > q_s * q_t * (1 + 1e-6)).any():
         raise ValueError(
@@ -95,6 +88,4 @@ def p_value(
         return np.empty(shape)
     tau = np.maximum(np.sqrt(q_t), _SMALLEST_TAU)
     z = np.where(q_t > 0, q_st / np.sqrt(np.where(q_t > 0, q_t, 1)), np.sqrt(q_s) * (rule.k == 1))
-    return _shaped(
-        rule.p_value(q_s, np.clip(z, -np.sqrt(q_s), np.sqrt(q_s)), tau, np.zeros(len(tau), int)), shape
-    )
+    return _shaped(rule.p_value(q_s, np.clip(z, -np.sqrt(q_s), np.sqrt(q_s)), tau, np.zeros(len(tau), int)), shape)

@@ -83,16 +83,12 @@ def _minimise(shared: tuple[Array, Array, Array], problem: _Problem) -> tuple[Ar
         pushed = step @ null_masses
 
         def uphill(length: Array) -> Array:
-            return step @ (alpha - barrier / (masses + length * step)) - pushed @ levels(
-                mixed + length * pushed
-            )
+            return step @ (alpha - barrier / (masses + length * step)) - pushed @ levels(mixed + length * pushed)
 
         limit = jnp.minimum(1, 0.99 / jnp.max(jnp.maximum(-step / masses, 1e-9)))
         length = jnp.where(uphill(limit) <= 0, limit, roots.bisect(uphill, 0 * limit, limit, 14)[0])
         moved = masses + length * step
-        estimate = jnp.clip(
-            (barrier - estimate * step) / masses, 0.01 * barrier / moved, 100 * barrier / moved
-        )
+        estimate = jnp.clip((barrier - estimate * step) / masses, 0.01 * barrier / moved, 100 * barrier / moved)
         centred = jnp.max(jnp.abs(gradient) * masses) < 0.9 * barrier
         final = barrier < 2e-9 * alpha
         settled = centred & final
@@ -121,20 +117,14 @@ def _layout(k: int, t: np.ndarray, log_mass: np.ndarray, blocks: int) -> tuple[n
     return knots, np.sort(np.append(spread, np.abs(t[log_mass.argmax()] + _NEAR_OFFSETS)))
 
 
-def least_favourable_mixtures(
-    rule: ConvexRule, alpha: float, members: np.ndarray, steps: int = STEPS
-) -> list[Mixture]:
+def least_favourable_mixtures(rule: ConvexRule, alpha: float, members: np.ndarray, steps: int = STEPS) -> list[Mixture]:
     """For each listed member of a rule whose statistic is a `PointRatio`."""
     k, statistic = rule.k, take(rule.statistic, members)
     strengths = np.abs(statistic.t)
     span = np.ptp(strengths, axis=1).max()
     if span > _MAX_SPAN:
-        raise ValueError(
-            f"the weight's r cos(theta) spans {span:.3g}; a nonsimilar test allows {_MAX_SPAN:g}"
-        )
-    layouts = [
-        _layout(k, t, w, math.ceil(1 + span / 13)) for t, w in zip(strengths, statistic.log_mass, strict=True)
-    ]
+        raise ValueError(f"the weight's r cos(theta) spans {span:.3g}; a nonsimilar test allows {_MAX_SPAN:g}")
+    layouts = [_layout(k, t, w, math.ceil(1 + span / 13)) for t, w in zip(strengths, statistic.log_mass, strict=True)]
     tables = level_table.tabulate(rule, alpha, np.maximum([knots for knots, _ in layouts], 1e-3), members)
 
     problems, log_units = [], []
@@ -179,9 +169,7 @@ class NonsimilarRule(ConvexRule):
         if alpha not in self.profiles:
             mixtures = least_favourable_mixtures(self, alpha, np.arange(self.members))
             if not all(mixture.converged for mixture in mixtures):
-                message = (
-                    "the least favourable search did not converge; the test is valid but may not be the best"
-                )
+                message = "the least favourable search did not converge; the test is valid but may not be the best"
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
             self.profiles[alpha] = [mixture.profile for mixture in mixtures]
         return self.profiles[alpha]
@@ -205,7 +193,5 @@ class NonsimilarRule(ConvexRule):
             "use critical_value, or constraint='similar', whose power is all but the same"
         )
 
-    def margin(
-        self, alpha: float, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray
-    ) -> np.ndarray:
+    def margin(self, alpha: float, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         return self.cutoffs(alpha, tau, member).upper - self.value(q_s, z, tau, member)

@@ -70,9 +70,7 @@ class _Rule(ConvexRule):
         line = strength.half_line(self.k, _NODES)
         cap = survey.reach(self.k, np.array(p_star))
         return float(
-            strength.peak(
-                line.averaging @ self.tail(line.tau, np.zeros(_NODES, int), self.threshold(p_star), cap)
-            )
+            strength.peak(line.averaging @ self.tail(line.tau, np.zeros(_NODES, int), self.threshold(p_star), cap))
         )
 
     def cutoff(self, alpha: float) -> float:
@@ -105,17 +103,13 @@ class _Rule(ConvexRule):
     def outcome(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> Outcome:
         return Outcome(self.reported(self.value(q_s, z, tau, member)), self.p_value(q_s, z, tau, member))
 
-    def margin(
-        self, alpha: float, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray
-    ) -> np.ndarray:
+    def margin(self, alpha: float, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         return self.threshold(self.cutoff(alpha)) - self.value(q_s, z, tau, member)
 
 
 def _rule(k: int, m: float, t: float, form: str, chi_square: bool) -> _Rule:
     point = np.array([m]), np.array([t])
-    statistic = (
-        _ElementaryRatio(*point, k) if form == "P*" else weighted_ratios.point_optimal(k, *point, True)
-    )
+    statistic = _ElementaryRatio(*point, k) if form == "P*" else weighted_ratios.point_optimal(k, *point, True)
     return _Rule(statistic, 1, True, m, t, form, chi_square)
 
 
@@ -162,9 +156,7 @@ class PStar(Test):
     def _invariant_rule(self, setting: Setting) -> InvariantRule:
         k = setting.k
         if k == 1 and self._form == "P*":
-            raise ValueError(
-                "k=1, but the approximation in P* needs k >= 2; use P*B, or AR, which is optimal at k=1"
-            )
+            raise ValueError("k=1, but the approximation in P* needs k >= 2; use P*B, or AR, which is optimal at k=1")
         default = 2 * _KAPPA_2004.get(k, math.sqrt(2 * k)) if self._form == "P*2004" else math.sqrt(20 * k)
         r = math.sqrt(self._r2 or default)
         return _rule(k, r * math.sin(self._theta), r * math.cos(self._theta), self._form, self._chi_square)

@@ -22,11 +22,7 @@ _TESTS = [
     *(PStar(form) for form in ("P*", "P*B", "P*2004")),
     *(Score(name, side) for name, side in (("LM1", 1), ("LM1-less", -1))),
     *(OneSidedLikelihoodRatio(name, side) for name, side in (("CLR1", 1), ("CLR1-less", -1))),
-    *(
-        WAP(named_weight(label), constraint)
-        for constraint in ("similar", "SU", "LU")
-        for label in ("MM1", "MM2")
-    ),
+    *(WAP(named_weight(label), constraint) for constraint in ("similar", "SU", "LU") for label in ("MM1", "MM2")),
     *(KClass(kind, name, sigma) for sigma in (False, True) for kind in ("t", "Wald") for name in ESTIMATORS),
 ]
 NAMED = {test.name: test for test in _TESTS}

@@ -93,9 +93,7 @@ def exact_tail(survey: Survey, threshold: Array) -> Array:
     correction = jnp.where(rising, at_root - outer, inner - at_root) - _share_above(start, end, threshold) * (
         inner - outer
     )
-    return rough_tail(survey, threshold) + _over_angles(
-        survey, jnp.sum(jnp.where(real, correction, 0), axis=2)
-    )
+    return rough_tail(survey, threshold) + _over_angles(survey, jnp.sum(jnp.where(real, correction, 0), axis=2))
 
 
 def rough_root(survey: Survey, part: int, target: Array, low: Array | None = None, steps: int = 44) -> Array:
@@ -143,9 +141,7 @@ class SurveyRule(InvariantRule):
     def rays(self) -> Rays:
         return boundary.rays(self.k, 256 if self.k <= 40 else 640, symmetric=False)
 
-    def run(
-        self, kernel: Any, shared: Any, tau: np.ndarray, member: np.ndarray, q_s: Any, *more: np.ndarray
-    ) -> Any:
+    def run(self, kernel: Any, shared: Any, tau: np.ndarray, member: np.ndarray, q_s: Any, *more: np.ndarray) -> Any:
         rows = (take(self.statistic, member), tau, reach(self.k, q_s + 0 * tau), *more)
         return devices.map_rows(kernel, shared, rows, batch=2)
 
@@ -163,9 +159,7 @@ class SurveyRule(InvariantRule):
         return Cutoffs(threshold, np.zeros_like(tau), sensitivity)
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        p = self.run(
-            _p_value, self.rays, tau, member, q_s, np.clip(self.value(q_s, z, tau, member), -1e150, 1e150)
-        )
+        p = self.run(_p_value, self.rays, tau, member, q_s, np.clip(self.value(q_s, z, tau, member), -1e150, 1e150))
         _reject_nan(p, tau)
         return np.clip(p, 0, 1)
 

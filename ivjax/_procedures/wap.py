@@ -31,18 +31,12 @@ class WAP(Test):
     <WAP-LU test>
     """
 
-    def __init__(
-        self, weight: Weight, constraint: str = "similar", name: str | None = None, *, mu: Any = None
-    ) -> None:
+    def __init__(self, weight: Weight, constraint: str = "similar", name: str | None = None, *, mu: Any = None) -> None:
         if not isinstance(weight, Weight):
-            raise TypeError(
-                f"weight is a {type(weight).__name__}; build one with Weight.points or Weight.mm2"
-            )
+            raise TypeError(f"weight is a {type(weight).__name__}; build one with Weight.points or Weight.mm2")
         self.weight = weight
         self.constraint = checks.choice("constraint", constraint, ("similar", "LU", "SU", "nonsimilar"))
-        self.name = checked_name(
-            name, weight._prior.label + f"-{self.constraint}" * (self.constraint != "similar")
-        )
+        self.name = checked_name(name, weight._prior.label + f"-{self.constraint}" * (self.constraint != "similar"))
         if mu is not None and self.constraint != "LU":
             raise ValueError(f"mu was given with constraint={self.constraint!r}; it is used only by 'LU'")
         self._mu = None if mu is None else first_stages(mu)
@@ -61,13 +55,9 @@ class WAP(Test):
         if statistic is None:
             return None
         if self.constraint == "nonsimilar":
-            return (
-                NonsimilarRule(statistic, 1, prior.symmetric) if isinstance(statistic, PointRatio) else None
-            )
+            return NonsimilarRule(statistic, 1, prior.symmetric) if isinstance(statistic, PointRatio) else None
         # A symmetric region is unbiased already, and for an invariant one SU and LU are the same condition.
-        return (UnbiasedRule if self._unbiased and not prior.symmetric else ConvexRule)(
-            statistic, 1, prior.symmetric
-        )
+        return (UnbiasedRule if self._unbiased and not prior.symmetric else ConvexRule)(statistic, 1, prior.symmetric)
 
     def _vector_rule(self, setting: Setting) -> VectorRule | None:
         prior = self.weight._prior
@@ -77,9 +67,7 @@ class WAP(Test):
         if score is None:
             return None
         if self.constraint == "nonsimilar":
-            raise ValueError(
-                "constraint='nonsimilar' needs a weight on polar or native points; use 'similar' or 'SU'"
-            )
+            raise ValueError("constraint='nonsimilar' needs a weight on polar or native points; use 'similar' or 'SU'")
         if setting.p > 1:
             return CalibratedRule(setting, score, self._unbiased, null_count=MATRIX_NULL_DRAWS)
         if self.constraint != "LU":

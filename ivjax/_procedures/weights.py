@@ -54,9 +54,7 @@ class _Matrices(Prior):
 
     def vector(self, setting: Setting) -> Any:
         if self.factors.shape[-1] != setting.p + 1:
-            raise ValueError(
-                f"the weight is for p={self.factors.shape[-1] - 1} regressors, but here p={setting.p}"
-            )
+            raise ValueError(f"the weight is for p={self.factors.shape[-1] - 1} regressors, but here p={setting.p}")
         factors, log_mass = self.positive(self.factors)
         return weighted_ratios.MatrixRatio(factors, log_mass, self.symmetric)
 
@@ -108,11 +106,7 @@ class _Moreira(Prior):
 
     def invariant(self, setting: Setting) -> Any:
         scale = self._scale(setting)
-        return (
-            weighted_ratios.CircleRatio(np.array([scale / (1 + scale)]), setting.k)
-            if self.label == "MM2"
-            else None
-        )
+        return weighted_ratios.CircleRatio(np.array([scale / (1 + scale)]), setting.k) if self.label == "MM2" else None
 
     def vector(self, setting: Setting) -> Any:
         return gaussian_scores.sweep(setting, self.label, self._scale(setting))
@@ -130,9 +124,7 @@ def _masses(mass: Any, distance: np.ndarray) -> np.ndarray:
         raise ValueError(f"the weight has {len(distance):,} points; the limit is {MAX_POINTS:,}")
     mass = checks.masses(mass, len(distance))
     if np.abs(distance[mass > 0]).max() < 1e-4:
-        raise ValueError(
-            "the weight puts all its mass on the null, so it defines no test; add a point off the null"
-        )
+        raise ValueError("the weight puts all its mass on the null, so it defines no test; add a point off the null")
     return mass
 
 
@@ -148,9 +140,7 @@ class Weight:
 
     def __init__(self, prior: Prior) -> None:
         if not isinstance(prior, Prior):
-            raise TypeError(
-                "build a Weight with Weight.points, from_design, from_density, gaussian, mm1 or mm2"
-            )
+            raise TypeError("build a Weight with Weight.points, from_design, from_density, gaussian, mm1 or mm2")
         self._prior = prior
 
     @classmethod
@@ -213,9 +203,7 @@ class Weight:
         """Masses on values of beta, each with mu ~ N(0, scale cov). `cov` is Sigma's factor Phi by default."""
         beta = checks.grid("beta", beta)
         if cov is not None:
-            cov = checks.symmetric_matrix(
-                "cov", cov, len(np.atleast_1d(checks.finite("cov", cov))), singular=True
-            )
+            cov = checks.symmetric_matrix("cov", cov, len(np.atleast_1d(checks.finite("cov", cov))), singular=True)
         return cls(_Gaussian(_masses(mass, np.ones_like(beta)), False, beta, cov, _scale(scale)))
 
     @classmethod

@@ -33,7 +33,8 @@ class ConfidenceSet:
             # Enough digits to tell the ends apart.
             size = max(abs(low), abs(high)) / (high - low) if 0 < high - low < math.inf else 1
             digits = min(max(5, 3 + math.ceil(math.log10(size))), 17)
-            return f"{'(' if low == -math.inf else '['}{low:.{digits}g}, {high:.{digits}g}{')' if high == math.inf else ']'}"
+            opening, closing = "(" if low == -math.inf else "[", ")" if high == math.inf else "]"
+            return f"{opening}{low:.{digits}g}, {high:.{digits}g}{closing}"
 
         return " U ".join(piece(*interval) for interval in self.intervals) or "empty"
 

@@ -53,9 +53,7 @@ class Curves:
         for settings, _ in self._parts:
             namesakes = [other for other, _ in self._parts if other["curve"] == settings["curve"]]
             differing = [key for key in ("method", "alpha") if len({other[key] for other in namesakes}) > 1]
-            details = ", ".join(
-                settings[key] if key == "method" else f"alpha={settings[key]:g}" for key in differing
-            )
+            details = ", ".join(settings[key] if key == "method" else f"alpha={settings[key]:g}" for key in differing)
             labels.append(settings["curve"] + f" ({details})" * bool(details))
         return labels
 
@@ -66,23 +64,17 @@ class Curves:
         index = ["k", *(native if native and not frame[native].isna().any(axis=None) else ["r2", "theta"])]
         frame["repeat"] = frame.groupby(["curve", *index]).cumcount()
         wide = frame.pivot(index=[*index, "repeat"], columns="curve", values="power")
-        return (
-            wide[list(dict.fromkeys(frame["curve"]))]
-            .droplevel("repeat")
-            .rename_axis(columns=None)
-            .reset_index()
-        )
+        return wide[list(dict.fromkeys(frame["curve"]))].droplevel("repeat").rename_axis(columns=None).reset_index()
 
     def _caption(self) -> str:
         methods = " and ".join(sorted({settings["method"] for settings, _ in self._parts}))
-        levels = ", ".join(
-            f"{alpha:g}" for alpha in sorted({settings["alpha"] for settings, _ in self._parts})
-        )
+        levels = ", ".join(f"{alpha:g}" for alpha in sorted({settings["alpha"] for settings, _ in self._parts}))
         largest = max(columns["error"].max() for _, columns in self._parts)
         return f"Power at alpha = {levels} by {methods}; largest error {largest:.1e}"
 
     def _text(self, max_rows: int | None) -> str:
-        return f"{self._caption()}\n{self._wide().to_string(index=False, max_rows=max_rows, float_format='{:.6f}'.format, na_rep='')}"
+        table = self._wide().to_string(index=False, max_rows=max_rows, float_format="{:.6f}".format, na_rep="")
+        return f"{self._caption()}\n{table}"
 
     def __repr__(self) -> str:
         return self._text(max_rows=20)
@@ -143,9 +135,7 @@ def load(path: str | os.PathLike[str]) -> Curves:
     except (ValueError, KeyError, TypeError, AttributeError):
         newer, parts = False, []
     if newer:
-        raise ValueError(
-            f"{str(path)!r} has format version {content['format_version']}; upgrade ivjax to read it"
-        )
+        raise ValueError(f"{str(path)!r} has format version {content['format_version']}; upgrade ivjax to read it")
     if not parts:
         raise ValueError(f"{str(path)!r} is damaged, or was not written by Curves.save")
     return Curves(parts)

@@ -50,6 +50,4 @@ class LeastFavorable:
         from . import figures
 
         r = np.linspace(0, self.atoms @ self.masses + 8, 400)
-        return figures.saved(
-            figures.size_against_strength(r, self.size(r), self.alpha, self.atoms, self.masses), path
-        )
+        return figures.saved(figures.size_against_strength(r, self.size(r), self.alpha, self.atoms, self.masses), path)

@@ -53,9 +53,7 @@ def saved(figure: Figure, path: Any) -> Figure:
     return figure
 
 
-def _coordinates(
-    settings: dict, columns: dict, native: bool, scaled: bool
-) -> tuple[np.ndarray, str, np.ndarray, str]:
+def _coordinates(settings: dict, columns: dict, native: bool, scaled: bool) -> tuple[np.ndarray, str, np.ndarray, str]:
     """The strength, which picks the panel, and the position within it, each with its label."""
     if not native:
         return columns["r2"], "$r^2$", columns["theta"] / np.pi, r"$\theta/\pi$"
@@ -82,7 +80,7 @@ def _coordinates(
 
 def _panel_title(settings: dict, strength: str, several_models: bool) -> str:
     title = f"$k$ = {settings['k']}" + f",  {strength}" * bool(strength)
-    if several_models and np.shape(omega := settings.get("omega")) == (2, 2):
+    if several_models and np.shape(omega := settings.get("omega", [])) == (2, 2):
         title += rf",  $\rho$ = {omega[0][1] / math.sqrt(omega[0][0] * omega[1][1]):.3g}"
     return title
 
@@ -106,13 +104,9 @@ def power_panels(parts: list[tuple[dict, dict]], labels: list[str], scaled: bool
             line = (label, x[rows], columns["power"][rows], settings["alpha"])
             panels.setdefault((title, f"{value:.10g}", str(settings.get("sigma"))), []).append(line)
     if len(panels) > MAX_PANELS:
-        raise ValueError(
-            f"these curves need {len(panels)} panels, and the limit is {MAX_PANELS}; plot from to_frame()"
-        )
+        raise ValueError(f"these curves need {len(panels)} panels, and the limit is {MAX_PANELS}; plot from to_frame()")
 
-    width = (
-        len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3 if len(panels) in (5, 6, 9) else 4
-    )
+    width = len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3 if len(panels) in (5, 6, 9) else 4
     height, names = math.ceil(len(panels) / width), list(dict.fromkeys(labels))
     size = (max(3.5 * width + 0.3, 5.2), 2.7 * height + 0.8 + 0.5 * (width == 1))
     figure, axes = plt.subplots(height, width, figsize=size, sharey=True, squeeze=False, layout="constrained")
@@ -144,9 +138,7 @@ def power_panels(parts: list[tuple[dict, dict]], labels: list[str], scaled: bool
 def size_against_strength(
     r: np.ndarray, size: np.ndarray, alpha: float, atoms: np.ndarray, masses: np.ndarray
 ) -> Figure:
-    figure, (top, bottom) = plt.subplots(
-        2, figsize=(5.6, 4.2), sharex=True, height_ratios=(3, 1), layout="constrained"
-    )
+    figure, (top, bottom) = plt.subplots(2, figsize=(5.6, 4.2), sharex=True, height_ratios=(3, 1), layout="constrained")
     top.axhline(alpha, color="0.5", linewidth=0.9, linestyle="--", label=rf"$\alpha$ = {alpha:g}")
     top.plot(r, size, color="black", linewidth=1.3, label="size of the valid test")
     top.scatter(
@@ -193,9 +185,7 @@ def joint_regions(
         if margin.max() > 0:
             axis.contourf(*axes, margin, [0, np.inf], colors=[style["color"]], alpha=0.1)
         if margin.max() > 0 > margin.min():
-            axis.contour(
-                *axes, margin, [0], colors=[style["color"]], linestyles=[style["linestyle"]], linewidths=1.3
-            )
+            axis.contour(*axes, margin, [0], colors=[style["color"]], linestyles=[style["linestyle"]], linewidths=1.3)
         note = " (none in view)" if margin.max() <= 0 else " (all in view)" if margin.min() >= 0 else ""
         axis.plot([], [], color=style["color"], linestyle=style["linestyle"], label=label + note)
     axis.plot(*estimate, "k+", label="LIML")

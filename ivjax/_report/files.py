@@ -22,9 +22,7 @@ def require_writable_folder(name: str, folder: Path) -> None:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         reason = "it is a file" if folder.is_file() else error.strerror
-        raise ValueError(
-            f"{name}: cannot write to the folder {str(folder)!r} ({reason}); choose another"
-        ) from error
+        raise ValueError(f"{name}: cannot write to the folder {str(folder)!r} ({reason}); choose another") from error
 
 
 def require_writable_file(name: str, path: Path) -> None:

@@ -1,0 +1,61 @@
+"""Conditional null rejection rates from draws: relaxed ones to search on, and counted ones to report."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax.scipy.special import ndtri
+
+from .._model import draws as sampling
+from .._numerics import chi, devices, roots
+from .._numerics.arrays import Array, take
+from .._procedures import level_table
+from .._procedures.convex import ConvexRule
+from .._procedures.level_table import LevelTable
+from .simulation import BLOCK, block_rows
+
+_SEARCH_DRAWS = 2**15
+# Simulation numbers its blocks from zero, so these streams are fresh for the bounds and for each other.
+_SEARCH_BLOCK, _FIRST_COUNTED_BLOCK = 2**31 - 1, 2**31
+
+
+def _null_values(statistic: Any, tau: Array, seed: Array, block: Array, count: int) -> Array:
+    z, rest = jax.random.normal(sampling.block_key(seed, block), (2, count))
+    return statistic(z * z + chi.from_normal(statistic.k - 1, rest) ** 2, z, tau)
+
+
+def _relaxed(shared: tuple, row: tuple) -> tuple[Array, Array, Array]:
+    """With a sigmoid for the indicator, at thresholds about the critical one."""
+    (seed, alpha, probits), (statistic, tau) = shared, row
+    values, inner_level = _null_values(statistic, tau, seed, _SEARCH_BLOCK, _SEARCH_DRAWS), (1 + 3 * alpha) / 4
+    critical, inner = (roots.upper_quantile(values, 1 / _SEARCH_DRAWS, level) for level in (alpha, inner_level))
+    scale = (critical - inner) / (ndtri(inner_level) - ndtri(alpha))
+    thresholds, softness = critical - scale * (probits - ndtri(alpha)), 0.08 * scale
+    indicator = jax.nn.sigmoid((values - thresholds[:, None]) / softness)
+    return thresholds, indicator.mean(axis=1), (indicator * (1 - indicator)).mean(axis=1) / softness
+
+
+def relaxed_table(rule: ConvexRule, alpha: float, tau: np.ndarray, seed: int) -> LevelTable:
+    """A smooth table for each member of the rule, whose inverse is the relaxed quantile."""
+    shared = (np.uint32(seed), alpha, level_table.probit_rungs(alpha, level_table.top_level(rule, alpha)))
+    rows = take(rule.statistic, np.repeat(np.arange(rule.members), len(tau))), np.tile(tau, rule.members)
+    found = devices.map_rows(_relaxed, shared, rows, batch=8)
+    thresholds, sizes, sensitivity = (part.reshape(rule.members, len(tau), -1) for part in found)
+    return level_table.assemble(thresholds, scipy.special.ndtri(np.clip(sizes, 1e-12, 1 - 1e-9)), sensitivity)
+
+
+def _count(shared: tuple, row: tuple) -> Array:
+    (seed, statistic, tau, thresholds), (block, used) = shared, row
+    values = _null_values(statistic, tau[:, None], seed, block, BLOCK)
+    return jnp.sum((values > thresholds[:, None]) & (jnp.arange(BLOCK) < used), axis=1)
+
+
+def counted(
+    rule: ConvexRule, member: int, tau: np.ndarray, thresholds: np.ndarray, draws: int, seed: int
+) -> np.ndarray:
+    blocks, used = block_rows(0, math.ceil(draws / BLOCK), draws, BLOCK)
+    shared = (np.uint32(seed), take(rule.statistic, member), tau, thresholds)
+    return devices.map_rows(_count, shared, (blocks + _FIRST_COUNTED_BLOCK, used), batch=1).sum(axis=0) / draws
