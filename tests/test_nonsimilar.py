@@ -38,6 +38,14 @@ def test_bounds_are_tight_over_the_papers_grid(kind, similar, angles, alpha):
     assert (lower - power_of(iv.envelope(paper_grid(5, angles), similar, alpha=alpha))).min() > -1e-6
 
 
+def test_one_point_search_over_a_grid_that_comes_close_to_the_null():
+    r2, theta = [1.1, 18, 143], [1e-3, 0.05, 0.2, 1.0, 1.56]
+    similar = power_of(iv.envelope(iv.Design.polar(5, r2, theta)))
+    for found, power in zip(iv.least_favorable(5, r2, theta, support="one-point"), similar, strict=True):
+        assert found.converged and found.lower - 1e-5 < power < found.upper + 1e-7
+        assert found.violation < (1e-3 if power < 0.1 else 0.06)
+
+
 @pytest.mark.parametrize("support", ["mixture", "one-point"])
 def test_at_a_right_angle_the_atom_is_zero_and_the_test_is_ar(support):
     found, null = iv.least_favorable(5, 9, [np.pi / 2, 0], support=support)

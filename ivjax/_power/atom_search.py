@@ -57,11 +57,13 @@ class _Search:
             jnp.interp(jnp.sqrt(t * t + self.k), self.line.tau, part) for part in (table.similar, table.scale)
         )
         fixed = jax.lax.stop_gradient
-        offset = fixed(roots.bisect(lambda x: fixed(shortfall(x)), centre - 8 * scale, centre + 8 * scale, 14)[0])
+        reach = 8 * scale + distance * (4 + distance)
+        low, high = fixed(roots.bisect(lambda x: fixed(shortfall(x)), centre - reach, centre + reach, 18))
         # A last Newton step both polishes the offset and carries its implicit derivative.
-        gap, slope = jax.jvp(shortfall, (offset,), (jnp.ones_like(offset),))
-        offset -= gap / jnp.maximum(fixed(slope), 1e-6 * self.alpha / scale)
-        return rates(offset) - self.alpha + shortfall(offset), offset, scale
+        gap, slope = jax.jvp(shortfall, (low,), (jnp.ones_like(low),))
+        offset = low - jnp.clip(gap / jnp.maximum(fixed(slope), 1e-30), 2 * (low - high), high - low)
+        # An atom whose offset was not found must not look good.
+        return rates(offset) - self.alpha + 2 * jnp.abs(fixed(shortfall(offset))), offset, scale
 
     def __call__(self, row: tuple[LevelTable, Array]) -> Atom:
         import optax

@@ -119,7 +119,7 @@ def solve(k: int, m: np.ndarray, t: np.ndarray, two_sided: bool, options: Option
         mixture = mixtures.get(cell)
         atoms, masses = _support(mixture) if mixture else (np.array([t[cell] * (t[cell] >= RIGHT_ANGLE)]), np.ones(1))
         size = mixture.profile.size if mixture and gains[cell] else functools.partial(np.full_like, fill_value=alpha)
-        converged = gap[cell] <= (MAX_GAP if mixture is None or mixture.converged else 1e-6)
+        converged = gap[cell] <= (MAX_GAP if mixture is None or mixture.converged else MAX_GAP / 10)
         violation = mixture.violation if mixture else 0.0
         bounds = float(lower[cell]), float(upper[cell]), float(error[cell])
         results.append(LeastFavorable(alpha, atoms, masses, violation, *bounds, bool(converged), size))
