@@ -29,6 +29,7 @@ class Plan:
         seen: collections.Counter[str] = collections.Counter()
         with devices.using(options.devices):
             self._jobs = [envelopes.job(kind, cells, options) for kind in kinds]
+            self._envelopes = len(kinds)
             for test in tests:
                 seen[test.name] += 1
                 name = test.name + f" ({seen[test.name]})" * (seen[test.name] > 1)
@@ -68,7 +69,7 @@ class Plan:
             progress,
             None if checkpoint is None else self._checkpoint(checkpoint),
         )
-        for job, result in zip(self._jobs, results, strict=True):
+        for index, (job, result) in enumerate(zip(self._jobs, results, strict=True)):
             dtype = options.dtype.name if job.draws else "float64"
             run = {
                 "alpha": options.alpha,
@@ -80,7 +81,7 @@ class Plan:
             for name, power, error in zip(job.curves, *result, strict=True):
                 parts.append(
                     (
-                        {"curve": name} | self._model() | run,
+                        {"curve": name, "envelope": index < self._envelopes} | self._model() | run,
                         self._cells.columns | {"power": power, "error": error},
                     )
                 )

@@ -86,9 +86,12 @@ def radial_window(k: int, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def conditional_power(
     acceptance: Acceptance, m: np.ndarray, t: np.ndarray, tau: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
-    rows = (m, t, tau, *radial_window(acceptance.k, m), radii)
-    width = max(2, 1024 // radii.shape[1])
-    return 1 - devices.map_rows(Acceptance.__call__, acceptance, rows, batch=8 * width, width=width)
+    low, high = radial_window(acceptance.k, m)
+    power, width = np.ones(len(m)), max(2, 1024 // radii.shape[1])
+    if (reached := radii.max(axis=1) > low).any():  # Elsewhere S lies wholly outside the region.
+        rows = tuple(part[reached] for part in (m, t, tau, low, high, radii))
+        power[reached] -= devices.map_rows(Acceptance.__call__, acceptance, rows, batch=8 * width, width=width)
+    return power
 
 
 def distinct_rows(tau: np.ndarray, member: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

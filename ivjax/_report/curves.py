@@ -3,6 +3,7 @@
 import copy
 import json
 import os
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class Curves:
         frame = pd.concat(frames, ignore_index=True)
         return frame[[*_LEADING, *(name for name in frame if name not in _LEADING + _TRAILING), *_TRAILING]]
 
-    def labels(self) -> list[str]:
+    def _labels(self) -> list[str]:
         """Each curve's name, with its method or level where the name alone would be ambiguous."""
         labels = []
         for settings, _ in self._parts:
@@ -59,7 +60,7 @@ class Curves:
 
     def _wide(self) -> "pd.DataFrame":
         frame = self.to_frame()
-        frame["curve"] = np.repeat(self.labels(), [len(columns["power"]) for _, columns in self._parts])
+        frame["curve"] = np.repeat(self._labels(), [len(columns["power"]) for _, columns in self._parts])
         native = [name for name in frame if name.startswith(("lam", "beta"))]
         index = ["k", *(native if native and not frame[native].isna().any(axis=None) else ["r2", "theta"])]
         frame["repeat"] = frame.groupby(["curve", *index]).cumcount()
@@ -95,7 +96,11 @@ class Curves:
         """
         from . import figures
 
-        return figures.saved(figures.power_panels(self._parts, self.labels(), scaled), path)
+        labels = [
+            re.sub(r"^\S+", r"\g<0> envelope", label) if settings.get("envelope") else label
+            for label, (settings, _) in zip(self._labels(), self._parts, strict=True)
+        ]
+        return figures.saved(figures.power_panels(self._parts, labels, scaled), path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the curves and their settings as JSON, to be read back exactly by `load`."""

@@ -78,6 +78,10 @@ def _coordinates(settings: dict, columns: dict, native: bool, scaled: bool) -> t
     return columns["lam"], r"$\lambda$", columns["beta"], r"$\beta$"
 
 
+def _is_round(value: float) -> bool:
+    return value > 0 and math.isclose(2 * value, round(2 * value), rel_tol=1e-9)
+
+
 def _panel_title(settings: dict, strength: str, several_models: bool) -> str:
     title = f"$k$ = {settings['k']}" + f",  {strength}" * bool(strength)
     if several_models and np.shape(omega := settings.get("omega", [])) == (2, 2):
@@ -99,6 +103,12 @@ def power_panels(parts: list[tuple[dict, dict]], labels: list[str], scaled: bool
         strength, strength_label, x, x_label = place[2:] + place[:2] if swap else place
         for value in dict.fromkeys(strength.tolist()):
             title = _panel_title(settings, f"{strength_label} = {value:.4g}", several_models)
+            if (
+                strength_label == "$r^2$"
+                and settings["k"] > 1
+                and _is_round(multiple := value / math.sqrt(settings["k"]))
+            ):
+                title += rf" = {multiple:g}$\sqrt{{k}}$"
             rows = np.flatnonzero(strength == value)
             rows = rows[np.argsort(x[rows], kind="stable")]
             line = (label, x[rows], columns["power"][rows], settings["alpha"])
