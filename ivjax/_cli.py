@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -23,6 +24,10 @@ from ._report.curves import MAX_PANELS
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options, allow_abbrev=False)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # By default, -1e-3 is taken for a flag.
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}; see '{self.prog} --help'")
 
@@ -31,7 +36,6 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="ivjax",
         description="Power envelopes and optimal tests for weak instruments.",
-        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"ivjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -41,7 +45,6 @@ def _parser() -> argparse.ArgumentParser:
         "envelope",
         help="an envelope and power curves: table, CSV and figure",
         description=about,
-        allow_abbrev=False,
     )
     envelope.set_defaults(run=_envelope)
     add = envelope.add_argument
@@ -70,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
         help="folder for envelope.csv, .png and .json (default results)",
     )
 
-    data = commands.add_parser("fit", help="p-values and confidence sets from a data file", allow_abbrev=False)
+    data = commands.add_parser("fit", help="p-values and confidence sets from a data file")
     data.set_defaults(run=_fit)
     add = data.add_argument
     add("file", metavar="FILE", help="CSV, TSV, Stata, Excel or Parquet")
@@ -116,7 +119,10 @@ def _envelope(args: argparse.Namespace) -> None:
 
 def _fit(args: argparse.Namespace) -> None:
     if args.plot:
-        files.require_writable_file("--plot", files.as_path("--plot", args.plot))
+        from ._report.figures import image_format
+
+        image_format(path := files.as_path("--plot", args.plot))
+        files.require_writable_file("--plot", path)
     result = fit(args.formula, args.file, args.cov, args.clusters, args.lags, args.weights, args.absorb)
     request = args.tests, args.beta0, args.level, args.small_sample
     print(

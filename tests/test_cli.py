@@ -46,7 +46,7 @@ def test_fit_as_text_and_json(capsys):
         "--clusters",
         "age",
         "--beta0",
-        "-0.1",
+        "-1e-1",
         "--tests",
         "AR",
         "lm",
@@ -72,6 +72,7 @@ def test_fit_as_text_and_json(capsys):
         ("envelope --method simulation --draws 1e12 --out card.csv/out", "cannot write"),
         ("fit missing.csv y~[x~z]", "missing.csv"),
         ("fit card.csv lwage~[educ~nearc9]", "nearc9"),
+        ("fit card.csv lwage~[educ~nearc4] --plot p.xyz", "xyz"),
         ("", "required"),
     ],
 )

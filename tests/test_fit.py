@@ -191,6 +191,19 @@ def test_the_search_finds_a_very_narrow_piece():
     assert len(exact) == 2 and min(high - low for low, high in exact) < 1e-3
 
 
+def test_a_highly_significant_su_test_gives_a_bound_for_its_p_value():
+    for seed in range(4):
+        result = iv.fit_arrays(*simulated(seed, 200, k=5, n=300), cov="HAC", lags=3).test("MM2-SU", -1.0)
+        assert 0 < result.pvalue < 1e-3 and result.error == result.pvalue
+
+
+def test_one_sided_clr_has_a_limit_at_a_distant_null():
+    fit = iv.fit_arrays(*simulated(0, 600))
+    for name in ("CLR1", "CLR1-less"):
+        for side in (1, -1):
+            assert len({fit.test(name, side * beta0).pvalue < 0.05 for beta0 in (1e3, 1e7, 5e7, 1e12)}) == 1
+
+
 def test_simulated_p_values_are_reproducible_and_report_their_error():
     fit = card_fit(cov="HC0")
     results = [fit.test("MM2-SU", 0.1, seed=seed) for seed in range(8)]

@@ -46,7 +46,7 @@ def dense_statistic(name, vec_r):
         a = np.c_[np.cos(angles), np.sin(angles)] @ np.linalg.inv(inverse_root(omega))
         return dense_log_density(vec_r, [10 * np.kron(np.outer(v, v), phi) for v in a], np.ones(3000))
     if name == "points":
-        terms = [stats.multivariate_normal(np.kron([b, 1], MU), SIGMA).logpdf(vec_r) for b in (-0.5, BETA0, 1.2)]
+        terms = [stats.multivariate_normal(np.kron([b, 1], MU), SIGMA).logpdf(vec_r) for b in (-0.5, 1.2)]
         return special.logsumexp(terms, axis=0) + np.sum((vec_r @ hac_maps(SIGMA, BETA0)[0].T) ** 2, axis=1) / 2
     betas = BETA0 + np.linspace(-7, 7, 4001) if name == "MM1" else np.array([-1.0, 2.0])
     masses = stats.norm.pdf(betas, BETA0) if name == "MM1" else [1, 3]
@@ -239,6 +239,7 @@ def test_the_standard_error_covers_both_levels():
         (lambda: iv.power(iv.WAP(iv.Weight.mm1(), "LU", mu=[1, 2]), GENERAL), "length k=5"),
         (lambda: iv.power(iv.WAP(WEIGHTS["points"]), iv.Design.moreira(3, 1, 1)), "length 5"),
         (lambda: iv.Weight.mm2(scale=0), "scale=0"),
+        (lambda: iv.power(iv.WAP(iv.Weight.gaussian(BETA0)), GENERAL), "on the null"),
     ],
 )
 def test_bad_input(call, message):

@@ -108,6 +108,29 @@ def test_wap_and_lu_regions_on_fresh_draws(alpha, q_t):
         np.testing.assert_array_equal(p < alpha, rejected[:150])
 
 
+def test_mass_on_the_null_does_not_swamp_the_statistic():
+    q = 12, 3 * np.sqrt([400, 2e4]), [400, 2e4]
+    with_null, without = iv.Weight.points([400, 4], [0, 1]), iv.Weight.points(4, 1)
+    np.testing.assert_array_equal(*(iv.p_value(iv.WAP(weight), 5, *q) for weight in (with_null, without)))
+
+
+def test_conditional_refines_a_boundary_that_runs_along_a_ray():
+    critical = iv.critical_value(iv.Conditional(lambda q_s, q_st, q_t: q_st**2 / (q_s * q_t)), 5, 20.0)
+    assert stats.beta.sf(critical, 0.5, 2) == pytest.approx(0.05, abs=3e-4)
+
+
+@pytest.mark.parametrize(("q_t", "rho"), [(0.0, 0.5), (1e-7, 0.5), (0.5, 0.95), (2.0, 0.95)])
+def test_t_p_values_agree_with_critical_values_where_the_equation_is_flat(q_t, rho):
+    q_s, q_st = null_q(5, max(q_t, 1e-12), 400_000, 4)
+    t = k_class_t("2SLS", False, np.array([[1, rho], [rho, 1]]), 0.0, q_s, q_st, max(q_t, 1e-12))
+    ends = iv.critical_value("t-2SLS", 5, q_t, rho=rho)
+    nearest = [np.abs(t - end).argmin() for end in ends]
+    assert iv.p_value("t-2SLS", 5, q_s[nearest], q_st[nearest], max(q_t, 1e-12), rho=rho) == pytest.approx(
+        0.05, abs=5e-4
+    )
+    assert_rate((t < ends[0]) | (t > ends[1]), 0.05)
+
+
 def k_class_t(estimator, estimate_sigma, omega, beta0, q_s, q_st, q_t):
     """From Y'P Y in the data's own coordinates."""
     b0, a0 = np.array([1, -beta0]), np.array([beta0, 1])

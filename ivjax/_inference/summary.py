@@ -1,6 +1,7 @@
 """A fit in words, and as plain data."""
 
 import math
+import re
 import textwrap
 from typing import Any
 
@@ -18,13 +19,12 @@ def _explanation(found: ConfidenceSet, name: str) -> str | None:
             f"{subject} is empty: every value is rejected, which is evidence against the model (the instruments "
             "disagree with one another), not a precise estimate."
         )
-    unbounded = math.isinf(intervals[0][0]), math.isinf(intervals[-1][1])
+    if re.search(r"(LM|CLR)1(-less)?$", found.test):
+        return f"{subject} comes from a one-sided test, which can also reject far out on the other side."
     if intervals == [(-math.inf, math.inf)]:
         return f"{subject} is unbounded, the whole line: the instruments are too weak to rule out any value."
-    if any(unbounded) and not all(unbounded):
-        return f"{subject} is unbounded on one side, as a one-sided test's set is."
-    if any(unbounded):
-        return f"{subject} is unbounded: the instruments are too weak to rule out arbitrarily large effects."
+    if math.isinf(intervals[0][0]) or math.isinf(intervals[-1][1]):
+        return f"{subject} is unbounded: this test cannot rule out arbitrarily large effects, as with weak instruments."
     if len(intervals) > 1:
         lm = " LM also accepts where the likelihood is lowest; prefer CLR." * found.test.endswith("LM")
         return f"{subject} has {len(intervals)} separate pieces, and all of them belong to it.{lm}"

@@ -29,7 +29,8 @@ def endogeneity(omega: np.ndarray, beta0: np.ndarray | float) -> np.ndarray:
     It is all that the t, Wald and one-sided LR statistics need to know of omega and beta0.
     """
     basis = invariant_basis(omega, np.asarray(beta0, float)[..., None])
-    return np.clip(basis[..., 0] @ omega[:, 1] / np.sqrt(omega[1, 1]), -1, 1)
+    limit = 1 - 1e-12  # At a distant beta0, this keeps the first stage's part along T above rounding error.
+    return np.clip(basis[..., 0] @ omega[:, 1] / np.sqrt(omega[1, 1]), -limit, limit)
 
 
 def invariants(s: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

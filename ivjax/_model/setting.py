@@ -26,8 +26,8 @@ class Setting:
     def require_omega(self, name: str) -> np.ndarray:
         if self.omega is None:
             raise ValueError(
-                f"the {name} test depends on the error covariance and on beta0; "
-                "use Design.native instead of Design.polar, or pass rho= or omega="
+                f"the {name} test depends on the error covariance and on beta0, which polar coordinates leave out; "
+                "in Python, use Design.native, or pass rho= or omega="
             )
         return self.omega
 

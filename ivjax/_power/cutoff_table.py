@@ -51,9 +51,9 @@ def build(
         return low[:, None] + (high - low)[:, None] * unit
 
     def solve(unit: np.ndarray) -> np.ndarray:
-        """upper, second and their sensitivities, by member and node."""
+        """The fields of `Cutoffs`, by member and node."""
         cutoffs = rule.cutoffs(alpha, roots_at(unit).ravel() ** 2, np.repeat(members, len(unit)))
-        return np.reshape(np.broadcast_arrays(*cutoffs), (4, len(members), -1))
+        return np.reshape(np.broadcast_arrays(*cutoffs), (len(cutoffs), len(members), -1))
 
     unit = np.linspace(0, 1, 17 if len(members) > 1 else 33)
     values = solve(unit)[:2]
@@ -61,13 +61,14 @@ def build(
         middles = (unit[:-1] + unit[1:]) / 2
         fresh = solve(middles)
         size_errors = np.sum(
-            np.abs(CubicSpline(unit, values, axis=-1)(middles) - fresh[:2]) * np.abs(fresh[2:]), axis=0
+            np.abs(CubicSpline(unit, values, axis=-1)(middles) - fresh[:2]) * np.abs(fresh[2:4]), axis=0
         )
         nodes = roots_at(middles)[row]
         log_weights = log_density_tau(rule.k, t[:, None], nodes**2) + np.log(nodes)
         weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
         # Adding the midpoints cuts the error sixteen-fold where the function is smooth, and four-fold at a kink.
         error = np.sum(weights * np.minimum(size_errors[row], 1), axis=1) / weights.sum(axis=1) / 4
+        solver_error = np.sum(weights * fresh[4][row], axis=1) / weights.sum(axis=1)
         order = np.argsort(np.append(unit, middles))
         unit, values = (
             np.append(unit, middles)[order],
@@ -76,4 +77,6 @@ def build(
         if error.max() <= tolerance or len(unit) >= rule.table_limit:
             break
     dense = CubicSpline(unit, values, axis=-1)(np.linspace(0, 1, _ENTRIES)).reshape(2, -1)
-    return CutoffTable(dense, low[row], ((_ENTRIES - 1) / (high - low))[row], (row * _ENTRIES).astype(np.int32)), error
+    return CutoffTable(
+        dense, low[row], ((_ENTRIES - 1) / (high - low))[row], (row * _ENTRIES).astype(np.int32)
+    ), error + solver_error

@@ -13,6 +13,7 @@ from .._numerics.arrays import Array, cast
 from .._procedures import boundary, convex
 from .._procedures.base import refusal
 from .._procedures.weighted_ratios import PointRatio
+from .._procedures.weights import NULL_DISTANCE, Weight
 from . import options, quadrature
 
 
@@ -58,8 +59,10 @@ def power_function(
     @jax.jit
     def traced(r2: Array, theta: Array, mass: Array) -> Array:
         acceptance, requests, points, weights = jax.tree.map(jnp.asarray, cast(constants, r2.dtype))
-        r, tiny = jnp.sqrt(r2), jnp.finfo(r2.dtype).tiny ** 0.5
-        statistic = PointRatio(r * jnp.sin(theta), r * jnp.cos(theta), jnp.log(mass + tiny), k, symmetric)
+        r, tiny = jnp.sqrt(jnp.where(r2 == 0, 1e-30, r2)), jnp.finfo(r2.dtype).tiny ** 0.5
+        m = r * jnp.sin(theta)
+        log_mass = jnp.where(jnp.abs(m) >= NULL_DISTANCE, jnp.log(mass + tiny), -1e20)  # As in `Weight`.
+        statistic = PointRatio(m, r * jnp.cos(theta), log_mass, k, symmetric)
         radii = jax.vmap(
             lambda one: boundary.differentiable_radii(acceptance.rays, one._replace(statistic=statistic), tilted)
         )(requests)[inverse]
@@ -70,11 +73,9 @@ def power_function(
         return jax.ops.segment_sum(weights * (1 - accepted), rows.cell, len(cells))
 
     def power(r2: Any, theta: Any, mass: Any) -> jax.Array:
-        if not isinstance(r2, jax.core.Tracer):
-            checks.finite("r2", r2, low=0)
-        if not isinstance(mass, jax.core.Tracer):
-            checks.masses(mass, np.size(mass))
         arrays = jnp.broadcast_arrays(*(jnp.ravel(jnp.asarray(part)) for part in (r2, theta, mass)))
+        if not any(isinstance(array, jax.core.Tracer) for array in arrays):
+            Weight.points(arrays[0], arrays[1], arrays[2])  # For its checks.
         return traced(*(array.astype(jnp.result_type(*arrays, float)) for array in arrays))
 
     return power

@@ -22,6 +22,7 @@ class Cutoffs(NamedTuple):
     second: np.ndarray  # The lower critical value of an "interval" rule, or the tilt of a "tilted" one.
     sensitivity: np.ndarray  # How fast the conditional size moves with them; it sets interpolation grids.
     second_sensitivity: np.ndarray | float = 0.0
+    size_error: np.ndarray | float = 0.0  # How far the size may be from alpha, where that is not negligible.
 
 
 class Outcome(NamedTuple):

@@ -150,17 +150,25 @@ class CalibratedRule(VectorRule):
         return calibration, null_s, null_values, s, value
 
     @staticmethod
-    def _margins(observed: tuple, alphas: np.ndarray) -> np.ndarray:
+    def _margins(observed: tuple, alphas: np.ndarray, unsolved: list[float] | None = None) -> np.ndarray:
+        """At an extreme level too few draws may lie in the tail to meet the SU conditions.
+
+        Given a list, such a level is noted in it and counts as accepting, which can only raise a p-value.
+        """
         margins, succeeded = devices.map_rows(_margin, observed, alphas, batch=1)
-        if not succeeded.all():
-            raise ConvergenceError(f"the SU conditions were not met at level {alphas[~succeeded][0]:.3g}; raise draws")
-        return margins
+        failed = alphas[~succeeded]
+        if failed.size and (unsolved is None or np.any((failed >= 0.01) & (failed <= 0.5))):
+            raise ConvergenceError(f"the SU conditions were not met at level {failed[0]:.3g}; pass a larger draws=")
+        if unsolved is not None:
+            unsolved += failed.tolist()
+        return np.where(succeeded, margins, 1.0)
 
     def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
         observed = calibration, _, null_values, _, value = self._observe(s, t, seed, draws)
         weights = calibration.null.weights
+        unsolved: list[float] = []
         if self.strongly_unbiased:
-            p = invert_levels(lambda alphas, _: self._margins(observed, alphas), 1, SMALLEST_P, 0.95, 1e-4)[0]
+            p = invert_levels(lambda alphas, _: self._margins(observed, alphas, unsolved), 1, SMALLEST_P, 0.95, 1e-4)[0]
         else:
             p = self._tail(observed)
         # The variance of independent antithetic pairs, which Sobol points only improve on.
@@ -168,7 +176,8 @@ class CalibratedRule(VectorRule):
         beyond = weights[order][: 1 + np.searchsorted(np.cumsum(weights[order]), p)]
         variance = 2 * min(np.sum(beyond**2), 2 * p / draws) * (1 - p)
         statistic = self.resolved_score(t[None]).observe(s, t) if hasattr(self.score, "observe") else value
-        return Outcome(statistic, np.float64(p), max(math.sqrt(variance), SMALLEST_P))
+        bounded = p <= SMALLEST_P or any(0.9 * p < level <= p for level in unsolved)  # Then p is an upper bound.
+        return Outcome(statistic, np.float64(p), p if bounded else max(math.sqrt(variance), SMALLEST_P))
 
     @staticmethod
     def _tail(observed: tuple) -> float:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics import roots
+from .._numerics import devices, roots
 from .._numerics.arrays import Array
 from .base import Cutoffs
 from .boundary import Rays
@@ -77,9 +77,12 @@ class EqualMomentsRule(SurveyRule):
     table_limit = 129
 
     def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
-        critical, sensitivity, size = self.run(_critical_values, (self.rays, alpha), tau, member, 0.0)
+        critical, sensitivity, size = devices.map_rows(
+            _critical_values, (self.rays(), alpha), self.rows(tau, member), batch=2
+        )
         self.check_size(alpha, tau, size)
-        return Cutoffs(*critical.T, *sensitivity.T)
+        return Cutoffs(critical[:, 0], critical[:, 1], sensitivity[:, 0], sensitivity[:, 1], np.abs(size - alpha))
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        return np.clip(self.run(_p_value, self.rays, tau, member, q_s, self.value(q_s, z, tau, member)), 0, 1)
+        rows = self.rows(tau, member, q_s, self.value(q_s, z, tau, member))
+        return np.clip(devices.map_rows(_p_value, self.rays(), rows, batch=2), 0, 1)

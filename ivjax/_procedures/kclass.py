@@ -12,14 +12,14 @@ import numpy as np
 
 from .._model.setting import Setting
 from .._numerics.arrays import Array, pytree, static
-from .base import InvariantRule, Outcome, Test
+from .base import Cutoffs, InvariantRule, Outcome, Test
 from .equal_moments import EqualMomentsRule
 from .likelihood_ratio import ClrRule, LrStatistic
 from .lr_distribution import eigenvalue_gaps
 from .survey import SurveyRule
 
 ESTIMATORS = ("2SLS", "LIML", "Fuller")
-_LEAST_INSTRUMENT_PART = 0.03
+_LEAST_PART = 0.03
 
 
 def _liml_parts(endogeneity: Array, q_s: Array, z: Array, tau: Array) -> tuple[Array, Array]:
@@ -50,10 +50,23 @@ class _TStatistic:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _TRule(EqualMomentsRule):
+    """As T's part in the first stage vanishes, the unbiasedness equation goes flat, like the cube of that part.
+
+    That happens as Q_T goes to zero or beta0 to infinity. The test has a limit there, and a floor on T's part
+    reaches it before rounding error does.
+    """
+
+    def _raised(self, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
+        endogeneity = np.abs(self.statistic.endogeneity[member])
+        return np.maximum(tau, np.minimum(_LEAST_PART * endogeneity / np.sqrt(1 - endogeneity**2), 0.3))
+
+    def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
+        # The estimated sigma_u moves the statistic in proportion to T's part, so its equation is not so flat.
+        return super().cutoffs(alpha, tau if self.statistic.estimate_sigma else self._raised(tau, member), member)
+
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        # As beta0 goes to infinity, T's part in the first stage vanishes and the unbiasedness equation goes
-        # flat, like its cube. The test has a limit, which a floor on that part reaches before rounding does.
-        limit = tau / np.hypot(tau, _LEAST_INSTRUMENT_PART)
+        tau = self._raised(tau, member)
+        limit = tau / np.hypot(tau, _LEAST_PART)
         steadied = dataclasses.replace(
             self.statistic, endogeneity=np.clip(self.statistic.endogeneity[member], -limit, limit)
         )
@@ -98,8 +111,10 @@ class _OneSidedLR:
 
     def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
         lr, e = _liml_parts(self.endogeneity, q_s, z, tau)
-        # On the wrong side, the best alternative is beta0 itself or infinity, where AR is Q_S - LR + e^2.
-        return jnp.where(self.side * e >= 0, lr, jnp.maximum(lr - e * e, 0))
+        # On the wrong side, the best alternative is beta0 itself or infinity; this is AR's fall to the latter.
+        part = jnp.sqrt(1 - self.endogeneity**2)
+        fall = part * (part * (q_s - tau * tau) - 2 * self.endogeneity * z * tau)
+        return jnp.where(self.side * e >= 0, lr, jnp.maximum(fall, 0))
 
 
 class OneSidedLikelihoodRatio(Test):

@@ -20,6 +20,8 @@ from .base import Cutoffs, InvariantRule
 from .boundary import Rays
 
 _CROSSINGS = 4  # Located exactly on each ray; any more are interpolated.
+_LARGEST = 1e300
+_ANGULAR_TOLERANCE = 1e-3  # Relative. Beyond it the survey is repeated with sixteen times the rays.
 
 
 def reach(k: int, q_s: Array = 0.0) -> Array:
@@ -48,28 +50,29 @@ def take_survey(rays: Rays, statistic: Any, tau: Array, outer: Array) -> Survey:
     k = statistic.k
     radii = jnp.linspace(max(math.sqrt(k) - 6, 1e-6), outer, 8192 if k == 1 else 96)
     z = rays.cosines[:, None] * radii
-    values = jnp.clip(statistic(jnp.broadcast_to(radii**2, z.shape), z, tau), -1e150, 1e150)
+    values = jnp.clip(statistic(jnp.broadcast_to(radii**2, z.shape), z, tau), -_LARGEST, _LARGEST)
     tails = _radial_tails(k, radii.at[0].set(0)).at[:, -1].set(0)
     return Survey(statistic, tau, rays, radii, values, tails, jnp.ones_like(tau))
 
 
-def _share_above(start: Array, end: Array, threshold: Array) -> Array:
-    return jnp.clip((jnp.maximum(start, end) - threshold) / (jnp.abs(end - start) + 1e-140), 0, 1)
+def _rough_masses(survey: Survey, start: Array, end: Array, threshold: Array, cell: Array) -> list[Array]:
+    """The probability and the moment above the threshold in cells where the statistic runs from start to end."""
+    share = jnp.clip((jnp.maximum(start, end) - threshold) / (jnp.abs(end - start) + 1e-140), 0, 1)
+    middle, step = (survey.radii[:-1] + survey.radii[1:]) / 2, survey.radii[1] - survey.radii[0]
+    masses = []
+    for part, mass in enumerate(-jnp.diff(survey.tails)):
+        # The density's slope within a cell: without it, the tail's derivative is a sawtooth.
+        lean = jnp.tanh(((survey.statistic.k - 1 + part) / middle - middle) * step / 2)[cell]
+        masses.append(mass[cell] * share * (1 + (1 - share) * jnp.where(end > start, lean, -lean)))
+    return masses
 
 
-def _over_angles(survey: Survey, by_ray: Array) -> Array:
-    cosines, weights = survey.rays
-    return jnp.sum(by_ray * jnp.stack([weights, survey.sign * weights * cosines]), axis=1)
+def _rough_by_ray(survey: Survey, threshold: Array) -> Array:
+    masses = _rough_masses(survey, survey.values[:, :-1], survey.values[:, 1:], threshold, slice(None))
+    return jnp.stack([mass.sum(axis=1) for mass in masses])
 
 
-def rough_tail(survey: Survey, threshold: Array) -> Array:
-    """P(statistic > threshold) and E[z; statistic > threshold]."""
-    share = _share_above(survey.values[:, :-1], survey.values[:, 1:], threshold)
-    masses = -jnp.diff(survey.tails)
-    return _over_angles(survey, jnp.stack([jnp.sum(share * mass, axis=1) for mass in masses]))
-
-
-def exact_tail(survey: Survey, threshold: Array) -> Array:
+def _exact_by_ray(survey: Survey, threshold: Array) -> Array:
     values, last = survey.values, len(survey.radii) - 1
     crosses = (values[:, 1:] > threshold) != (values[:, :-1] > threshold)
     cells, found = jnp.arange(last), [jnp.full(len(values), -1)]
@@ -85,15 +88,32 @@ def exact_tail(survey: Survey, threshold: Array) -> Array:
         return jnp.where((survey.sign * value > threshold) == rising, 1, -1)
 
     low, high = roots.bisect(past, survey.radii[cell], survey.radii[cell + 1], 26)
-    at_root, inner, outer = (
-        _radial_tails(survey.statistic.k, (low + high) / 2),
-        survey.tails[:, cell],
-        survey.tails[:, cell + 1],
-    )
-    correction = jnp.where(rising, at_root - outer, inner - at_root) - _share_above(start, end, threshold) * (
-        inner - outer
-    )
-    return rough_tail(survey, threshold) + _over_angles(survey, jnp.sum(jnp.where(real, correction, 0), axis=2))
+    at_root = _radial_tails(survey.statistic.k, (low + high) / 2)
+    exact = jnp.where(rising, at_root - survey.tails[:, cell + 1], survey.tails[:, cell] - at_root)
+    correction = exact - jnp.stack(_rough_masses(survey, start, end, threshold, cell))
+    return _rough_by_ray(survey, threshold) + jnp.sum(jnp.where(real, correction, 0), axis=2)
+
+
+def _over_angles(survey: Survey, by_ray: Array) -> Array:
+    cosines, weights = survey.rays
+    return jnp.sum(by_ray * jnp.stack([weights, survey.sign * weights * cosines]), axis=1)
+
+
+def rough_tail(survey: Survey, threshold: Array) -> Array:
+    """P(statistic > threshold) and E[z; statistic > threshold]."""
+    return _over_angles(survey, _rough_by_ray(survey, threshold))
+
+
+def exact_tail(survey: Survey, threshold: Array) -> Array:
+    return _over_angles(survey, _exact_by_ray(survey, threshold))
+
+
+def _checked_size(survey: Survey, threshold: Array) -> tuple[Array, Array]:
+    """The exact probability, or NaN if the statistic is, and how far it depends on the choice of rays."""
+    terms = survey.rays.weights * _exact_by_ray(survey, threshold)[0]
+    thirds = jnp.stack([terms[first::3].sum() for first in range(3)])
+    size = jnp.where(jnp.isnan(survey.values).any() | jnp.isnan(threshold), jnp.nan, terms.sum())
+    return size, jnp.ptp(thirds) * (survey.statistic.k > 1)
 
 
 def rough_root(survey: Survey, part: int, target: Array, low: Array | None = None, steps: int = 44) -> Array:
@@ -117,18 +137,16 @@ def density(survey: Survey, threshold: Array) -> Array:
     return -jax.jvp(lambda c: rough_tail(survey, c)[0], (threshold,), (jnp.ones_like(threshold),))[1]
 
 
-def _critical_value(shared: tuple[Rays, Array], row: tuple) -> tuple[Array, Array, Array]:
+def _critical_value(shared: tuple[Rays, Array], row: tuple) -> tuple[Array, ...]:
     survey = take_survey(shared[0], *row)
-    threshold, tail = exact_root(survey, 0, shared[1])
-    return threshold, density(survey, threshold), jnp.where(jnp.isnan(survey.values).any(), jnp.nan, tail[0])
+    threshold = exact_root(survey, 0, shared[1])[0]
+    return *_checked_size(survey, threshold), threshold, density(survey, threshold)
 
 
-def _p_value(rays: Rays, row: tuple) -> Array:
+def _p_value(shared: tuple[Rays], row: tuple) -> tuple[Array, Array]:
     statistic, tau, outer, observed = row
-    survey = take_survey(rays, statistic, tau, outer)
     # Ties count against rejection, which matters where the statistic has an atom.
-    tail = exact_tail(survey, observed - 1e-13 * jnp.abs(observed) - 1e-130)[0]
-    return jnp.where(jnp.isnan(survey.values).any() | jnp.isnan(observed), jnp.nan, tail)
+    return _checked_size(take_survey(shared[0], statistic, tau, outer), observed - 1e-13 * jnp.abs(observed) - 1e-130)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -137,29 +155,44 @@ class SurveyRule(InvariantRule):
 
     table_limit = 257
 
-    @property
-    def rays(self) -> Rays:
-        return boundary.rays(self.k, 256 if self.k <= 40 else 640, symmetric=False)
+    def rays(self, refinement: int = 1) -> Rays:
+        return boundary.rays(self.k, refinement * (256 if self.k <= 40 else 640), symmetric=False)
 
-    def run(self, kernel: Any, shared: Any, tau: np.ndarray, member: np.ndarray, q_s: Any, *more: np.ndarray) -> Any:
-        rows = (take(self.statistic, member), tau, reach(self.k, q_s + 0 * tau), *more)
-        return devices.map_rows(kernel, shared, rows, batch=2)
+    def rows(self, tau: np.ndarray, member: np.ndarray, q_s: Any = 0.0, *more: np.ndarray) -> tuple:
+        return take(self.statistic, member), tau, reach(self.k, q_s + 0 * tau), *more
+
+    def _refined(self, kernel: Any, rows: tuple, *shared: float) -> list[np.ndarray]:
+        """A kernel's results, the first two being a size and its angular error.
+
+        That error is large only where the boundary runs almost along a ray.
+        """
+        results = list(devices.map_rows(kernel, (self.rays(), *shared), rows, batch=2))
+        if (unresolved := results[1] > _ANGULAR_TOLERANCE * results[0]).any():
+            finer = devices.map_rows(kernel, (self.rays(16), *shared), take(rows, unresolved), batch=1)
+            for result, replacement in zip(results, finer, strict=True):
+                result[unresolved] = replacement
+        return results
 
     def check_size(self, alpha: float, tau: np.ndarray, size: np.ndarray) -> None:
         _reject_nan(size, tau)
         if (off := np.abs(size - alpha) > 0.05 * min(alpha, 1 - alpha)).any():
             raise ValueError(
                 f"no critical value gives size alpha={alpha:g} at Q_T={tau[off][0] ** 2:.6g} (the nearest gives "
-                f"{size[off][0]:.3g}), because the statistic has ties there; use one that varies continuously with S"
+                f"{size[off][0]:.3g}), because the statistic ties or overflows there; use a continuous one"
             )
 
     def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
-        threshold, sensitivity, size = self.run(_critical_value, (self.rays, alpha), tau, member, 0.0)
+        size, error, threshold, sensitivity = self._refined(_critical_value, self.rows(tau, member), alpha)
         self.check_size(alpha, tau, size)
-        return Cutoffs(threshold, np.zeros_like(tau), sensitivity)
+        # A step in the angle leaves an error near the spread; a smooth boundary leaves far less.
+        error = np.abs(size - alpha) + error * np.minimum(error / (_ANGULAR_TOLERANCE * alpha), 1) / 2
+        return Cutoffs(threshold, np.zeros_like(tau), sensitivity, size_error=error)
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        p = self.run(_p_value, self.rays, tau, member, q_s, np.clip(self.value(q_s, z, tau, member), -1e150, 1e150))
+        observed = self.value(q_s, z, tau, member)
+        if (huge := observed >= _LARGEST).any():
+            raise ValueError(f"the statistic overflows at Q_S={q_s[huge][0]:.6g}; return its logarithm instead")
+        p = self._refined(_p_value, self.rows(tau, member, q_s, np.maximum(observed, -_LARGEST)))[0]
         _reject_nan(p, tau)
         return np.clip(p, 0, 1)
 

@@ -14,6 +14,7 @@ from .._numerics.arrays import matrix_power
 from . import gaussian_scores, weighted_ratios
 
 MAX_POINTS = 20_000
+NULL_DISTANCE = 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,9 +32,16 @@ class Prior:
     def vector(self, setting: Setting) -> Any:
         return None
 
-    def positive(self, *arrays: np.ndarray) -> list[np.ndarray]:
-        """The arrays at the points that have mass, and then the log masses."""
-        kept = self.mass > 0
+    def off_null(self, distance: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+        """The arrays, and then the log masses, at the points that have mass and whose S has a mean.
+
+        Given T, a point on the null only adds a constant to the statistic, which can swamp the rest.
+        """
+        kept = (self.mass > 0) & (np.abs(distance) >= NULL_DISTANCE)
+        if not kept.any():
+            raise ValueError(
+                "the weight puts all its mass on the null, so it defines no test; add a point off the null"
+            )
         return [array[kept] for array in arrays] + [np.log(self.mass[kept])]
 
 
@@ -43,9 +51,9 @@ class _Polar(Prior):
     theta: np.ndarray
 
     def invariant(self, setting: Setting) -> Any:
-        r, theta, log_mass = self.positive(np.sqrt(self.r2), self.theta)
-        m, t = (r * np.sin(theta))[None], (r * np.cos(theta))[None]
-        return weighted_ratios.PointRatio(m, t, log_mass[None], setting.k, self.symmetric)
+        m, t = np.sqrt(self.r2) * [np.sin(self.theta), np.cos(self.theta)]
+        m, t, log_mass = self.off_null(m, m, t)
+        return weighted_ratios.PointRatio(m[None], t[None], log_mass[None], setting.k, self.symmetric)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,7 +63,7 @@ class _Matrices(Prior):
     def vector(self, setting: Setting) -> Any:
         if self.factors.shape[-1] != setting.p + 1:
             raise ValueError(f"the weight is for p={self.factors.shape[-1] - 1} regressors, but here p={setting.p}")
-        factors, log_mass = self.positive(self.factors)
+        factors, log_mass = self.off_null(np.linalg.norm(self.factors[..., 0], axis=1), self.factors)
         return weighted_ratios.MatrixRatio(factors, log_mass, self.symmetric)
 
 
@@ -69,8 +77,8 @@ class _FirstStages(Prior):
         if self.mu.shape[1] != k:
             raise ValueError(f"the weight's mu has length {self.mu.shape[1]}, but here k={k}")
         setting.require_omega("WAP")
-        a, mu, log_mass = self.positive(self.a, self.mu)
-        means = (coordinates.loading(setting.transform, a) @ mu[..., None])[..., 0]
+        means = (coordinates.loading(setting.transform, self.a) @ self.mu[..., None])[..., 0]
+        means, log_mass = self.off_null(np.linalg.norm(means[:, :k], axis=1), means)
         if self.symmetric:
             means, log_mass = (
                 np.vstack([means, means * np.repeat([-1, 1], k)]),
@@ -87,13 +95,15 @@ class _Gaussian(Prior):
 
     def vector(self, setting: Setting) -> Any:
         setting.require_omega("WAP")
-        beta, log_mass = self.positive(self.beta)
         units, _, phi = gaussian_scores.prior_frame(setting)
         cov = phi * units[1] ** 2 if self.cov is None else self.cov
         if len(cov) != setting.k:
             raise ValueError(f"the weight's cov is {len(cov)} x {len(cov)}, but here k={setting.k}")
-        loadings = coordinates.loading(setting.transform, np.stack([beta, np.ones_like(beta)], axis=1))
-        return gaussian_scores.GaussianMixture(loadings @ matrix_power(self.scale * cov, 0.5), log_mass)
+        a = np.stack([self.beta, np.ones_like(self.beta)], axis=1)
+        loadings = coordinates.loading(setting.transform, a) @ matrix_power(self.scale * cov, 0.5)
+        return gaussian_scores.GaussianMixture(
+            *self.off_null(np.linalg.norm(loadings[:, : setting.k], axis=(1, 2)), loadings)
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -123,8 +133,7 @@ def _masses(mass: Any, distance: np.ndarray) -> np.ndarray:
     if len(distance) > MAX_POINTS:
         raise ValueError(f"the weight has {len(distance):,} points; the limit is {MAX_POINTS:,}")
     mass = checks.masses(mass, len(distance))
-    if np.abs(distance[mass > 0]).max() < 1e-4:
-        raise ValueError("the weight puts all its mass on the null, so it defines no test; add a point off the null")
+    Prior(mass, False).off_null(distance)
     return mass
 
 
@@ -186,6 +195,8 @@ class Weight:
         """`density(r2, theta)`, up to a constant, on a rectangle, as a Gauss rule with `nodes` a side."""
         if not callable(density):
             raise TypeError(f"density={density!r}; pass a function of (r2, theta)")
+        if np.shape(nodes) not in ((), (2,)):
+            raise ValueError(f"nodes={nodes!r}; pass a number, or a pair for r2 and theta")
         rules = []
         for name, ends, count in zip(("r2", "theta"), (r2, theta), np.broadcast_to(nodes, 2), strict=True):
             limits = checks.grid(name, ends)

@@ -2,13 +2,16 @@
 
 import io
 import math
+from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
+from .._numerics import checks
 from . import files
 from .curves import MAX_PANELS
 
@@ -45,10 +48,14 @@ def _tidy(axis: Any) -> None:
     axis.set_axisbelow(True)
 
 
+def image_format(path: Path) -> str:
+    return checks.choice("figure format", path.suffix[1:] or "png", FigureCanvasBase.get_supported_filetypes())
+
+
 def saved(figure: Figure, path: Any) -> Figure:
     if path is not None:
         path, image = files.as_path("path", path), io.BytesIO()
-        figure.savefig(image, format=path.suffix[1:] or "png", dpi=150)
+        figure.savefig(image, format=image_format(path), dpi=150)
         files.write_atomically(path, image.getvalue())
     return figure
 
