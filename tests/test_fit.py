@@ -282,7 +282,7 @@ def test_summary_explains_empty_and_unbounded_sets():
     def words(*args, **options):
         return " ".join(iv.fit_arrays(*simulated(*args, **options)).summary(beta0=1.5).split())
 
-    assert "is empty" in words(0, 1e3, invalid=0.5) and "too weak" in words(1, 0)
+    assert "is empty" in words(0, 1e3, invalid=0.5) and "is unbounded" in words(1, 0)
     assert all(
         part in words(0, 30) for part in ("H0: beta(x) = 1.5", "homoskedastic", "2SLS", "LIML", "Fuller", "Effective F")
     )
