@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._model import densities
-from ._numerics import checks, hypergeometric
+from ._numerics import checks, elementary, hypergeometric
 from ._numerics.hypergeometric import MAX_ORDER, MIN_ORDER
 
 __all__ = ["log_bessel_i", "log_density_q", "log_density_q_t", "log_hyp0f1", "log_hyp0f1_matrix"]
@@ -62,7 +62,7 @@ def log_hyp0f1(b: float, x: Any) -> jax.Array:
 
 @_compiled
 def _log_bessel_i(nu: float, x: jax.Array) -> jax.Array:
-    leading = nu * jnp.log(x / 2) - math.lgamma(nu + 1) if nu else 0
+    leading = nu * jnp.where(x > 0, elementary.log(x) - math.log(2), -jnp.inf) - math.lgamma(nu + 1) if nu else 0
     return _undefined_below_zero(leading + hypergeometric.log_hyp0f1(nu + 1, x * x / 4), x)
 
 

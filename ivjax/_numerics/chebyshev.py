@@ -21,10 +21,18 @@ def fit(values: np.ndarray, tolerance: float) -> tuple[float, ...]:
     return tuple(coefficients[: max(kept, 2)].tolist())
 
 
-def evaluate(coefficients: Sequence[float], x: Array) -> Array:
-    """Clenshaw's recurrence, unrolled so that it fuses into the surrounding loop."""
-    twice = 2 * x
+def _clenshaw(coefficients: Sequence[float], twice: Array) -> tuple[Array, Array]:
     current, previous = coefficients[-1], 0.0
-    for coefficient in coefficients[-2:0:-1]:
+    for coefficient in coefficients[-2::-1]:
         current, previous = twice * current + (coefficient - previous), current
-    return x * current + (coefficients[0] - previous)
+    return current, previous
+
+
+def evaluate(coefficients: Sequence[float], x: Array) -> Array:
+    """Clenshaw's recurrence, unrolled so that it fuses into the surrounding loop.
+
+    The even and the odd terms are each a series in y = T_2(x), and a processor runs the two side by side.
+    """
+    y = 2 * x * x - 1
+    even, odd = (_clenshaw(coefficients[first::2], 2 * y) for first in (0, 1))
+    return even[0] - y * even[1] + x * (odd[0] - odd[1])

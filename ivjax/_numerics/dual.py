@@ -21,6 +21,7 @@ from .roots import upper_quantile
 
 _COOLING = 0.3
 _MAX_STEPS = 200
+_RUN = 1024
 
 
 class Dual(NamedTuple):
@@ -31,9 +32,14 @@ class Dual(NamedTuple):
     converged: Array
 
 
+def _combine(coefficients: Array, rows: Array) -> Array:
+    """coefficients @ rows. Written out, it vectorises together with the operations around it."""
+    return sum(coefficients[i] * rows[i] for i in range(len(rows)))
+
+
 def excess(log_h: Array, x: Array, log_kappa: Array, tilt: Array) -> Array:
     """h / kappa - 1 - x'b, positive where the test rejects. `x` has one column per point."""
-    return jnp.expm1(jnp.minimum(log_h - log_kappa, 40)) - tilt @ x
+    return jnp.exp(jnp.minimum(log_h - log_kappa, 40)) - 1 - _combine(tilt, x)
 
 
 def _step_length(gap: Array, change: Array, weights: Array, target: Array, descent: Array, limit: Array) -> Array:
@@ -53,15 +59,9 @@ def _step_length(gap: Array, change: Array, weights: Array, target: Array, desce
     return jax.lax.while_loop(overshoots, shorten, (limit, slope(limit)))[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(4, 5))
-def solve(
-    log_h: Array, x: Array, weights: Array, alpha: Array, undecided: float = 0.02, tolerance: float = 1e-4
+def _descend(
+    log_h: Array, x: Array, weights: Array, alpha: Array, start: Dual, undecided: float, tolerance: float, steps: int
 ) -> Dual:
-    """Solve on N weighted points: `log_h` and `weights` have shape (N,), and `x` has shape (d, N).
-
-    It stops once E[phi (1 - phi)] is below `undecided` and every condition holds within `tolerance`, both
-    as shares of alpha (1 - alpha). Derivatives come from the implicit function theorem.
-    """
     design = jnp.concatenate([jnp.ones_like(log_h)[None], x])
     target = jnp.zeros(len(design), log_h.dtype).at[0].set(alpha)
     spread = alpha * (1 - alpha)
@@ -82,7 +82,7 @@ def solve(
             curvature + damping * jnp.eye(len(design), dtype=eps.dtype), gradient, assume_a="pos"
         )
         limit = jnp.minimum(1.0, 0.9 / jnp.maximum(-eps * step[0], 1e-9))  # kappa stays positive
-        length = _step_length(gap, step @ design, weights, step @ target, step @ gradient, limit)
+        length = _step_length(gap, _combine(step, design), weights, step @ target, step @ gradient, limit)
         step *= jnp.where(done, 0, eps * length)
         cool = ~cold & (residual < 0.5 * curvature[0, 0])
         return Dual(
@@ -93,16 +93,31 @@ def solve(
             done,
         ), count + 1
 
+    return jax.lax.while_loop(lambda s: ~s[0].converged & (s[1] < steps), iterate, (start, 0))[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(4, 5))
+def solve(
+    log_h: Array, x: Array, weights: Array, alpha: Array, undecided: float = 0.02, tolerance: float = 1e-4
+) -> Dual:
+    """Solve on N weighted points: `log_h` and `weights` have shape (N,), and `x` has shape (d, N).
+
+    It stops once E[phi (1 - phi)] is below `undecided` and every condition holds within `tolerance`, both
+    as shares of alpha (1 - alpha). Derivatives come from the implicit function theorem.
+    """
     # Any warmer, and points with h = 0 would use up alpha by themselves.
-    warmest = 0.5 / jnp.maximum(jnp.log((1 - alpha) / alpha), 2.0)
-    start = Dual(
-        upper_quantile(log_h, weights, alpha, 16),
-        target[1:],
-        jnp.ones((), log_h.dtype),
-        warmest.astype(log_h.dtype),
-        jnp.array(False),
-    )
-    return jax.lax.while_loop(lambda s: ~s[0].converged & (s[1] < _MAX_STEPS), iterate, (start, 0))[0]
+    warmest = (0.5 / jnp.maximum(jnp.log((1 - alpha) / alpha), 2.0)).astype(log_h.dtype)
+    no_tilt, unsolved = jnp.zeros(len(x), log_h.dtype), jnp.array(False)
+    start = Dual(upper_quantile(log_h, weights, alpha, 16), no_tilt, jnp.ones_like(warmest), warmest, unsolved)
+    if len(log_h) % _RUN == 0 and len(log_h) >= 8 * _RUN:
+        # The warm steps need only some of the points. Runs of Sobol points are evenly spread; strides are not.
+        some = [
+            part.reshape(*part.shape[:-1], len(log_h) // _RUN, _RUN)[..., : _RUN // 4] for part in (log_h, x, weights)
+        ]
+        some = [part.reshape(*part.shape[:-2], len(log_h) // 4) for part in some]
+        rough = _descend(some[0], some[1], 4 * some[2], alpha, start, 3 * undecided, 0.02, 25)
+        start = jax.tree.map(lambda a, b: jnp.where(rough.converged, a, b), rough._replace(converged=unsolved), start)
+    return _descend(log_h, x, weights, alpha, start, undecided, tolerance, _MAX_STEPS)
 
 
 @solve.defjvp
