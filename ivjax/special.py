@@ -28,16 +28,17 @@ def _order(name: str, value: Any, low: float, high: float) -> float:
     return checks.scalar(name, value, low, high)
 
 
-def _floats(signed: tuple[str, ...] = (), **arguments: Any) -> list[jax.Array]:
+def _floats(signed: tuple[str, ...] = (), **arguments: Any) -> list[Any]:
     """The arguments in their common floating dtype. All but the `signed` ones must be non-negative."""
-    arrays = [jnp.asarray(value) for value in arguments.values()]
+    # A compiled program takes a NumPy array as it is, which spares a copy.
+    arrays = [value if isinstance(value, np.ndarray) else jnp.asarray(value) for value in arguments.values()]
     for name, array in zip(arguments, arrays, strict=True):
         if not isinstance(array, jax.core.Tracer) and array.size:
             values, low = np.asarray(array), -np.inf if name in signed else 0
             if not (values.min() >= low and values.max() < np.inf):
                 checks.finite(name, values, low)
     dtype = jnp.result_type(*arrays, float)
-    return [array.astype(jnp.promote_types(dtype, jnp.float32)) for array in arrays]
+    return [array.astype(jnp.promote_types(dtype, jnp.float32), copy=False) for array in arrays]
 
 
 def _undefined_below_zero(value: jax.Array, *arguments: jax.Array) -> jax.Array:
