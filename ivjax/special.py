@@ -63,7 +63,7 @@ def log_hyp0f1(b: float, x: Any) -> jax.Array:
 
 @_compiled
 def _log_bessel_i(nu: float, x: jax.Array) -> jax.Array:
-    leading = nu * jnp.where(x > 0, elementary.log(x) - math.log(2), -jnp.inf) - math.lgamma(nu + 1) if nu else 0
+    leading = nu * (elementary.log(x) - jnp.where(x > 0, math.log(2), jnp.inf)) - math.lgamma(nu + 1) if nu else 0
     return _undefined_below_zero(leading + hypergeometric.log_hyp0f1(nu + 1, x * x / 4), x)
 
 

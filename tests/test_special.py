@@ -37,6 +37,7 @@ def test_log_bessel_matches_mpmath(nu):
 
 def test_bessel_at_zero():
     assert [float(kernels.log_bessel_i(nu, 0.0)) for nu in (0, 1.5, -0.5)] == [0, -np.inf, np.inf]
+    assert jax.grad(lambda x: kernels.log_bessel_i(1.5, x))(0.0) == np.inf
     assert jax.grad(jax.grad(lambda x: kernels.log_bessel_i(0, x)))(0.0) == pytest.approx(0.5, rel=1e-12)
 
 

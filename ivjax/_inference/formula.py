@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ivjax._inference.columns import Column, check_same_rows, is_pandas, single_column
-from ivjax._inference.sample import NamedArrays, Sample, assemble, effect_columns, select_rows
-from ivjax._inference.syntax import ParsedFormula, Term, mentions, parse_formula
+from .columns import Column, check_same_rows, is_pandas, single_column
+from .sample import NamedArrays, Sample, assemble, effect_columns, select_rows
+from .syntax import ParsedFormula, Term, mentions, parse_formula
 
 
 class _Table:
@@ -19,7 +19,7 @@ class _Table:
 
     def __init__(self, data: Any) -> None:
         if isinstance(data, str | os.PathLike):
-            from ivjax._inference.reading import read_table
+            from .reading import read_table
 
             data = read_table(data)
             data.index = np.arange(1, len(data) + 1)
@@ -81,7 +81,7 @@ def _column_roles(parsed: ParsedFormula, table: _Table) -> dict[str, set[str]]:
             functions.add(mention.name)
             continue
         if mention.role == "value" and mention.name not in table.names:
-            from ivjax._inference.terms import is_predefined
+            from .terms import is_predefined
 
             if is_predefined(mention.name):
                 continue
@@ -139,7 +139,7 @@ def sample_from_formula(
         nonlocal evaluator
         if all(isinstance(term, str) and isinstance(variables[term], np.ndarray) for term in terms):
             return [(name, variables[name]) for name in terms]
-        from ivjax._inference.terms import TermEvaluator
+        from .terms import TermEvaluator
 
         evaluator = evaluator or TermEvaluator(variables, rows, parsed.intercept or bool(effects))
         return evaluator.columns(terms, after)

@@ -15,9 +15,9 @@ from typing import Any
 
 import pandas as pd
 
-from ivjax._inference.cells import JOINER, MISSING, clean, typed_columns
-from ivjax._inference.columns import looks_numeric
-from ivjax._inference.syntax import first_line
+from .cells import JOINER, MISSING, clean, typed_columns
+from .columns import looks_numeric
+from .syntax import first_line
 
 Record = tuple[int, list[str]]  # a line number and its cells
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from ivjax._inference.collinearity import Factor, triangular_factor, triangular_inverse
-from ivjax._inference.covariance import choose_covariance
-from ivjax._inference.sample import Sample, describe_dropped
+from .collinearity import Factor, triangular_factor, triangular_inverse
+from .covariance import choose_covariance
+from .sample import Sample, describe_dropped
 
 # Beyond these norms, products of two variances leave the range of float64.
 _SMALLEST_NORM, _LARGEST_NORM = 1e-70, 1e70
@@ -60,7 +60,7 @@ def _partial_out_constants(sample: Sample) -> tuple[np.ndarray, Factor, int]:
 
     rank = int(sample.intercept)
     if effects:
-        from ivjax._inference.absorb import absorb_in_place, absorbed_rank
+        from .absorb import absorb_in_place, absorbed_rank
 
         absorb_in_place(values, effects, weights)
         rank = absorbed_rank(effects)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ivjax._inference.columns import Column, check_same_rows, describe_row, single_column, split_columns
+from .columns import Column, check_same_rows, describe_row, single_column, split_columns
 
 NamedArrays = Sequence[tuple[str, np.ndarray]]
 

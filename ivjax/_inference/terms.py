@@ -16,8 +16,8 @@ from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 from formulaic.transforms import TRANSFORMS
 
-from ivjax._inference.sample import NamedArrays, Rows
-from ivjax._inference.syntax import Term, first_line
+from .sample import NamedArrays, Rows
+from .syntax import Term, first_line
 
 _INTERCEPT = FormulaicTerm([Factor("1", eval_method="literal")])
 
