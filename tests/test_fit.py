@@ -195,6 +195,7 @@ def test_a_highly_significant_su_test_gives_a_bound_for_its_p_value():
     for seed in range(4):
         result = iv.fit_arrays(*simulated(seed, 200, k=5, n=300), cov="HAC", lags=3).test("MM2-SU", -1.0)
         assert 0 < result.pvalue < 1e-3 and result.error == result.pvalue
+    assert "< 1e-06" in iv.fit_arrays(*simulated(0, 400), cov="HC0").summary("MM2-SU", -1.0)
 
 
 def test_one_sided_clr_has_a_limit_at_a_distant_null():

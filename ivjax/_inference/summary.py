@@ -77,6 +77,8 @@ def text(
     table = [["Test", "Statistic", "p-value", f"{100 * level:g}% confidence set" if single else ""]]
     for result, found in rows:
         p = f"{result.pvalue:.4g}" + f" (se {result.error:.1g})" * (result.error > 0)
+        if result.error == result.pvalue > 0:  # Too small for the draws to resolve.
+            p = f"< {result.pvalue:.2g}"
         table.append([result.test, f"{result.statistic:.5g}", p, str(found[form.endogenous[0]]) if single else ""])
     lines += ["", *_table(table)]
     every_set = [(name, one) for _, found in rows for name, one in found.items()]
