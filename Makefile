@@ -1,16 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-EXPERIMENTS := ams2008 nonsimilar_gaps ams2004 ams2004_table1 mills learned moreira mikusheva multivariate
+EXPERIMENTS := ams2008 nonsimilar_gaps ams2004 ams2004_table1 mills learned moreira mikusheva multivariate sizes
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 
-.PHONY: run test lint notebooks check-install experiments $(EXPERIMENTS) moreira-all mills-all yogo bench
+.PHONY: run test test-slow lint notebooks check-install experiments $(EXPERIMENTS) moreira-all mills-all yogo bench
 
 run: $(VENV)/.installed
 	$(BIN)/ivjax envelope --out results
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -q -n 2 -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,29 +1,38 @@
 """Power envelopes and optimal tests for instrumental-variables regression with weak instruments."""
 
 from . import special
-from ._inference.fit import fit, fit_arrays
+from ._inference.fit import Fit, fit, fit_arrays
 from ._model.design import Design, nearest_kronecker
-from ._numerics.errors import ConvergenceError, ConvergenceWarning
+from ._numerics.errors import ConvergenceError, ConvergenceWarning, SizeWarning
 from ._power.api import envelope, least_favorable, power
 from ._power.differentiable import power_function
 from ._power.learning import learn_weight
+from ._procedures.base import Test
 from ._procedures.conditional import Conditional
-from ._procedures.lookup import critical_value, p_value
+from ._procedures.critical_and_p_values import critical_value, p_value
 from ._procedures.pstar import PStar
 from ._procedures.wap import WAP
 from ._procedures.weights import Weight
 from ._report.curves import Curves, load
+from ._report.inference_results import ConfidenceSet, TestResult
+from ._report.least_favorable import LeastFavorable
 
 __version__ = "0.1.0"
 
 __all__ = [
     "WAP",
     "Conditional",
+    "ConfidenceSet",
     "ConvergenceError",
     "ConvergenceWarning",
     "Curves",
     "Design",
+    "Fit",
+    "LeastFavorable",
     "PStar",
+    "SizeWarning",
+    "Test",
+    "TestResult",
     "Weight",
     "critical_value",
     "envelope",

@@ -13,14 +13,15 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
-from . import ConvergenceError, Design, __version__, fit
-from ._model.design import MAX_K
+from . import __version__
+from ._engines.options import checked
+from ._inference.fit import fit
+from ._model.design import MAX_K, Design
 from ._numerics import checks, devices
+from ._numerics.errors import ConvergenceError
 from ._power import envelopes
-from ._power.options import checked
 from ._power.plan import Plan
 from ._report import files
-from ._report.curves import MAX_PANELS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -98,6 +99,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _envelope(args: argparse.Namespace) -> None:
+    from ._report.figures import MAX_PANELS
+
     k = checks.whole_number("k", args.k, 1, MAX_K)
     theta = np.linspace(0, np.pi / 2, 34) if args.theta is None else args.theta
     design = Design.polar(k, np.sqrt(k) * np.array([1, 4, 8, 32]) if args.r2 is None else args.r2, theta)

@@ -5,7 +5,7 @@ import sys
 import jax
 
 import ivjax as iv
-from ivjax._power import simulation
+from ivjax._engines import simulation
 
 
 def work(checkpoint=None):

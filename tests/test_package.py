@@ -2,7 +2,8 @@
 
 import ast
 import doctest
-import importlib
+import graphlib
+import importlib.util
 import re
 import subprocess
 import sys
@@ -15,23 +16,48 @@ import ivjax
 PACKAGE = Path(ivjax.__file__).parent
 MODULES = sorted(PACKAGE.rglob("*.py"))
 PAGES = [PACKAGE.parent / "README.md", *sorted(PACKAGE.parent.glob("docs/*.md"))]
+BASE = {"_numerics", "_model"}
 BELOW = {
     "_numerics": set(),
     "_model": {"_numerics"},
-    "_report": {"_numerics"},
-    "_procedures": {"_numerics", "_model"},
-    "_power": {"_numerics", "_model", "_procedures", "_report"},
-    "_inference": {"_numerics", "_model", "_procedures", "_report"},
+    "special": BASE,
+    "_data": BASE,
+    "_report": BASE,
+    "_regions": BASE,
+    "_procedures": BASE | {"_regions"},
+    "_engines": BASE | {"_regions", "_report"},
+    "_power": BASE | {"_regions", "_report", "_procedures", "_engines"},
+    "_inference": BASE | {"_regions", "_report", "_procedures", "_engines", "_power", "_data"},
 }
 
 
+def name_of(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+
+
+def imports_of(path):
+    """The package's modules that a file imports, inside functions and for annotations too."""
+    known, found = {name_of(module) for module in MODULES}, set()
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), name_of(path).rpartition(".")[0])
+            found |= {base, *(f"{base}.{alias.name}" for alias in node.names)}
+        elif isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+    return found & known
+
+
 def test_imports_point_one_way():
+    assert {path.name for path in PACKAGE.iterdir() if list(path.glob("*.py"))} == BELOW.keys() - {"special"}
     for path in MODULES:
-        if (layer := path.parent.name) in BELOW:
-            names = [
-                node.module or "" for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-            ]
-            assert {part for name in names for part in name.split(".")} & BELOW.keys() <= BELOW[layer] | {layer}, path
+        if (layer := name_of(path).split(".")[1]) in BELOW:
+            assert {name.split(".")[1] for name in imports_of(path)} <= BELOW[layer] | {layer}, path
+
+
+def test_imports_form_no_circle():
+    graph = {name_of(path): imports_of(path) for path in MODULES}
+    assert "ivjax._report.figures" in graph["ivjax._report.curves"]  # An import inside a function is seen.
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_importing_is_light_and_changes_no_setting():
@@ -43,9 +69,11 @@ def test_importing_is_light_and_changes_no_setting():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize("path", [path for path in MODULES if ">>>" in path.read_text()], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [path for path in MODULES if ">>>" in path.read_text(encoding="utf-8")], ids=lambda path: path.stem
+)
 def test_docstring_examples(path):
-    module = importlib.import_module(".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts))
+    module = importlib.import_module(name_of(path))
     result = doctest.testmod(module)
     assert result.attempted and not result.failed
 
@@ -53,12 +81,12 @@ def test_docstring_examples(path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_pages_run_and_their_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text = page.read_text()
+    text = page.read_text(encoding="utf-8")
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
 
 
 def test_the_interface_page_names_everything_public():
-    text = (PACKAGE.parent / "docs" / "interface.md").read_text()
+    text = (PACKAGE.parent / "docs" / "interface.md").read_text(encoding="utf-8")
     assert [name for name in ivjax.__all__ + ivjax.special.__all__ if name not in text] == []

@@ -1,1 +1,1 @@
-"""From a data set to estimates, tests and confidence sets."""
+"""Fits, tests on data and confidence sets."""

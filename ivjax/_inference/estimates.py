@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .reduced_form import ReducedForm
+from .._data.reduced_form import ReducedForm
 
 
 def _whitened(r: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._data.reduced_form import ReducedForm, reduced_form
+from .._data.sample import sample_from_arrays
 from .._model.design import MAX_K, Design, cells_of, hac_cells
 from .._numerics import checks
-from .._procedures.calibrated import NULL_DRAWS
 from .._procedures.registry import listed
-from .._report.answers import ConfidenceSet, TestResult, Text
+from .._regions.calibrated import NULL_DRAWS
+from .._report.inference_results import ConfidenceSet, TestResult, Text
 from . import estimates, plots, summary
-from .evidence import Evidence
 from .hypotheses import Procedure
-from .reduced_form import ReducedForm, reduced_form
-from .sample import sample_from_arrays
+from .sample_statistics import SampleStatistics
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +25,7 @@ class Fit:
     """What `fit` and `fit_arrays` return. It holds only the sufficient statistics, not the data."""
 
     def __init__(self, form: ReducedForm) -> None:
-        self._form, self._evidence = form, Evidence(form)
+        self._form, self._statistics = form, SampleStatistics(form)
 
     @property
     def n(self) -> int:
@@ -35,7 +35,7 @@ class Fit:
     @property
     def k(self) -> int:
         """Instruments used."""
-        return self._evidence.k
+        return self._statistics.k
 
     @property
     def dropped_rows(self) -> int:
@@ -50,7 +50,8 @@ class Fit:
     def estimates(self) -> dict[str, Any]:
         """2SLS, LIML and Fuller: numbers or, with several regressors, arrays."""
         return {
-            name: value.item() if value.size == 1 else value.copy() for name, value in self._evidence.estimates.items()
+            name: value.item() if value.size == 1 else value.copy()
+            for name, value in self._statistics.estimates.items()
         }
 
     @property
@@ -64,19 +65,19 @@ class Fit:
     @property
     def effective_f(self) -> float | None:
         """The effective F of Montiel Olea and Pflueger (2013); None with several regressors."""
-        return estimates.effective_f(self._form) if self._evidence.p == 1 else None
+        return estimates.effective_f(self._form) if self._statistics.p == 1 else None
 
     def _null(self, beta0: Any) -> np.ndarray:
-        values, p = checks.grid("beta0", beta0, -1e100, 1e100), self._evidence.p
+        values, p = checks.grid("beta0", beta0, -1e100, 1e100), self._statistics.p
         if len(values) != p and np.ndim(beta0):
             raise ValueError(f"beta0 has {len(values)} entries; it needs one for each of the p={p} regressors")
         return np.broadcast_to(values, p)
 
     def _procedures(self, tests: Any, small_sample: bool, seed: int = 0) -> list[Procedure]:
         if tests is None:
-            robust = ["AR", "LM", "CQLR"] if self._evidence.p == 1 else ["AR"]
-            tests = ["AR", "LM", "CLR"] if self._evidence.invariant else robust
-        return [Procedure.of(self._evidence, test, small_sample, seed, NULL_DRAWS) for test in listed(tests)]
+            robust = ["AR", "LM", "CQLR"] if self._statistics.p == 1 else ["AR"]
+            tests = ["AR", "LM", "CLR"] if self._statistics.invariant else robust
+        return [Procedure.of(self._statistics, test, small_sample, seed, NULL_DRAWS) for test in listed(tests)]
 
     def _result(self, procedure: Procedure, beta0: Any) -> TestResult:
         null = self._null(beta0)
@@ -109,7 +110,7 @@ class Fit:
         `draws` matter only where the p-value is simulated. The prefix "HAR-" or "HR-" asks for the robust
         invariant form of a test, as in "HAR-CLR".
         """
-        return self._result(Procedure.of(self._evidence, test, small_sample, seed, draws), beta0)
+        return self._result(Procedure.of(self._statistics, test, small_sample, seed, draws), beta0)
 
     def confidence_set(
         self,
@@ -125,29 +126,29 @@ class Fit:
         With several regressors, "AR" gives a dict that holds each coefficient's projected set.
         """
         found = self._sets(
-            Procedure.of(self._evidence, test, small_sample, seed, draws), checks.probability("level", level)
+            Procedure.of(self._statistics, test, small_sample, seed, draws), checks.probability("level", level)
         )
         return found if len(found) > 1 else next(iter(found.values()))
 
     def design(self, beta: Any, beta0: Any = 0.0) -> Design:
         """A design with this data set's covariance and estimated first stage, for `power` and `envelope`."""
-        evidence, first_stage, null = self._evidence, self._form.r[:, 1:], self._null(beta0)
+        statistics, first_stage, null = self._statistics, self._form.r[:, 1:], self._null(beta0)
         checks.whole_number("k", self.k, 1, MAX_K)
-        if not evidence.invariant:
-            if evidence.p > 1:
+        if not statistics.invariant:
+            if statistics.p > 1:
                 raise ValueError(
-                    f"a design with p={evidence.p} regressors needs cov='homoskedastic', not {self._form.cov!r}"
+                    f"a design with p={statistics.p} regressors needs cov='homoskedastic', not {self._form.cov!r}"
                 )
-            return Design(hac_cells(evidence.covariance, first_stage.T, checks.grid("beta", beta), null.item()))
-        cells = cells_of(Design.multivariate(self.k, first_stage.T @ first_stage, beta, evidence.omega, beta0=null))
-        if evidence.p == 1:  # The MM weights take their scale from the sample size, as they do on the data.
-            cells = dataclasses.replace(cells, setting=dataclasses.replace(cells.setting, sigma=evidence.covariance))
+            return Design(hac_cells(statistics.covariance, first_stage.T, checks.grid("beta", beta), null.item()))
+        cells = cells_of(Design.multivariate(self.k, first_stage.T @ first_stage, beta, statistics.omega, beta0=null))
+        if statistics.p == 1:  # The MM weights take their scale from the sample size, as they do on the data.
+            cells = dataclasses.replace(cells, setting=dataclasses.replace(cells.setting, sigma=statistics.covariance))
         return Design(cells)
 
     def _rows(self, tests: Any, beta0: Any, level: float, small_sample: bool, seed: int) -> list[summary.Row]:
         level, procedures = checks.probability("level", level), self._procedures(tests, small_sample, seed)
         results = [self._result(procedure, beta0) for procedure in procedures]
-        has_set = [self._evidence.p == 1 or procedure.is_anderson_rubin for procedure in procedures]
+        has_set = [self._statistics.p == 1 or procedure.is_anderson_rubin for procedure in procedures]
         return [
             (result, self._sets(procedure, level) if wanted else {})
             for result, procedure, wanted in zip(results, procedures, has_set, strict=True)
@@ -163,10 +164,10 @@ class Fit:
         seed: int = 0,
     ) -> Text:
         """The model, estimates, tests and sets as text. The default tests are AR, LM and CLR, or CQLR if robust."""
-        strength = {"First-stage F" if self._evidence.p == 1 else "Rank statistic": self.first_stage_f}
+        strength = {"First-stage F" if self._statistics.p == 1 else "Rank statistic": self.first_stage_f}
         if self.effective_f is not None:
             strength["Effective F"] = self.effective_f
-        point = {name: value.tolist() for name, value in self._evidence.estimates.items()}
+        point = {name: value.tolist() for name, value in self._statistics.estimates.items()}
         return summary.text(self._form, point, strength, self._rows(tests, beta0, level, small_sample, seed), level)
 
     def to_dict(
@@ -197,7 +198,7 @@ class Fit:
         """
         from .._report import figures
 
-        draw = plots.p_value_figure if self._evidence.p == 1 else plots.region_figure
+        draw = plots.p_value_figure if self._statistics.p == 1 else plots.region_figure
         reference = self._procedures("AR", False)[0]
         return figures.saved(
             draw(self._procedures(tests, False), reference, checks.probability("level", level), beta0), path
@@ -233,7 +234,7 @@ def fit(
     >>> round(card.test("AR").statistic, 4)
     27.4483
     """
-    from .formula import sample_from_formula
+    from .._data.formula import sample_from_formula
 
     return Fit(
         reduced_form(sample_from_formula(formula, data, clusters=clusters, weights=weights, absorb=absorb), cov, lags)

@@ -6,17 +6,17 @@ import numpy as np
 
 from .._numerics import checks
 from . import estimates
-from .evidence import Evidence
 from .hypotheses import Procedure
+from .sample_statistics import SampleStatistics
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _view(evidence: Evidence, index: int, ends: list[float]) -> tuple[float, float]:
+def _view(statistics: SampleStatistics, index: int, ends: list[float]) -> tuple[float, float]:
     """A range that holds LIML and those ends of the sets that are not far out of scale."""
-    liml = evidence.estimates["LIML"]
-    centre, error = liml[index], estimates.standard_errors(evidence.form, liml)[index]
+    liml = statistics.estimates["LIML"]
+    centre, error = liml[index], estimates.standard_errors(statistics.form, liml)[index]
     shown = [end for end in ends if abs(end - centre) < 15 * error] + [
         centre - 2.5 * error,
         centre + 2.5 * error,
@@ -27,27 +27,27 @@ def _view(evidence: Evidence, index: int, ends: list[float]) -> tuple[float, flo
 def p_value_figure(procedures: list[Procedure], reference: Procedure, level: float, beta0: Any) -> "Figure":
     from .._report import figures
 
-    evidence = reference.evidence
+    statistics = reference.statistics
     if beta0 is None:
-        view = _view(evidence, 0, np.ravel(reference.accepted(1 - level)).tolist())
+        view = _view(statistics, 0, np.ravel(reference.accepted(1 - level)).tolist())
         count = 81 if any(procedure.simulated for procedure in procedures) else 241
-        beta0 = np.append(np.linspace(*view, count), evidence.estimates["LIML"])
+        beta0 = np.append(np.linspace(*view, count), statistics.estimates["LIML"])
     grid = np.sort(checks.grid("beta0", beta0))
     curves = {procedure.name: procedure.outcomes(grid[:, None]).pvalue for procedure in procedures}
-    return figures.p_value_curves(grid, curves, level, evidence.form.endogenous[0])
+    return figures.p_value_curves(grid, curves, level, statistics.form.endogenous[0])
 
 
 def region_figure(procedures: list[Procedure], reference: Procedure, level: float, beta0: Any) -> "Figure":
     from .._report import figures
 
-    evidence = reference.evidence
-    if evidence.p > 2:
+    statistics = reference.statistics
+    if statistics.p > 2:
         raise ValueError(
-            f"a joint region can be drawn for two regressors, not p={evidence.p}; use confidence_set('AR')"
+            f"a joint region can be drawn for two regressors, not p={statistics.p}; use confidence_set('AR')"
         )
     if beta0 is None:
         beta0 = [
-            np.linspace(*_view(evidence, j, np.ravel(reference.projected(1 - level, j)).tolist()), 61) for j in (0, 1)
+            np.linspace(*_view(statistics, j, np.ravel(reference.projected(1 - level, j)).tolist()), 61) for j in (0, 1)
         ]
     if not hasattr(beta0, "__len__") or len(beta0) != 2 or min(np.size(axis) for axis in beta0) < 2:
         raise ValueError("with two regressors, beta0 must be a pair of grids, one for each coefficient")
@@ -57,4 +57,4 @@ def region_figure(procedures: list[Procedure], reference: Procedure, level: floa
     for procedure in procedures:
         p = procedure.outcomes(grid.reshape(-1, 2)).pvalue.reshape(grid.shape[:2])
         margins[procedure.name] = np.log(np.maximum(p, 1e-300) / (1 - level))
-    return figures.joint_regions(axes, margins, level, evidence.form.endogenous, evidence.estimates["LIML"])
+    return figures.joint_regions(axes, margins, level, statistics.form.endogenous, statistics.estimates["LIML"])

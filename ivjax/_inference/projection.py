@@ -6,18 +6,18 @@ import scipy.optimize
 from .._numerics import quadrature
 from . import search
 from .circle import Circle, Intervals
-from .evidence import Evidence
+from .sample_statistics import SampleStatistics
 
 
-def _split(evidence: Evidence, index: int) -> tuple[list[int], list[int], Circle]:
+def _split(statistics: SampleStatistics, index: int) -> tuple[list[int], list[int], Circle]:
     own = [0, index + 1]
-    others = [j for j in range(evidence.p + 1) if j not in own]
-    return own, others, Circle.of(evidence.form.omega[np.ix_(own, own)])
+    others = [j for j in range(statistics.p + 1) if j not in own]
+    return own, others, Circle.of(statistics.form.omega[np.ix_(own, own)])
 
 
-def _homoskedastic(evidence: Evidence, index: int, critical: float) -> Intervals:
+def _homoskedastic(statistics: SampleStatistics, index: int, critical: float) -> Intervals:
     """The region is a quadric, and its shadow a Schur complement (Dufour and Taamouti 2005)."""
-    (own, others, circle), form = _split(evidence, index), evidence.form
+    (own, others, circle), form = _split(statistics, index), statistics.form
     basis = np.diag(np.diag(form.omega) ** -0.5)
     basis[np.ix_(own, own)] = circle.axes
     quadric = basis.T @ (form.r.T @ form.r - critical * form.omega) @ basis
@@ -28,20 +28,20 @@ def _homoskedastic(evidence: Evidence, index: int, critical: float) -> Intervals
     return circle.arc(np.arctan2(vectors[1, 0], vectors[0, 0]), -values[0], values[1])
 
 
-def _robust(evidence: Evidence, index: int, critical: float) -> Intervals:
+def _robust(statistics: SampleStatistics, index: int, critical: float) -> Intervals:
     """Minimise AR over the other coefficients, from the homoskedastic minimum and the best of a spread of starts."""
-    (own, others, circle), form, p = _split(evidence, index), evidence.form, evidence.p
+    (own, others, circle), form, p = _split(statistics, index), statistics.form, statistics.p
     spread = quadrature.sobol_normals(32 * 2 ** min(p, 5), p, 0)
 
     def smallest(span: np.ndarray) -> float:
         span = np.linalg.solve(np.linalg.cholesky(span.T @ form.omega @ span), span.T).T
         starts = [
             np.linalg.svd(form.r @ span)[2][-1],
-            spread[evidence.anderson_rubin(spread @ span.T).argmin()],
+            spread[statistics.anderson_rubin(spread @ span.T).argmin()],
         ]
 
         def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = evidence.anderson_rubin_gradient(span @ x)
+            value, gradient = statistics.anderson_rubin_gradient(span @ x)
             return value, gradient @ span
 
         return min(scipy.optimize.minimize(value_and_gradient, x / np.linalg.norm(x), jac=True).fun for x in starts)
@@ -51,9 +51,9 @@ def _robust(evidence: Evidence, index: int, critical: float) -> Intervals:
         spans[:, own, 0], spans[:, others, 1:] = circle.directions(angles), np.eye(p - 1)
         return critical - np.array([smallest(span) for span in spans])
 
-    landmark = np.arctan((evidence.estimates["LIML"][index : index + 1] - circle.centre) / circle.scale)
-    return search.accepted(margin, circle, search.starting_grid(landmark, evidence.peak_width, 64), 1e-11)
+    landmark = np.arctan((statistics.estimates["LIML"][index : index + 1] - circle.centre) / circle.scale)
+    return search.accepted(margin, circle, search.starting_grid(landmark, statistics.peak_width, 64), 1e-11)
 
 
-def projected_set(evidence: Evidence, index: int, critical: float) -> Intervals:
-    return (_homoskedastic if evidence.homoskedastic else _robust)(evidence, index, critical)
+def projected_set(statistics: SampleStatistics, index: int, critical: float) -> Intervals:
+    return (_homoskedastic if statistics.homoskedastic else _robust)(statistics, index, critical)

@@ -5,8 +5,8 @@ import re
 import textwrap
 from typing import Any
 
-from .._report.answers import ConfidenceSet, TestResult, Text
-from .reduced_form import ReducedForm
+from .._data.reduced_form import ReducedForm
+from .._report.inference_results import ConfidenceSet, TestResult, Text
 
 _WIDTH = 96
 Row = tuple[TestResult, dict[str, ConfidenceSet]]  # The sets are keyed by regressor.

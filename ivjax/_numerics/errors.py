@@ -1,4 +1,4 @@
-"""What a solver raises, or warns with, when it falls short."""
+"""What ivjax raises, or warns with, when a result falls short."""
 
 
 class ConvergenceError(RuntimeError):
@@ -7,3 +7,7 @@ class ConvergenceError(RuntimeError):
 
 class ConvergenceWarning(RuntimeWarning):
     """A solver stopped short. The result says how far it can be trusted."""
+
+
+class SizeWarning(UserWarning):
+    """A robust test is likely to reject a true null far more often than its level on these data."""

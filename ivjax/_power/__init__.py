@@ -1,1 +1,1 @@
-"""Power: the engines, envelopes, least favourable distributions and learned weights."""
+"""What users ask of the engines: envelopes, least favourable distributions and learned weights."""

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from .._engines.options import checked
 from .._model.design import Design, cells_of
 from .._numerics import checks
 from .._numerics import devices as placement
-from .._procedures import nonsimilar
 from .._procedures.registry import listed
+from .._regions import nonsimilar
 from .._report.curves import Curves
-from .._report.distribution import LeastFavorable
+from .._report.least_favorable import LeastFavorable
 from . import mixtures, one_point
-from .options import checked
 from .plan import Plan
 
 Path = str | os.PathLike[str]

@@ -15,7 +15,7 @@ from .._model import strength
 from .._model.strength import HalfLine
 from .._numerics import devices, hypergeometric, roots
 from .._numerics.arrays import Array, pytree, static
-from .._procedures.level_table import LevelTable
+from .._regions.level_table import LevelTable
 
 NODES = 80
 

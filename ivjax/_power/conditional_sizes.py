@@ -9,13 +9,13 @@ import numpy as np
 import scipy.special
 from jax.scipy.special import ndtri
 
+from .._engines.simulation import BLOCK, block_rows
 from .._model import draws as sampling
 from .._numerics import chi, devices, roots
 from .._numerics.arrays import Array, take
-from .._procedures import level_table
-from .._procedures.convex import ConvexRule
-from .._procedures.level_table import LevelTable
-from .simulation import BLOCK, block_rows
+from .._regions import level_table
+from .._regions.convex import ConvexRule
+from .._regions.level_table import LevelTable
 
 _SEARCH_DRAWS = 2**15
 # Simulation numbers its blocks from zero, so these streams are fresh for the bounds and for each other.

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._engines import options, quadrature
 from .._model.design import Cells, Design, cells_of
 from .._numerics import checks
 from .._numerics.arrays import Array, cast
-from .._procedures import boundary, convex
 from .._procedures.base import refusal
 from .._procedures.weighted_ratios import PointRatio
 from .._procedures.weights import NULL_DISTANCE, Weight
-from . import options, quadrature
+from .._regions import boundary, convex
 
 
 def invariant_cells(design: Design, subject: str) -> Cells:

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from .._engines.jobs import Job
+from .._engines.options import Options
 from .._model.design import Cells
 from .._procedures import anderson_rubin, score, weighted_ratios
 from .._procedures.base import refusal
-from .._procedures.calibrated import CalibratedRule
-from .._procedures.convex import ConvexRule, UnbiasedRule
 from .._procedures.wap import MATRIX_NULL_DRAWS
-from .jobs import Job
+from .._regions.calibrated import CalibratedRule
+from .._regions.convex import ConvexRule, UnbiasedRule
 from .mixtures import NonsimilarJob
-from .options import Options
 from .point_optimal import aimed, similar_job
 
 KINDS = ("similar", "one-sided", "LU", "SU", "nonsimilar", "nonsimilar-one-sided")

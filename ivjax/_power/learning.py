@@ -14,18 +14,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._engines import quadrature
+from .._engines.options import checked
 from .._model.densities import log_likelihood_ratio, log_tau_kernel
 from .._model.design import Design
 from .._numerics import checks, devices
 from .._numerics.arrays import Array, logsumexp
 from .._numerics.errors import ConvergenceWarning
-from .._procedures.convex import ConvexRule
 from .._procedures.wap import WAP
 from .._procedures.weighted_ratios import PointRatio
 from .._procedures.weights import Weight
-from . import quadrature
+from .._regions.convex import ConvexRule
 from .differentiable import invariant_cells
-from .options import checked
 from .point_optimal import similar_job
 
 MAX_CELLS = 4000

@@ -7,18 +7,19 @@ import warnings
 import numpy as np
 import scipy.special
 
+from .._engines import quadrature
+from .._engines.jobs import Job
+from .._engines.options import Options
+from .._engines.simulation import DEFAULT_DRAWS
 from .._model.densities import log_tau_kernel
 from .._numerics.arrays import logsumexp
 from .._numerics.errors import ConvergenceWarning
-from .._procedures import anderson_rubin, level_table, nonsimilar, weighted_ratios
-from .._procedures.convex import LOPSIDED_LIMIT, ConvexRule
-from .._procedures.nonsimilar import Mixture, NonsimilarRule
-from .._report.distribution import LeastFavorable
-from . import quadrature
-from .jobs import Job
-from .options import Options
+from .._procedures import anderson_rubin, weighted_ratios
+from .._regions import level_table, nonsimilar
+from .._regions.convex import LOPSIDED_LIMIT, ConvexRule
+from .._regions.nonsimilar import Mixture, NonsimilarRule
+from .._report.least_favorable import LeastFavorable
 from .point_optimal import similar_job
-from .simulation import DEFAULT_DRAWS
 
 MAX_GAP = 1e-4
 RIGHT_ANGLE = 1e-7  # A t below this is zero but for rounding.

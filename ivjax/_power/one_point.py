@@ -9,13 +9,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._engines.options import Options
+from .._engines.simulation import DEFAULT_DRAWS
 from .._model import strength
-from .._procedures import level_table, weighted_ratios
-from .._procedures.convex import ConvexRule, ThresholdRule
-from .._report.distribution import LeastFavorable
+from .._procedures import weighted_ratios
+from .._regions import level_table
+from .._regions.convex import ConvexRule, ThresholdRule
+from .._report.least_favorable import LeastFavorable
 from . import atom_search, conditional_sizes, mixtures
-from .options import Options
-from .simulation import DEFAULT_DRAWS
 
 _CHECK_NODES = 176
 

@@ -8,14 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._engines import jobs
+from .._engines.checkpoint import Checkpoint, digest
+from .._engines.options import Options
 from .._model.design import Design, cells_of
 from .._numerics import checks, devices
 from .._procedures.base import rule_for
 from .._procedures.registry import resolve
 from .._report.curves import Curves
-from . import envelopes, jobs
-from .checkpoint import Checkpoint, digest
-from .options import Options
+from . import envelopes
 
 
 class Plan:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from .._engines.jobs import Job
+from .._engines.options import Options
 from .._procedures import anderson_rubin, weighted_ratios
-from .._procedures.convex import ConvexRule
 from .._procedures.weighted_ratios import PointRatio, ShiftedNorm
-from .jobs import Job
-from .options import Options
+from .._regions.convex import ConvexRule
 
 
 def aimed(k: int, m: np.ndarray, t: np.ndarray, symmetric: bool, options: Options) -> PointRatio:

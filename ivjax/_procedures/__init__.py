@@ -1,1 +1,1 @@
-"""Hypothesis tests: each statistic and its critical region."""
+"""One file per family of tests, and the weights."""

@@ -7,7 +7,8 @@ import scipy.special
 
 from .._model.setting import Setting
 from .._numerics.arrays import Array, pytree, static
-from .base import Cutoffs, InvariantRule, Outcome, Test, constant_cutoffs
+from .._regions.rules import Cutoffs, InvariantRule, Outcome, constant_cutoffs
+from .base import Test
 
 
 @pytree

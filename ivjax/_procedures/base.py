@@ -1,131 +1,9 @@
-"""What every hypothesis test provides.
+"""A hypothesis test as a user names it. Placed in a `Setting`, it gives a rule."""
 
-A `Test` is what a user names. Placed in a `Setting` it gives a rule: an `InvariantRule` if it needs only
-Q_S, z and tau, or a `VectorRule` if it needs the vectors S and T. Rules serve both engines, p-values and
-confidence sets alike.
-"""
-
-import dataclasses
-from typing import Any, NamedTuple
-
-import numpy as np
+from collections.abc import Callable
 
 from .._model.setting import Setting
-from .._numerics import devices
-from .._numerics.arrays import Array, namespace, take
-
-
-class Cutoffs(NamedTuple):
-    """Critical values at each tau."""
-
-    upper: np.ndarray
-    second: np.ndarray  # The lower critical value of an "interval" rule, or the tilt of a "tilted" one.
-    sensitivity: np.ndarray  # How fast the conditional size moves with them; it sets interpolation grids.
-    second_sensitivity: np.ndarray | float = 0.0
-    size_error: np.ndarray | float = 0.0  # How far the size may be from alpha, where that is not negligible.
-
-
-class Outcome(NamedTuple):
-    statistic: Array
-    pvalue: Array
-    error: Array = 0.0  # The standard error of a simulated p-value.
-
-
-def excess(form: str, value: Array, z: Array, upper: Array, second: Array) -> Array:
-    """Positive where a rule of this form rejects."""
-    xp = namespace(value, z, upper)
-    if form == "interval":
-        return xp.maximum(value - upper, second - value)
-    if form == "tilted":
-        return xp.expm1(xp.minimum(value - upper, 40)) - second * z
-    return value - upper
-
-
-def _evaluate(_: None, row: tuple) -> Array:
-    statistic, q_s, z, tau = row
-    return statistic(q_s, z, tau)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class InvariantRule:
-    """A statistic of (Q_S, z, tau) and its critical region.
-
-    `statistic` is a pytree with a static `k`. Its leaves have a leading axis of `members`: one for a
-    test, one per cell for an envelope, and one per null value in the search for a confidence set.
-    """
-
-    statistic: Any
-    members: int = 1
-
-    form = "upper"
-    symmetric = False  # Unchanged when z changes sign.
-    table_limit = 513  # The most values of tau at which simulation may ask for critical values.
-
-    @property
-    def k(self) -> int:
-        return self.statistic.k
-
-    def member(self, index: np.ndarray) -> np.ndarray:
-        return index if self.members > 1 else np.zeros_like(index)
-
-    def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
-        raise NotImplementedError
-
-    def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
-
-    def has_quadrature(self, alpha: float) -> bool:
-        """Whether `exact_power` or `radii` applies."""
-        return False
-
-    def exact_power(self, alpha: float, m: np.ndarray, t: np.ndarray, level: int) -> np.ndarray | None:
-        """Power from a formula of the rule's own, if it has one, at a level of refinement."""
-        return None
-
-    def kinks(self, alpha: float, member: int) -> np.ndarray | None:
-        """Equally spaced values of tau at which the region does not vary smoothly, if there are any."""
-        return None
-
-    def radii(self, alpha: float, tau: np.ndarray, member: np.ndarray, rays: Any, cap: float) -> np.ndarray:
-        """How far the acceptance region, convex about the origin, reaches along each ray."""
-        raise NotImplementedError
-
-    def value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        return devices.map_rows(_evaluate, None, (take(self.statistic, member), q_s, z, tau), batch=256, width=256)
-
-    def critical_value(self, alpha: float, tau: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The critical values as a user sees them."""
-        upper, second, *_ = self.cutoffs(alpha, tau, np.zeros(len(tau), int))
-        return {"upper": (upper,), "interval": (second, upper), "tilted": (upper, second)}[self.form]
-
-    def outcome(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> Outcome:
-        return Outcome(self.value(q_s, z, tau, member), self.p_value(q_s, z, tau, member))
-
-    def margin(self, alpha: float, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        """Not negative exactly where the test accepts, and continuous in the data."""
-        return self.p_value(q_s, z, tau, member) - alpha
-
-
-class VectorRule:
-    """A test that needs S (length k) and T (k x p) themselves."""
-
-    members = 1
-    calibrated = False  # Whether each T costs a simulation, so that it should serve many S.
-
-    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Any, Any]:
-        """A pytree `decide` and its parameters, which have a leading axis of `members`.
-
-        `decide(parameters, s, t, key)` returns the rejections and whether its solver succeeded. `s` has one
-        row per draw; `t` is a single draw if the rule is calibrated, and has one per row otherwise.
-        """
-        raise NotImplementedError
-
-    def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
-        """The test on data. `seed` and `draws` matter only if its p-value is simulated."""
-        raise NotImplementedError
-
-    def margin(self, alpha: float, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> float:
-        return float(self.outcome(s, t, seed, draws).pvalue) - alpha
+from .._regions.rules import InvariantRule, VectorRule
 
 
 class Test:
@@ -141,7 +19,7 @@ class Test:
     def _vector_rule(self, setting: Setting) -> VectorRule | None:
         return None
 
-    def _identity(self) -> Any:
+    def _identity(self) -> object:
         """Whatever tells this test from another, for checkpoints."""
         return self.name
 
@@ -151,7 +29,7 @@ class Test:
 
 def rule_for(test: Test, setting: Setting, *, prefer_vectors: bool = False) -> InvariantRule | VectorRule:
     """The rule by which a test runs in a setting, or the reason why there is none."""
-    builders: list[Any] = [test._vector_rule]
+    builders: list[Callable[[Setting], InvariantRule | VectorRule | None]] = [test._vector_rule]
     if test._any_covariance or (setting.invariant and setting.p == 1):
         builders.insert(int(prefer_vectors), test._invariant_rule)
     for build in builders:
@@ -170,11 +48,7 @@ def refusal(subject: str, setting: Setting) -> ValueError:
     )
 
 
-def checked_name(name: Any, default: str) -> str:
+def checked_name(name: object, default: str) -> str:
     if name is not None and not (isinstance(name, str) and name):
         raise TypeError(f"name={name!r}; pass a non-empty string")
     return name or default
-
-
-def constant_cutoffs(value: float, tau: np.ndarray) -> Cutoffs:
-    return Cutoffs(np.full(tau.shape, value), np.zeros(tau.shape), np.zeros(tau.shape))

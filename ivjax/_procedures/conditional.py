@@ -10,8 +10,9 @@ import numpy as np
 from .._model.setting import Setting
 from .._numerics import devices
 from .._numerics.arrays import Array, pytree, static
-from .base import InvariantRule, Test, checked_name
-from .survey import SurveyRule
+from .._regions.any_shape import SurveyRule
+from .._regions.rules import InvariantRule
+from .base import Test, checked_name
 
 
 @pytree

@@ -12,11 +12,12 @@ import numpy as np
 
 from .._model.setting import Setting
 from .._numerics.arrays import Array, pytree, static
-from .base import Cutoffs, InvariantRule, Outcome, Test
-from .equal_moments import EqualMomentsRule
+from .._regions.any_shape import SurveyRule
+from .._regions.equal_moments import EqualMomentsRule
+from .._regions.rules import Cutoffs, InvariantRule, Outcome
+from .base import Test
 from .likelihood_ratio import ClrRule, LrStatistic
 from .lr_distribution import eigenvalue_gaps
-from .survey import SurveyRule
 
 ESTIMATORS = ("2SLS", "LIML", "Fuller")
 _LEAST_PART = 0.03

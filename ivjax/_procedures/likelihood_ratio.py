@@ -12,10 +12,11 @@ import scipy.special
 from .._model.setting import Setting
 from .._numerics import devices, quadrature
 from .._numerics.arrays import Array, namespace, pytree, static
+from .._regions.boundary import Rays
+from .._regions.calibrated import CalibratedRule
+from .._regions.rules import Cutoffs, InvariantRule, Outcome, VectorRule
 from . import gaussian_scores, lr_distribution, score
-from .base import Cutoffs, InvariantRule, Outcome, Test, VectorRule
-from .boundary import Rays
-from .calibrated import CalibratedRule
+from .base import Test
 from .lr_distribution import eigenvalue_gaps
 
 

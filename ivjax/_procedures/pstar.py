@@ -16,10 +16,12 @@ from .._model.design import MAX_R2
 from .._model.setting import Setting
 from .._numerics import checks
 from .._numerics.arrays import Array, pytree, static
-from . import survey, weighted_ratios
-from .base import Cutoffs, InvariantRule, Outcome, Test, checked_name, constant_cutoffs
-from .boundary import Boundary
-from .convex import ConvexRule
+from .._regions import any_shape
+from .._regions.boundary import Boundary
+from .._regions.convex import ConvexRule
+from .._regions.rules import Cutoffs, InvariantRule, Outcome, constant_cutoffs
+from . import weighted_ratios
+from .base import Test, checked_name
 
 _NODES = 160
 _KAPPA_2004 = {2: 2.0, 5: 3.25, 10: 4.25}
@@ -68,7 +70,7 @@ class _Rule(ConvexRule):
     def size(self, p_star: float) -> float:
         """The largest null rejection rate, over every strength, of this cut-off."""
         line = strength.half_line(self.k, _NODES)
-        cap = survey.reach(self.k, np.array(p_star))
+        cap = any_shape.reach(self.k, np.array(p_star))
         return float(
             strength.peak(line.averaging @ self.tail(line.tau, np.zeros(_NODES, int), self.threshold(p_star), cap))
         )

@@ -10,7 +10,8 @@ from .._model import strength
 from .._model.setting import Setting
 from .._numerics import quadrature
 from .._numerics.arrays import Array, namespace, pytree, static
-from .base import Cutoffs, InvariantRule, Outcome, Test, VectorRule, constant_cutoffs
+from .._regions.rules import Cutoffs, InvariantRule, Outcome, VectorRule, constant_cutoffs
+from .base import Test
 
 
 @pytree

@@ -6,12 +6,13 @@ from typing import Any
 from .._model.design import first_stages
 from .._model.setting import Setting
 from .._numerics import checks
+from .._regions.calibrated import CalibratedRule
+from .._regions.convex import ConvexRule, UnbiasedRule
+from .._regions.locally_unbiased import LocallyUnbiasedRule
+from .._regions.nonsimilar import NonsimilarRule
+from .._regions.rules import InvariantRule, VectorRule
 from . import anderson_rubin
-from .base import InvariantRule, Test, VectorRule, checked_name
-from .calibrated import CalibratedRule
-from .convex import ConvexRule, UnbiasedRule
-from .locally_unbiased import LocallyUnbiasedRule
-from .nonsimilar import NonsimilarRule
+from .base import Test, checked_name
 from .weighted_ratios import PointRatio
 from .weights import Weight, is_multivariate
 

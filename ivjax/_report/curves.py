@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT, VERSION = "ivjax-curves", 1
-MAX_PANELS = 48
 Part = tuple[dict[str, Any], dict[str, np.ndarray]]  # One curve's settings, and its columns.
 _LEADING, _TRAILING = ("curve", "k"), ("alpha", "method", "power", "error")
 

@@ -13,8 +13,8 @@ from matplotlib.ticker import MultipleLocator
 
 from .._numerics import checks
 from . import files
-from .curves import MAX_PANELS
 
+MAX_PANELS = 48
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 _DASHES = (
     "-",

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._numerics import devices, roots
 from .._numerics.arrays import Array
-from .base import Cutoffs
+from .any_shape import Survey, SurveyRule, density, exact_root, exact_tail, rough_root, rough_tail, take_survey
 from .boundary import Rays
-from .survey import Survey, SurveyRule, density, exact_root, exact_tail, rough_root, rough_tail, take_survey
+from .rules import Cutoffs
 
 _RUNGS = 48
 

@@ -22,8 +22,8 @@ from .._model import coordinates
 from .._numerics import devices, dual, quadrature, roots
 from .._numerics.arrays import Array, logsumexp, pytree
 from .._numerics.errors import ConvergenceError
-from .base import Outcome
 from .calibrated import CalibratedRule, Calibration, with_member_axis
+from .rules import Outcome
 
 MAX_FIRST_STAGES = 16
 _T_DRAWS, _S_DRAWS = 256, 4096

@@ -11,7 +11,7 @@ import numpy as np
 from .._model import draws as sampling
 from .._numerics import devices
 from .._numerics.arrays import Array, cast, pytree, static, take
-from .._procedures.base import InvariantRule, excess
+from .._regions.rules import InvariantRule, excess
 from . import cutoff_table
 from .cutoff_table import CutoffTable
 from .jobs import Job

@@ -13,9 +13,9 @@ from .._model.densities import log_likelihood_ratio
 from .._numerics import chi, devices, quadrature
 from .._numerics.arrays import Array, pytree, static
 from .._numerics.errors import ConvergenceWarning
-from .._procedures import boundary
-from .._procedures.base import InvariantRule
-from .._procedures.boundary import Rays
+from .._regions import boundary
+from .._regions.boundary import Rays
+from .._regions.rules import InvariantRule
 from .jobs import Job
 
 TOLERANCE = 3e-7  # For the change between two resolutions. The finer one is returned.

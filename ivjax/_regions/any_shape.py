@@ -16,8 +16,8 @@ import numpy as np
 from .._numerics import chi, devices, roots
 from .._numerics.arrays import Array, take
 from . import boundary
-from .base import Cutoffs, InvariantRule
 from .boundary import Rays
+from .rules import Cutoffs, InvariantRule
 
 _CROSSINGS = 4  # Located exactly on each ray; any more are interpolated.
 _LARGEST = 1e300

@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 
+from .._data.reduced_form import ReducedForm
 from .._model import coordinates
 from .._model.coordinates import Covariance
 from .._model.setting import Setting
@@ -12,11 +13,10 @@ from .._numerics import extrema
 from .._numerics.arrays import matrix_power
 from . import estimates
 from .circle import Circle
-from .reduced_form import ReducedForm
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Evidence:
+class SampleStatistics:
     form: ReducedForm
 
     @property

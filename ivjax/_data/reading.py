@@ -15,7 +15,7 @@ from typing import Any
 
 import pandas as pd
 
-from .cells import JOINER, MISSING, clean, typed_columns
+from .cell_text import JOINER, MISSING, clean, typed_columns
 from .columns import looks_numeric
 from .syntax import first_line
 

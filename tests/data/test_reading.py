@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ivjax._inference.formula import sample_from_formula
-from ivjax._inference.reading import read_table
+from ivjax._data.formula import sample_from_formula
+from ivjax._data.reading import read_table
 
 TABLE = pd.DataFrame(
     {

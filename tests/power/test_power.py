@@ -8,7 +8,7 @@ from oracles import assert_rate, assert_within_errors, draw_q, error_of, likelih
 from scipy import special, stats
 
 import ivjax as iv
-from ivjax._power import quadrature
+from ivjax._engines import quadrature
 
 KINDS = ("similar", "LU", "one-sided")
 SMALL = iv.Design.polar(5, [0, 0.5, 9, 1e4], [0, 0.02, -0.6, np.pi / 2, 2.5])

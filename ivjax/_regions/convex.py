@@ -11,9 +11,9 @@ import scipy.special
 from .._numerics import chi, devices
 from .._numerics.arrays import take
 from .._numerics.errors import ConvergenceError
-from . import boundary, survey
-from .base import Cutoffs, InvariantRule, excess
+from . import any_shape, boundary
 from .boundary import Boundary, Rays
+from .rules import Cutoffs, InvariantRule, excess
 
 # A lopsided region is sure to hold the origin only while it holds more than half the null probability.
 LOPSIDED_LIMIT = 0.4
@@ -76,7 +76,7 @@ class ConvexRule(InvariantRule):
 
     def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
         if not self.has_quadrature(alpha):
-            return survey.SurveyRule(self.statistic, self.members).cutoffs(alpha, tau, member)
+            return any_shape.SurveyRule(self.statistic, self.members).cutoffs(alpha, tau, member)
         found = self.region(alpha, tau, member)
         sensitivity = found.sensitivity.sum(axis=1)
         return Cutoffs(found.threshold, found.tilt, sensitivity, 2 * sensitivity * (self.form == "tilted"))
@@ -85,9 +85,9 @@ class ConvexRule(InvariantRule):
         return self.solve(tau, member, threshold=threshold, cap=cap).size
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        p = self.tail(tau, member, self.value(q_s, z, tau, member), survey.reach(self.k, q_s))
+        p = self.tail(tau, member, self.value(q_s, z, tau, member), any_shape.reach(self.k, q_s))
         if not self.symmetric and (large := p > LOPSIDED_LIMIT).any():
-            general = survey.SurveyRule(self.statistic, self.members)
+            general = any_shape.SurveyRule(self.statistic, self.members)
             p[large] = general.p_value(q_s[large], z[large], tau[large], member[large])
         return p
 

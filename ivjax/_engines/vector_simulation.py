@@ -17,7 +17,7 @@ from .._model.draws import block_key
 from .._numerics import devices
 from .._numerics.arrays import Array, cast, pytree, static, take
 from .._numerics.errors import ConvergenceError
-from .._procedures.base import VectorRule
+from .._regions.rules import VectorRule
 from .jobs import Job
 from .simulation import binomial, block_rows
 

@@ -13,8 +13,8 @@ from .._model.setting import Setting
 from .._numerics import devices, dual, quadrature, roots
 from .._numerics.arrays import Array, logsumexp, pytree, static
 from .._numerics.errors import ConvergenceError
-from .base import Outcome, VectorRule
 from .convex import invert_levels
+from .rules import Outcome, VectorRule
 
 NULL_DRAWS = 16_384
 MAX_K = 60

@@ -11,8 +11,8 @@ import pytest
 from oracles import power_of
 
 import ivjax as iv
+from ivjax._engines import simulation
 from ivjax._numerics import devices
-from ivjax._power import simulation
 
 
 @functools.cache

@@ -7,16 +7,18 @@ import time
 import numpy as np
 import pytest
 from oracles import REFERENCE, power_of
+from released_runs import RUNS
 
 import ivjax as iv
-from ivjax._power.simulation import SimulationJob
+from ivjax._engines.simulation import SimulationJob
 
 DESIGN = iv.Design.polar(5, 9, [0.3, 1.2])
 SETTINGS = {"method": "simulation", "draws": 3_000_000, "seed": 5}
 SLOWED = """
 import sys, time
 from ivjax._cli import main
-from ivjax._power import jobs, simulation
+from ivjax._engines import jobs
+from ivjax._engines import simulation
 run = simulation.SimulationJob.run
 simulation.SimulationJob.run = lambda *args: (time.sleep(0.3), run(*args))[1]
 jobs._SAVE_SECONDS = 0
@@ -111,3 +113,13 @@ def test_a_damaged_file_is_refused(half_done, damage):
     with pytest.raises(ValueError, match="damaged"):
         iv.power("LM", DESIGN, checkpoint=half_done, **SETTINGS)
     assert half_done.read_bytes() == damaged
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_released_checkpoints_resume_to_the_released_results(name, tmp_path):
+    path = shutil.copyfile(REFERENCE / f"checkpoint_v1_{name}.json", tmp_path / "run")
+    expected, before = json.loads((REFERENCE / "checkpoint_v1_results.json").read_text())[name], blocks_done(path)
+    found = RUNS[name](path).to_frame()
+    assert 0 < before < blocks_done(path) and found.method.tolist() == expected["method"]
+    np.testing.assert_allclose(found.power, expected["power"], rtol=0, atol=1e-9)
+    np.testing.assert_allclose(found.error, expected["error"], rtol=1e-3)

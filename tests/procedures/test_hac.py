@@ -16,9 +16,10 @@ from oracles import (
 from scipy import optimize, special, stats
 
 import ivjax as iv
-from ivjax._procedures import calibrated, gaussian_scores
+from ivjax._procedures import gaussian_scores
 from ivjax._procedures.base import rule_for
 from ivjax._procedures.registry import resolve
+from ivjax._regions import calibrated
 
 K, BETA0 = 5, 0.3
 SIGMA, MU = random_sigma(K, 0), np.array([1.0, -2.0, 0.5, 1.5, 0.0])

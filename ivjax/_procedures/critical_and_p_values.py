@@ -7,7 +7,8 @@ import numpy as np
 from .._model.design import MAX_K, error_covariance
 from .._model.setting import Setting
 from .._numerics import checks
-from .base import InvariantRule, rule_for
+from .._regions.rules import InvariantRule
+from .base import rule_for
 from .registry import resolve
 
 _MAX_Q = 1e15

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._model.design import Cells
 from .._numerics import checks, devices
-from .._procedures.base import InvariantRule, VectorRule
+from .._regions.rules import InvariantRule, VectorRule
 from .jobs import Job
 from .quadrature import QuadratureJob
 from .simulation import DEFAULT_DRAWS, SimulationJob

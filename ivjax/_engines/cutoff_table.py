@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from .._model import strength
 from .._model.densities import log_density_tau
 from .._numerics.arrays import Array
-from .._procedures.base import InvariantRule
+from .._regions.rules import InvariantRule
 
 _ENTRIES = 2048
 

@@ -1,0 +1,1 @@
+"""The groups of the benchmark. Each is a function that yields results."""

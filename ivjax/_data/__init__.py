@@ -1,0 +1,1 @@
+"""Files, columns, formulas, the sample and its reduced form. Nothing here knows a test."""

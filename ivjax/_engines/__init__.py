@@ -1,0 +1,1 @@
+"""The power of any rule: jobs, quadrature, simulation and checkpoints."""
