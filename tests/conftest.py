@@ -28,7 +28,7 @@ def close_figures():
 
 @pytest.fixture
 def x64():
-    import jax
+    from ivjax._numerics.jax_settings import enable_x64
 
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from .._numerics import devices
 from .._report import files
 
 FORMAT, VERSION = "ivjax-checkpoint", 1
+_TOLERATED_FAILURES = 10  # In a row, before a warning.
 
 
 class Progress(NamedTuple):
@@ -39,21 +41,19 @@ def _checksum(content: dict) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def _from_first_process(data: bytes | None) -> bytes | None:
+def _from_first_process(data: bytes | None, chosen: devices.Devices) -> bytes | None:
     """Hosts need not share a file system, so all use what the first one read."""
-    from jax.experimental.multihost_utils import broadcast_one_to_all
-
-    size = int(broadcast_one_to_all(np.int32(-1 if data is None else len(data))))
+    size = int(devices.from_first_process(np.array([-1 if data is None else len(data)], np.int32), chosen)[0])
     if size <= 0:
         return None if size else b""
-    buffer = np.frombuffer(data or b"", np.uint8) if devices.is_first_process() else np.zeros(size, np.uint8)
-    return np.asarray(broadcast_one_to_all(buffer), np.uint8).tobytes()
+    return devices.from_first_process(np.frombuffer((data or b"").ljust(size)[:size], np.uint8), chosen).tobytes()
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any], many_hosts: bool) -> None:
-        self.path, self.settings, self.many_hosts = files.as_path("checkpoint", path), settings, many_hosts
-        if devices.is_first_process():
+    def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any], chosen: devices.Devices) -> None:
+        self.path, self.settings, self._devices = files.as_path("checkpoint", path), settings, chosen
+        self._failures = 0
+        if devices.is_first_process(chosen):
             files.require_writable_file("checkpoint", self.path)
 
     def _refuse(self, reason: str) -> ValueError:
@@ -63,8 +63,8 @@ class Checkpoint:
 
     def load(self) -> dict[int, Progress]:
         data = self.path.read_bytes() if self.path.is_file() else None
-        if self.many_hosts:
-            data = _from_first_process(data)
+        if devices.spans_processes(self._devices):
+            data = _from_first_process(data, self._devices)
         if data is None:
             return {}
         try:
@@ -81,7 +81,17 @@ class Checkpoint:
             raise self._refuse(f"comes from a run with other settings ({', '.join(changed)})")
         return {int(index): Progress(done, np.array(total)) for index, (done, total) in content["jobs"].items()}
 
-    def save(self, state: dict[int, Progress]) -> None:
+    def save(self, state: dict[int, Progress], last: bool) -> None:
+        """A file that cannot be written is no reason to lose the work, so this only warns."""
+        if not devices.is_first_process(self._devices):
+            return
         jobs = {str(index): [done, total.tolist()] for index, (done, total) in state.items()}
         content = {"format": FORMAT, "version": VERSION, "settings": self.settings, "jobs": jobs}
-        files.write_atomically(self.path, json.dumps(content | {"checksum": _checksum(content)}).encode())
+        try:
+            data = json.dumps(content | {"checksum": _checksum(content)}).encode()
+            files.write_atomically(self.path, data, insist=last)
+            self._failures = 0
+        except (OSError, ValueError) as error:
+            self._failures += 1
+            if last or self._failures == _TOLERATED_FAILURES:
+                warnings.warn(f"the checkpoint was not saved, but the run is not affected: {error}", stacklevel=2)

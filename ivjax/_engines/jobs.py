@@ -19,7 +19,11 @@ class Job:
     method: str
     draws: int | None
     units: int
-    chunk: int  # Units between chances to report and to save.
+
+    @property
+    def chunk(self) -> int:
+        """Units between chances to report and to save."""
+        raise NotImplementedError
 
     def run(self, start: int, stop: int) -> np.ndarray:
         """The contribution of these units to the total."""
@@ -34,7 +38,7 @@ class Job:
         return execute([self], devices.current(), progress=False)[0]
 
 
-def _bar(jobs: int, progress: bool | None) -> Any:
+def _bar(jobs: int, progress: bool | None, chosen: devices.Devices) -> Any:
     from tqdm import tqdm
 
     if progress is None:
@@ -45,7 +49,7 @@ def _bar(jobs: int, progress: bool | None) -> Any:
         delay=2,
         leave=False,
         bar_format=layout,
-        disable=not (progress and devices.is_first_process()),
+        disable=not (progress and devices.is_first_process(chosen)),
     )
 
 
@@ -54,7 +58,7 @@ def execute(
 ) -> list[np.ndarray]:
     state = checkpoint.load() if checkpoint else {}
     results, last_save = [], time.monotonic()
-    with _bar(len(jobs), progress) as bar, devices.using(chosen):
+    with _bar(len(jobs), progress, chosen) as bar, devices.using(chosen):
         try:
             for index, job in enumerate(jobs):
                 done, total = state.get(index, (0, np.zeros((), np.int64)))
@@ -64,10 +68,10 @@ def execute(
                     state[index] = done, total = Progress(stop, total + job.run(done, stop))
                     bar.update(index + done / job.units - bar.n)
                     if checkpoint and time.monotonic() - last_save > _SAVE_SECONDS:
-                        checkpoint.save(state)
+                        checkpoint.save(state, last=False)
                         last_save = time.monotonic()
                 results.append(job.finish(total))
         finally:
             if checkpoint:
-                checkpoint.save(state)
+                checkpoint.save(state, last=True)
     return results

@@ -171,10 +171,13 @@ class QuadratureJob(Job):
 
     method = "quadrature"
     draws = None
-    chunk = 512
 
     def __post_init__(self) -> None:
         self.units = len(self.m)
+
+    @property
+    def chunk(self) -> int:
+        return devices.inner_width(512, 4096)
 
     def run(self, start: int, stop: int) -> np.ndarray:
         total, cells = np.zeros((2, 1, self.units)), np.arange(start, stop)

@@ -17,6 +17,7 @@ from .._model.draws import block_key
 from .._numerics import devices
 from .._numerics.arrays import Array, cast, pytree, static, take
 from .._numerics.errors import ConvergenceError
+from .._regions.interfaces import Decider
 from .._regions.rules import VectorRule
 from .jobs import Job
 from .simulation import binomial, block_rows
@@ -27,7 +28,8 @@ DEFAULT_CALIBRATED_DRAWS = 512
 
 @pytree
 class _Block:
-    decide: Any
+    decide: Decider
+    common: Any  # The parameters, if all cells have the same.
     seed: Array
     calibrated: bool = static()
 
@@ -36,8 +38,16 @@ class _Block:
         for_s, for_t, for_test = jax.random.split(block_key(self.seed, block), 3)
         s = means[:, 0] + jax.random.normal(for_s, (BLOCK, len(means)), means.dtype)
         t = means[:, 1:] + jax.random.normal(for_t, (BLOCK,) * (not self.calibrated) + means[:, 1:].shape, means.dtype)
-        rejected, succeeded = self.decide(parameters, s, t, for_test)
+        rejected, succeeded = self.decide(self.common if parameters is None else parameters, s, t, for_test)
         return jnp.sum(rejected & (jnp.arange(BLOCK) < used), dtype=jnp.int32), jnp.asarray(succeeded)
+
+
+def typical_t(means: np.ndarray) -> np.ndarray:
+    """Three draws of T at each of five cells, from the weakest to the strongest."""
+    of_t = means[..., 1:]
+    by_strength = np.argsort(np.sum(of_t**2, axis=(1, 2)))
+    centres = np.repeat(of_t[by_strength[np.linspace(0, len(of_t) - 1, 5).astype(int)]], 3, axis=0)
+    return centres + np.random.default_rng(0).standard_normal(centres.shape)
 
 
 @dataclasses.dataclass
@@ -55,25 +65,25 @@ class VectorSimulationJob(Job):
     def __post_init__(self) -> None:
         self._pairs = self.draws * (BLOCK if self.rule.calibrated else 1)
         self.units = math.ceil(self._pairs / BLOCK)
-        self.chunk = devices.rows_per_call(2, devices.current()) * max(32 // len(self.means), 1)
+
+    @property
+    def chunk(self) -> int:
+        full = devices.layout(_Block.__call__, self._decider[0], self._rows(0, 1), 2, 1, devices.current())
+        return max(full.size * 32 // len(self.means), 2 * len(devices.current()))
 
     @functools.cached_property
     def _decider(self) -> tuple[_Block, Any]:
-        of_t = self.means[..., 1:]
-        by_strength = np.argsort(np.sum(of_t**2, axis=(1, 2)))
-        typical = np.repeat(of_t[by_strength[np.linspace(0, len(of_t) - 1, 5).astype(int)]], 3, axis=0)
-        typical += np.random.default_rng(0).standard_normal(typical.shape)
-        decide, parameters = self.rule.decider(self.alpha, self.seed, typical)
-        return cast((_Block(decide, np.uint32(self.seed), self.rule.calibrated), parameters), self.dtype)
+        decide, parameters = self.rule.decider(self.alpha, self.seed, typical_t(self.means))
+        common, own = (None, parameters) if self.rule.members > 1 else (take(parameters, 0), None)
+        return cast((_Block(decide, common, np.uint32(self.seed), self.rule.calibrated), own), self.dtype)
+
+    def _rows(self, start: int, stop: int) -> tuple:
+        cell = np.repeat(np.arange(len(self.means)), stop - start)
+        blocks = (np.tile(part, len(self.means)) for part in block_rows(start, stop, self._pairs, BLOCK))
+        return *blocks, self.means[cell].astype(self.dtype), take(self._decider[1], cell)
 
     def run(self, start: int, stop: int) -> np.ndarray:
-        block, parameters = self._decider
-        cell = np.repeat(np.arange(len(self.means)), stop - start)
-        rows = (
-            *(np.tile(part, len(self.means)) for part in block_rows(start, stop, self._pairs, BLOCK)),
-            self.means[cell].astype(self.dtype),
-            take(parameters, cell if self.rule.members > 1 else 0 * cell),
-        )
+        block, rows = self._decider[0], self._rows(start, stop)
         counts, succeeded = devices.map_rows(_Block.__call__, block, rows, batch=2, devices=devices.current())
         if not succeeded.all():
             raise ConvergenceError(

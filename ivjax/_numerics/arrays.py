@@ -11,6 +11,7 @@ import numpy as np
 
 # A NumPy array, a JAX array or a scalar. Formulas shared by host and device take any of them.
 Array = Any
+_Tree = TypeVar("_Tree")
 _Class = TypeVar("_Class", bound=type)
 
 
@@ -31,12 +32,12 @@ def pytree(cls: _Class) -> _Class:
     return jax.tree_util.register_dataclass(cls)
 
 
-def take(tree: Any, index: Array) -> Any:
+def take(tree: _Tree, index: Array) -> _Tree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: _Tree, dtype: np.dtype) -> _Tree:
     """Give every floating-point leaf the dtype."""
 
     def convert(leaf: Array) -> np.ndarray:

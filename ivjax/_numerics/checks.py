@@ -5,10 +5,20 @@ import reprlib
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 
+def untraced(subject: str, value: object) -> None:
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{subject} cannot be traced: ivjax runs its own compiled programs, so call it outside jax.jit, vmap "
+            "and grad; only ivjax.special and the function that power_function returns work inside them"
+        )
+
+
 def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    untraced(name, value)
     remedy = f"{name} must be a whole number from {low:,} to {high:,}"
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name}={reprlib.repr(value)}; {remedy}")
@@ -25,6 +35,8 @@ def finite(name: str, value: Any, low: float = -np.inf, high: float = np.inf) ->
             raise TypeError
         array = array.astype(np.float64)
     except (TypeError, ValueError):
+        for leaf in jax.tree.leaves(value):
+            untraced(name, leaf)
         raise TypeError(f"{name}={reprlib.repr(value)}; {name} must be a real number or an array of them") from None
     bad = ~(np.isfinite(array) & (array >= low) & (array <= high))
     if bad.any():

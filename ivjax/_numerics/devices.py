@@ -1,6 +1,6 @@
 """Runs a kernel over the rows of a table, in fixed-size batches, on one device or many.
 
-Every compiled program of both engines goes through `map_rows`. Fixed batches mean that a program is
+Every compiled program of the engines goes through `map_rows`. Fixed batches mean that a program is
 compiled once, whatever the number of rows, and that memory does not grow with it.
 """
 
@@ -9,17 +9,20 @@ import contextvars
 import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from . import checks, footprint, jax_settings
 from .arrays import Array
 
-Devices = tuple[Any, ...]
+Devices = tuple[Any, ...]  # JAX has no public type for a device.
 _current: contextvars.ContextVar[Devices | None] = contextvars.ContextVar("devices", default=None)
-_ACCELERATOR_WIDENING = 32
+_ASSUMED_MEMORY = 8 * 2**30  # Of an accelerator that does not tell.
+_MEMORY_SHARE = 0.25  # For one batch. The rest is for the batch in flight, XLA's copies and the user's own arrays.
+_BYTES_PER_ELEMENT = 1024  # Of device memory, for each element that is worked on at a time: 1e7 on a 16 GB device.
 
 
 def has_float64(devices: Devices) -> bool:
@@ -31,8 +34,13 @@ def default_dtype(devices: Devices) -> np.dtype:
     return np.dtype(np.float64 if devices[0].platform == "cpu" else np.float32)
 
 
-def is_first_process() -> bool:
-    return jax.process_index() == 0
+def is_first_process(devices: Devices | None = None) -> bool:
+    """Whether this process speaks for all that share these devices, by default every device."""
+    return jax.process_index() == (min(device.process_index for device in devices) if devices else 0)
+
+
+def spans_processes(devices: Devices) -> bool:
+    return any(device.process_index != jax.process_index() for device in devices)
 
 
 def choose(devices: int | Sequence[Any] | None) -> Devices:
@@ -53,7 +61,17 @@ def choose(devices: int | Sequence[Any] | None) -> Devices:
 
 
 def host() -> Devices:
-    return (jax.local_devices(backend="cpu")[0],)
+    """The CPU or, where JAX_PLATFORMS leaves that out, this process's first device."""
+    try:
+        return (jax.local_devices(backend="cpu")[0],)
+    except RuntimeError:
+        first = (jax.local_devices()[0],)
+    if not has_float64(first):
+        raise ValueError(
+            f"{first[0].platform} devices have no float64, and JAX was started without the CPU; "
+            f"set JAX_PLATFORMS={first[0].platform},cpu"
+        )
+    return first
 
 
 def warn_without_float64(devices: Devices) -> None:
@@ -110,7 +128,6 @@ def program(kernel: Callable, devices: Devices, width: int) -> Any:
         function = jax.shard_map(
             gathered, mesh=_mesh(devices), in_specs=(whole, split), out_specs=whole, check_vma=False
         )
-    # Keep XLA's default vector width: with 512-bit vectors, jaxlib 0.10 miscompiles the HAC likelihood ratio.
     return jax.jit(function)
 
 
@@ -126,13 +143,55 @@ def _place(tree: Any, devices: Devices, spec: PartitionSpec) -> Any:
     return jax.tree.map(distribute, tree)
 
 
-def widened(count: int, devices: Devices) -> int:
-    """A number of rows that suits one CPU, scaled to suit one of these devices."""
-    return count * (1 if devices[0].platform == "cpu" else _ACCELERATOR_WIDENING)
+def memory(device: Any) -> int | None:
+    """The bytes that an accelerator offers; None for a CPU, whose batches are sized by its cache."""
+    if device.platform == "cpu":
+        return None
+    return (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
 
 
-def rows_per_call(batch: int, devices: Devices) -> int:
-    return widened(batch, devices) * len(devices)
+def _power_of_two_below(count: float) -> int:
+    return 1 << max(int(count).bit_length() - 1, 0)
+
+
+def inner_width(on_cpu: int, elements_each: int) -> int:
+    """How many items a loop inside a kernel should take at a time on the current devices."""
+    capacity = memory(current()[0])
+    return on_cpu if capacity is None else _power_of_two_below(capacity / _BYTES_PER_ELEMENT / elements_each)
+
+
+class Layout(NamedTuple):
+    size: int  # Rows in a call, over all devices.
+    width: int  # Rows that each device works on at a time.
+
+
+def _shapes(tree: Any, skipped_axes: int) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf)[skipped_axes:], np.asarray(leaf).dtype), tree)
+
+
+@functools.lru_cache(maxsize=1024)
+def _footprint(kernel: Callable, structure: Any, leaves: tuple, float64: bool) -> footprint.Footprint:
+    with jax_settings.standard(float64):
+        return footprint.of_row(kernel, *jax.tree.unflatten(structure, leaves))
+
+
+def layout(kernel: Callable, shared: Any, rows: Any, batch: int, width: int, devices: Devices) -> Layout:
+    """A full load. An accelerator takes as many rows as keep it busy and fit in its memory."""
+    capacity = memory(devices[0])
+    if capacity is None:
+        return Layout(batch * len(devices), width)
+    leaves, structure = jax.tree.flatten((_shapes(shared, 0), _shapes(rows, 1)))
+    row = _footprint(kernel, structure, tuple(leaves), has_float64(devices))
+    fitting = min(capacity / _BYTES_PER_ELEMENT / row.elements, _MEMORY_SHARE * capacity / max(row.bytes, 1))
+    return Layout(_power_of_two_below(fitting) * len(devices), _power_of_two_below(fitting))
+
+
+def _lightened(full: Layout, count: int, devices: Devices) -> Layout:
+    """Few rows are not padded to an accelerator's full load. Wide steps keep the number of programs small."""
+    size, width = full
+    while memory(devices[0]) is not None and width >= 16 and size >= 16 * count:
+        size, width = size // 16, width // 16
+    return Layout(size, width)
 
 
 def map_rows(
@@ -143,12 +202,11 @@ def map_rows(
     A CPU is given `batch` rows in a call and works on `width` at a time, few enough to stay in cache.
     `devices` defaults to `precise()`.
     """
-    devices = devices or precise()
-    size, count = rows_per_call(batch, devices), len(jax.tree.leaves(rows)[0])
-    width = widened(width, devices)
+    devices, count = devices or precise(), len(jax.tree.leaves(rows)[0])
+    size, width = _lightened(layout(kernel, shared, rows, batch, width, devices), count, devices)
     run = program(kernel, devices, width)
     pieces: list[Any] = []
-    with jax.enable_x64(has_float64(devices)):
+    with jax_settings.standard(has_float64(devices)):
         shared = _place(shared, devices, PartitionSpec())
         for start in range(0, count, size):
             index = np.minimum(np.arange(start, start + size), count - 1)
@@ -161,4 +219,18 @@ def map_rows(
 
 
 def _fetch(tree: Any) -> Any:
+    for leaf in jax.tree.leaves(tree):
+        checks.untraced("this function", leaf)
     return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), tree)
+
+
+def _same(_: None, row: Array) -> Array:
+    return row
+
+
+def from_first_process(values: np.ndarray, devices: Devices) -> np.ndarray:
+    """The first process's `values`, in every process that shares these devices."""
+    first = min(range(len(devices)), key=lambda index: devices[index].process_index)
+    with jax_settings.standard(has_float64(devices)):
+        rows = _place(np.tile(values, (len(devices), 1)), devices, PartitionSpec("rows"))
+        return _fetch(program(_same, devices, 1)(None, rows))[first]

@@ -109,8 +109,8 @@ def least_favorable(
     placement.warn_without_float64(options.devices)
     results: list[LeastFavorable] = []
     with placement.using(options.devices):
-        for start in range(0, len(cells), mixtures.NonsimilarJob.chunk):
-            m, t = (np.abs(part[start : start + mixtures.NonsimilarJob.chunk]) for part in (cells.m, cells.t))
+        for start in range(0, len(cells), mixtures.CHUNK):
+            m, t = (np.abs(part[start : start + mixtures.CHUNK]) for part in (cells.m, cells.t))
             if support == "mixture":
                 results += mixtures.solve(cells.setting.k, m, t, True, options, steps)
             else:

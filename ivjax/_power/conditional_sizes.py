@@ -1,7 +1,6 @@
 """Conditional null rejection rates from draws: relaxed ones to search on, and counted ones to report."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from .._numerics import chi, devices, roots
 from .._numerics.arrays import Array, take
 from .._regions import level_table
 from .._regions.convex import ConvexRule
+from .._regions.interfaces import Statistic
 from .._regions.level_table import LevelTable
 
 _SEARCH_DRAWS = 2**15
@@ -22,7 +22,7 @@ _SEARCH_DRAWS = 2**15
 _SEARCH_BLOCK, _FIRST_COUNTED_BLOCK = 2**31 - 1, 2**31
 
 
-def _null_values(statistic: Any, tau: Array, seed: Array, block: Array, count: int) -> Array:
+def _null_values(statistic: Statistic, tau: Array, seed: Array, block: Array, count: int) -> Array:
     z, rest = jax.random.normal(sampling.block_key(seed, block), (2, count))
     return statistic(z * z + chi.from_normal(statistic.k - 1, rest) ** 2, z, tau)
 

@@ -17,11 +17,13 @@ from .._numerics.errors import ConvergenceWarning
 from .._procedures import anderson_rubin, weighted_ratios
 from .._regions import level_table, nonsimilar
 from .._regions.convex import LOPSIDED_LIMIT, ConvexRule
+from .._regions.interfaces import as_points
 from .._regions.nonsimilar import Mixture, NonsimilarRule
 from .._report.least_favorable import LeastFavorable
 from .point_optimal import similar_job
 
 MAX_GAP = 1e-4
+CHUNK = 136
 RIGHT_ANGLE = 1e-7  # A t below this is zero but for rounding.
 _NOTHING_TO_GAIN = 2e-7
 _LEVELS = 2  # The bounds are widened by their quadrature error, so it need not be driven to the usual size.
@@ -50,7 +52,7 @@ def _dual_bound(
     resolution: quadrature.Resolution,
 ) -> np.ndarray:
     """E max(L - kappa, 0) + alpha sum(w), which no valid test's power exceeds, whatever the masses w."""
-    k, m, t = rule.k, rule.statistic.m[:, 0], rule.statistic.t[:, 0]
+    k, m, t = rule.k, as_points(rule.statistic).m[:, 0], as_points(rule.statistic).t[:, 0]
     rows, acceptance = (
         resolution.tau_rule(k, t[cells]),
         quadrature.acceptance_at(k, rule.symmetric, resolution),
@@ -138,8 +140,6 @@ def warn_unconverged(count: int, total: int) -> None:
 
 
 class NonsimilarJob(Job):
-    chunk = 136
-
     def __init__(self, kind: str, k: int, m: np.ndarray, t: np.ndarray, options: Options) -> None:
         self.curves, self.units = (f"{kind} lower", f"{kind} upper"), len(m)
         self._problem, self._options = (k, m, t, kind == "nonsimilar"), options
@@ -147,6 +147,10 @@ class NonsimilarJob(Job):
             raise ValueError(f"alpha={options.alpha:g}; the {kind} envelope needs alpha <= {LOPSIDED_LIMIT}")
         self.method = "simulation" if options.simulates(kind, True) else "quadrature"
         self.draws = (options.draws or DEFAULT_DRAWS) if self.method == "simulation" else None
+
+    @property
+    def chunk(self) -> int:
+        return CHUNK
 
     def run(self, start: int, stop: int) -> np.ndarray:
         (k, m, t, two_sided), total = self._problem, np.zeros((4, self.units))

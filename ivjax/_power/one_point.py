@@ -78,7 +78,9 @@ class _Family:
         return offset
 
     def power(self, offset: np.ndarray) -> np.ndarray:
-        test = ThresholdRule(self.rule.statistic, len(offset), True, lambda tau, i: offset[i] + self._shape(tau, i))
+        test = ThresholdRule(
+            self.rule.statistic, len(offset), True, thresholds=lambda tau, i: offset[i] + self._shape(tau, i)
+        )
         return self.options.invariant_job("nonsimilar", test, self.m, self.t).result()[:, 0]
 
 

@@ -5,7 +5,6 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._engines import jobs
@@ -58,7 +57,7 @@ class Plan:
             "seed": options.seed,
             "dtype": options.dtype.name,
         }
-        return Checkpoint(path, settings, any(d.process_index != jax.process_index() for d in options.devices))
+        return Checkpoint(path, settings, options.devices)
 
     def run(self, progress: bool | None, checkpoint: str | os.PathLike[str] | None) -> Curves:
         options, parts = self._options, []
@@ -86,4 +85,4 @@ class Plan:
                         self._cells.columns | {"power": power, "error": error},
                     )
                 )
-        return Curves(parts)
+        return Curves(parts, devices.is_first_process(options.devices))

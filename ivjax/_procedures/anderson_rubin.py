@@ -7,12 +7,13 @@ import scipy.special
 
 from .._model.setting import Setting
 from .._numerics.arrays import Array, pytree, static
+from .._regions.interfaces import Statistic
 from .._regions.rules import Cutoffs, InvariantRule, Outcome, constant_cutoffs
 from .base import Test
 
 
 @pytree
-class _Statistic:
+class _Statistic(Statistic):
     k: int = static()
 
     def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:

@@ -1,22 +1,32 @@
 """A similar test from any statistic."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._model.setting import Setting
-from .._numerics import devices
+from .._numerics import devices, jax_settings
 from .._numerics.arrays import Array, pytree, static
 from .._regions.any_shape import SurveyRule
+from .._regions.interfaces import Statistic
 from .._regions.rules import InvariantRule
 from .base import Test, checked_name
 
 
+class _ByIdentity:
+    """Makes any callable hashable, as part of a compiled program must be, and pickles if the callable does."""
+
+    def __init__(self, function: Callable[..., Array]) -> None:
+        self._function = function
+
+    def __call__(self, *arguments: Array) -> Array:
+        return self._function(*arguments)
+
+
 @pytree
-class _Statistic:
+class _Statistic(Statistic):
     k: int = static()
     function: Callable = static()
 
@@ -34,17 +44,17 @@ class Conditional(Test):
     <AR + LM test>
     """
 
-    def __init__(self, statistic: Callable[[Any, Any, Any], Any], name: str | None = None) -> None:
+    def __init__(self, statistic: Callable[[Array, Array, Array], Array], name: str | None = None) -> None:
         if not callable(statistic):
             raise TypeError(f"statistic={statistic!r}; pass a function of (q_s, q_st, q_t)")
         self.name = checked_name(name, "Conditional")
-        self._function = lambda *q: statistic(*q)  # Hashable, as part of a compiled program must be.
+        self._function = _ByIdentity(statistic)
         self._probed = self._probe()
 
     def _probe(self) -> np.ndarray:
         q_s, cosine, q_t = np.meshgrid([0.1, 3.0, 9.0, 40.0], [-0.9, -0.2, 0.3, 0.8, 0.99], [0.2, 6.0, 400.0])
         try:
-            with jax.enable_x64(True), jax.default_device(devices.host()[0]):
+            with jax_settings.standard(), jax.default_device(devices.host()[0]):
                 values = np.asarray(jax.jit(self._function)(q_s, cosine * np.sqrt(q_s * q_t), q_t))
         except TypeError as error:
             raise TypeError(
@@ -66,5 +76,5 @@ class Conditional(Test):
     def _invariant_rule(self, setting: Setting) -> InvariantRule:
         return SurveyRule(_Statistic(setting.k, self._function))
 
-    def _identity(self) -> Any:
+    def _identity(self) -> object:
         return self.name, self._probed.astype(np.float32)

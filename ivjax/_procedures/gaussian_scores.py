@@ -2,12 +2,11 @@
 
 For a fixed direction a, a Gaussian prior on mu, or maximising over mu, gives a log density that is a
 quadratic in S once T is known. A weight is a sum of their exponentials, and LR is their maximum.
-A score's `given(t)` returns a function of rows of S, and the term in T alone that it leaves out.
 """
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from .._model.setting import Setting
 from .._numerics import extrema, quadrature
 from .._numerics.arrays import Array, logsumexp, matrix_power, namespace, pytree, repeat, solve_lower, static
 from .._numerics.errors import ConvergenceError
+from .._regions.interfaces import OfS, Score
 
 _MAX_NODES = 1024
 _DISTANT = 100.0
@@ -56,11 +56,15 @@ def _integrate_mu(loadings: Array, precision: Array | None, t: Array) -> Quadrat
 
 
 @pytree
-class PointMasses:
+class PointMasses(Score):
     means: Array  # Of (S, T), one per row.
     log_mass: Array
 
-    def given(self, t: Array) -> tuple[Any, Array]:
+    @property
+    def terms(self) -> int:
+        return self.log_mass.shape[-1]
+
+    def given(self, t: Array) -> tuple[OfS, Array]:
         of_s, of_t = self.means[:, : len(t)], self.means[:, len(t) :]
         evidence = self.log_mass - ((t[:, 0] - of_t) ** 2).sum(axis=1) / 2
         base = logsumexp(evidence)
@@ -69,11 +73,15 @@ class PointMasses:
 
 
 @pytree
-class GaussianMixture:
+class GaussianMixture(Score):
     loadings: Array  # Of a standard normal mu, one per value of beta.
     log_mass: Array
 
-    def given(self, t: Array) -> tuple[Any, Array]:
+    @property
+    def terms(self) -> int:
+        return self.log_mass.shape[-1]
+
+    def given(self, t: Array) -> tuple[OfS, Array]:
         nodes = _integrate_mu(self.loadings, namespace(t).ones_like(self.log_mass), t[:, 0])
         base = logsumexp(nodes.constant + self.log_mass)
         nodes = nodes._replace(constant=nodes.constant + self.log_mass - base)
@@ -81,7 +89,7 @@ class GaussianMixture:
 
 
 @pytree
-class Sweep:
+class Sweep(Score):
     """An integral or maximum over the loadings start cos(angle) + turn sin(angle); angle 0 is the null.
 
     The integrand has period pi and a peak that narrows like 1 / |T|. The map
@@ -93,6 +101,10 @@ class Sweep:
     turn: Array
     kind: str = static()  # "MM1", "MM2" or "LR"
     nodes: int = static()
+
+    @property
+    def terms(self) -> int:
+        return self.nodes
 
     def _at(self, angle: Array, t: Array) -> Quadratics:
         xp = namespace(angle, t)
@@ -111,7 +123,7 @@ class Sweep:
         xp = namespace(centre, t)
         u = xp.asarray(np.pi * ((np.arange(count) + 0.5) / count - 0.5), t.dtype)
         log_weights = xp.log(width / (xp.cos(u) ** 2 + (width * xp.sin(u)) ** 2) / count)
-        return self._at(centre + xp.arctan(width * xp.tan(u)), t), log_weights, u
+        return self._at(centre + _opened(u, width), t), log_weights, u
 
     def _focused(self, t: Array, s: Array | None = None) -> tuple[Quadratics, Array]:
         """Nodes and log weights placed about the peak at S = 0, or at the given S."""
@@ -124,13 +136,13 @@ class Sweep:
             mass = xp.exp(log_mass - logsumexp(log_mass))
             east, north = mass @ xp.cos(2 * u), mass @ xp.sin(2 * u)
             spread = xp.sqrt(-xp.log(xp.clip(east**2 + north**2, 1e-6, 1)) / 4)
-            centre = centre + xp.arctan(width * xp.tan(xp.arctan2(north, east) / 2))
+            centre = centre + _opened(xp.arctan2(north, east) / 2, width)
             return centre, xp.minimum(width * xp.clip(4.5 * spread, 0.25, 2), 1)
 
         centre, width = repeat(7, narrow, (xp.zeros((), t.dtype), xp.ones((), t.dtype)))
         return self._rule(self.nodes, centre, width, t)[:2]
 
-    def given(self, t: Array, focus: Array | None = None) -> tuple[Any, Array]:
+    def given(self, t: Array, focus: Array | None = None) -> tuple[OfS, Array]:
         xp = namespace(t)
         base = self._at(xp.zeros(1, t.dtype), t[:, 0]).constant[0]
         nodes, log_weights = self._focused(t[:, 0], focus)
@@ -165,6 +177,12 @@ class Sweep:
         nodes, log_weights = self._focused(t)
         terms = nodes(s) + log_weights[:, None]
         return float(np.abs(logsumexp(terms[::2]) - logsumexp(terms[1::2])).max() / 2)
+
+
+def _opened(u: Array, width: Array) -> Array:
+    """arctan(width tan u). jaxlib 0.10.2 miscompiles arctan itself for 512-bit vectors."""
+    xp = namespace(u, width)
+    return xp.arctan2(width * xp.sin(u), xp.cos(u))
 
 
 def _periodic_peak(values: Array) -> Array:

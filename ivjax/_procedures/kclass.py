@@ -5,7 +5,6 @@ In units of the error standard deviations, the first stage is c S + sqrt(1 - c^2
 """
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from .._model.setting import Setting
 from .._numerics.arrays import Array, pytree, static
 from .._regions.any_shape import SurveyRule
 from .._regions.equal_moments import EqualMomentsRule
+from .._regions.interfaces import Statistic
 from .._regions.rules import Cutoffs, InvariantRule, Outcome
 from .base import Test
 from .likelihood_ratio import ClrRule, LrStatistic
@@ -30,7 +30,7 @@ def _liml_parts(endogeneity: Array, q_s: Array, z: Array, tau: Array) -> tuple[A
 
 
 @pytree
-class _TStatistic:
+class _TStatistic(Statistic):
     endogeneity: Array
     k: int = static()
     estimator: str = static()
@@ -57,6 +57,8 @@ class _TRule(EqualMomentsRule):
     reaches it before rounding error does.
     """
 
+    statistic: _TStatistic
+
     def _raised(self, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         endogeneity = np.abs(self.statistic.endogeneity[member])
         return np.maximum(tau, np.minimum(_LEAST_PART * endogeneity / np.sqrt(1 - endogeneity**2), 0.3))
@@ -78,14 +80,16 @@ class _TRule(EqualMomentsRule):
 class _LimlRule(ClrRule):
     """Without the estimated sigma_u, LIML's t statistic is +-sqrt(LR), so its t and Wald tests are CLR."""
 
-    reported: Any = None
+    signed: _TStatistic = dataclasses.field(kw_only=True)
 
     def critical_value(self, alpha: float, tau: np.ndarray) -> tuple[np.ndarray, ...]:
         (critical,) = super().critical_value(alpha, tau)
-        return (critical,) if self.reported.statistic.squared else (-np.sqrt(critical), np.sqrt(critical))
+        return (critical,) if self.signed.squared else (-np.sqrt(critical), np.sqrt(critical))
 
     def outcome(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> Outcome:
-        return Outcome(self.reported.value(q_s, z, tau, member), self.p_value(q_s, z, tau, member))
+        return Outcome(
+            SurveyRule(self.signed, self.members).value(q_s, z, tau, member), self.p_value(q_s, z, tau, member)
+        )
 
 
 class KClass(Test):
@@ -96,14 +100,13 @@ class KClass(Test):
     def _invariant_rule(self, setting: Setting) -> InvariantRule:
         endogeneity = setting.endogeneity(self.name)
         statistic = _TStatistic(endogeneity, setting.k, *self._options)
-        rule = (SurveyRule if statistic.squared else _TRule)(statistic, len(endogeneity))
         if statistic.estimator == "LIML" and not statistic.estimate_sigma:
-            return _LimlRule(LrStatistic(setting.k), rule.members, rule)
-        return rule
+            return _LimlRule(LrStatistic(setting.k), len(endogeneity), signed=statistic)
+        return (SurveyRule if statistic.squared else _TRule)(statistic, len(endogeneity))
 
 
 @pytree
-class _OneSidedLR:
+class _OneSidedLR(Statistic):
     """Equation (3.7) of Andrews, Moreira and Stock (2004)."""
 
     endogeneity: Array

@@ -14,6 +14,7 @@ from .._numerics import devices, quadrature
 from .._numerics.arrays import Array, namespace, pytree, static
 from .._regions.boundary import Rays
 from .._regions.calibrated import CalibratedRule
+from .._regions.interfaces import Decider, Statistic
 from .._regions.rules import Cutoffs, InvariantRule, Outcome, VectorRule
 from . import gaussian_scores, lr_distribution, score
 from .base import Test
@@ -21,7 +22,7 @@ from .lr_distribution import eigenvalue_gaps
 
 
 @pytree
-class LrStatistic:
+class LrStatistic(Statistic):
     k: int = static()
 
     def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
@@ -77,7 +78,7 @@ def _quasi_lr(direction_map: Array, s: Array, t: Array) -> tuple[Array, Array]:
 
 
 @pytree
-class _QuasiDecider:
+class _QuasiDecider(Decider):
     direction_map: Array
     alpha: Array
 
@@ -90,7 +91,7 @@ class _QuasiDecider:
 class _QuasiRule(VectorRule):
     setting: Setting
 
-    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Any, Any]:
+    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:
         return _QuasiDecider(self.setting.score_map, alpha), None
 
     def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
@@ -117,7 +118,7 @@ def _direction_shares(p: int, count: int, seed: int) -> np.ndarray:
 
 
 @pytree
-class _JointDecider:
+class _JointDecider(Decider):
     alpha: Array
 
     def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
@@ -138,7 +139,7 @@ def _joint_tail(shared: tuple, shares: Array) -> Array:
 
 
 class _JointRule(VectorRule):
-    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Any, Any]:
+    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:
         return _JointDecider(alpha), None
 
     def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:

@@ -19,6 +19,7 @@ from .._numerics.arrays import Array, pytree, static
 from .._regions import any_shape
 from .._regions.boundary import Boundary
 from .._regions.convex import ConvexRule
+from .._regions.interfaces import Statistic
 from .._regions.rules import Cutoffs, InvariantRule, Outcome, constant_cutoffs
 from . import weighted_ratios
 from .base import Test, checked_name
@@ -28,7 +29,7 @@ _KAPPA_2004 = {2: 2.0, 5: 3.25, 10: 4.25}
 
 
 @pytree
-class _ElementaryRatio:
+class _ElementaryRatio(Statistic):
     """The two-point likelihood ratio with log G(x) replaced by q - nu log(nu + q) - log(q) / 2, q^2 = nu^2 + x."""
 
     m: Array
@@ -56,7 +57,7 @@ class _Rule(ConvexRule):
     form_name: str = "P*"
     chi_square: bool = False
 
-    def threshold(self, p_star: Any) -> Any:
+    def threshold(self, p_star: Array) -> Array:
         root = self.m * np.sqrt(p_star)
         return np.logaddexp(root, -root) - math.log(2) - self.m**2 / 2
 
@@ -163,5 +164,5 @@ class PStar(Test):
         r = math.sqrt(self._r2 or default)
         return _rule(k, r * math.sin(self._theta), r * math.cos(self._theta), self._form, self._chi_square)
 
-    def _identity(self) -> Any:
+    def _identity(self) -> object:
         return self.name, self._form, self._r2, self._theta, self._chi_square

@@ -10,12 +10,13 @@ from .._model import strength
 from .._model.setting import Setting
 from .._numerics import quadrature
 from .._numerics.arrays import Array, namespace, pytree, static
+from .._regions.interfaces import Decider, Statistic
 from .._regions.rules import Cutoffs, InvariantRule, Outcome, VectorRule, constant_cutoffs
 from .base import Test
 
 
 @pytree
-class _Statistic:
+class _Statistic(Statistic):
     k: int = static()
     side: int = static()  # 0 for the two-sided test.
 
@@ -34,6 +35,8 @@ def _angle_rule(k: int, r: float, level: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class NormalRule(InvariantRule):
+    statistic: _Statistic
+
     def _edge(self, alpha: float) -> float:
         return -scipy.special.ndtri(alpha if self.statistic.side else alpha / 2)
 
@@ -78,7 +81,7 @@ def projection(direction_map: Array, s: Array, t: Array) -> Array:
 
 
 @pytree
-class _Decider:
+class _Decider(Decider):
     direction_map: Array
     critical: Array
 
@@ -90,7 +93,7 @@ class _Decider:
 class _ProjectionRule(VectorRule):
     setting: Setting
 
-    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Any, Any]:
+    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:
         return _Decider(self.setting.score_map, scipy.special.chdtri(self.setting.p, alpha)), None
 
     def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:

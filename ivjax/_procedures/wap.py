@@ -76,5 +76,5 @@ class WAP(Test):
         mu = setting.mu if self._mu is None else first_stages(self._mu, setting.k)
         return LocallyUnbiasedRule(setting, score, mu=mu)
 
-    def _identity(self) -> Any:
+    def _identity(self) -> object:
         return self.name, self.constraint, self._mu, dataclasses.astuple(self.weight._prior)

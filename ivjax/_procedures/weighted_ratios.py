@@ -9,11 +9,12 @@ import numpy as np
 from .._model.densities import log_likelihood_ratio, log_tau_kernel
 from .._numerics import elementary, hypergeometric
 from .._numerics.arrays import Array, pytree, static
+from .._regions.interfaces import OfS, PointStatistic, Score, Statistic
 from .lr_distribution import eigenvalue_gaps
 
 
 @pytree
-class PointRatio:
+class PointRatio(PointStatistic):
     """log LR_W of Andrews, Moreira and Stock (2004, equation 4.8) for masses on points (m, t).
 
     If `symmetric`, each mass is shared with the mirror point (-m, t).
@@ -64,7 +65,7 @@ def point_optimal(k: int, m: np.ndarray, t: np.ndarray, symmetric: bool) -> Poin
 
 
 @pytree
-class ShiftedNorm:
+class ShiftedNorm(Statistic):
     """An increasing function of L(m, t), which stays informative as m goes to zero."""
 
     sine: Array
@@ -76,7 +77,7 @@ class ShiftedNorm:
 
 
 @pytree
-class CircleRatio:
+class CircleRatio(Statistic):
     """MM2 when Sigma is a Kronecker product: the average over the circle is then a Bessel function."""
 
     shrinkage: Array  # zeta / (1 + zeta)
@@ -88,7 +89,7 @@ class CircleRatio:
 
 
 @pytree
-class MatrixRatio:
+class MatrixRatio(Score):
     """The WAP statistic for several regressors (Andrews, Moreira and Stock 2004, corollary 6).
 
     Each point is a 2 x (p + 1) factor F of the noncentrality matrix F'F of Q.
@@ -98,7 +99,11 @@ class MatrixRatio:
     log_mass: Array
     symmetric: bool = static()
 
-    def given(self, t: Array) -> tuple:
+    @property
+    def terms(self) -> int:
+        return 2 * self.log_mass.shape[-1] + 32
+
+    def given(self, t: Array) -> tuple[OfS, Array]:
         k = len(t)
 
         def log_density(s: Array) -> Array:

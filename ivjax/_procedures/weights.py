@@ -11,6 +11,7 @@ from .._model.design import MAX_R2, Design, cells_of
 from .._model.setting import Setting
 from .._numerics import checks, quadrature
 from .._numerics.arrays import matrix_power
+from .._regions.interfaces import Score, Statistic
 from . import gaussian_scores, weighted_ratios
 
 MAX_POINTS = 20_000
@@ -26,10 +27,10 @@ class Prior:
 
     label = "WAP"
 
-    def invariant(self, setting: Setting) -> Any:
+    def invariant(self, setting: Setting) -> Statistic | None:
         return None
 
-    def vector(self, setting: Setting) -> Any:
+    def vector(self, setting: Setting) -> Score | None:
         return None
 
     def off_null(self, distance: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
@@ -50,7 +51,7 @@ class _Polar(Prior):
     r2: np.ndarray
     theta: np.ndarray
 
-    def invariant(self, setting: Setting) -> Any:
+    def invariant(self, setting: Setting) -> Statistic | None:
         m, t = np.sqrt(self.r2) * [np.sin(self.theta), np.cos(self.theta)]
         m, t, log_mass = self.off_null(m, m, t)
         return weighted_ratios.PointRatio(m[None], t[None], log_mass[None], setting.k, self.symmetric)
@@ -60,7 +61,7 @@ class _Polar(Prior):
 class _Matrices(Prior):
     factors: np.ndarray
 
-    def vector(self, setting: Setting) -> Any:
+    def vector(self, setting: Setting) -> Score | None:
         if self.factors.shape[-1] != setting.p + 1:
             raise ValueError(f"the weight is for p={self.factors.shape[-1] - 1} regressors, but here p={setting.p}")
         factors, log_mass = self.off_null(np.linalg.norm(self.factors[..., 0], axis=1), self.factors)
@@ -72,7 +73,7 @@ class _FirstStages(Prior):
     a: np.ndarray
     mu: np.ndarray
 
-    def vector(self, setting: Setting) -> Any:
+    def vector(self, setting: Setting) -> Score | None:
         k = setting.k
         if self.mu.shape[1] != k:
             raise ValueError(f"the weight's mu has length {self.mu.shape[1]}, but here k={k}")
@@ -93,7 +94,7 @@ class _Gaussian(Prior):
     cov: np.ndarray | None
     scale: float
 
-    def vector(self, setting: Setting) -> Any:
+    def vector(self, setting: Setting) -> Score | None:
         setting.require_omega("WAP")
         units, _, phi = gaussian_scores.prior_frame(setting)
         cov = phi * units[1] ** 2 if self.cov is None else self.cov
@@ -114,15 +115,15 @@ class _Moreira(Prior):
     def _scale(self, setting: Setting) -> float:
         return self.scale or (setting.covariance.sample_size or 100) / 10
 
-    def invariant(self, setting: Setting) -> Any:
+    def invariant(self, setting: Setting) -> Statistic | None:
         scale = self._scale(setting)
         return weighted_ratios.CircleRatio(np.array([scale / (1 + scale)]), setting.k) if self.label == "MM2" else None
 
-    def vector(self, setting: Setting) -> Any:
+    def vector(self, setting: Setting) -> Score | None:
         return gaussian_scores.sweep(setting, self.label, self._scale(setting))
 
 
-def _flag(symmetric: Any) -> bool:
+def _flag(symmetric: object) -> bool:
     if not isinstance(symmetric, bool | np.bool_):
         raise TypeError(f"symmetric={symmetric!r}; pass True or False")
     return bool(symmetric)

@@ -17,6 +17,7 @@ from .._numerics import chi, devices, roots
 from .._numerics.arrays import Array, take
 from . import boundary
 from .boundary import Rays
+from .interfaces import Statistic
 from .rules import Cutoffs, InvariantRule
 
 _CROSSINGS = 4  # Located exactly on each ray; any more are interpolated.
@@ -30,7 +31,7 @@ def reach(k: int, q_s: Array = 0.0) -> Array:
 
 
 class Survey(NamedTuple):
-    statistic: Any
+    statistic: Statistic
     tau: Array
     rays: Rays
     radii: Array
@@ -46,7 +47,7 @@ def _radial_tails(k: int, radii: Array) -> Array:
     return jnp.stack([chi.sf(k, radii), chi.mean(k) * chi.sf(k + 1, radii)])
 
 
-def take_survey(rays: Rays, statistic: Any, tau: Array, outer: Array) -> Survey:
+def take_survey(rays: Rays, statistic: Statistic, tau: Array, outer: Array) -> Survey:
     k = statistic.k
     radii = jnp.linspace(max(math.sqrt(k) - 6, 1e-6), outer, 8192 if k == 1 else 96)
     z = rays.cosines[:, None] * radii

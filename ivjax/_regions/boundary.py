@@ -9,7 +9,7 @@ where the tilt is zero unless the test must be locally unbiased.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ import numpy as np
 
 from .._numerics import chi, dual, quadrature
 from .._numerics.arrays import Array
+from .interfaces import Statistic
+from .radial import radial_step
 
 _MAX_STEPS = 150
 
@@ -38,7 +40,7 @@ def rays(k: int, count: int, symmetric: bool, padded: int | None = None) -> Rays
 class Request(NamedTuple):
     """Find the threshold that gives conditional size `level` or, if `fixed`, the size of `threshold`."""
 
-    statistic: Any
+    statistic: Statistic
     tau: Array
     level: Array
     threshold: Array
@@ -57,32 +59,9 @@ class Boundary(NamedTuple):
     converged: Array
 
 
-def along(statistic: Any, tau: Array, cosines: Array, radii: Array) -> tuple[Array, Array]:
+def along(statistic: Statistic, tau: Array, cosines: Array, radii: Array) -> tuple[Array, Array]:
     """The statistic at a point on each ray, and its derivative in the radius."""
     return jax.jvp(lambda s: statistic(s * s, s * cosines, tau), (radii,), (jnp.ones_like(radii),))
-
-
-def _radial_step(gap: Array, slope: Array, radii: Array, lean: Array | None, cap: Array) -> tuple[Array, Array, Array]:
-    """New radii, and their derivatives in the threshold and in `lean`, the tilt along each ray.
-
-    The statistic is convex along a ray, so a Newton step lands at or beyond the root, whatever the start.
-    """
-    rising = slope > 0
-    if lean is None:
-        stepped, inside = jnp.where(rising, radii - gap / slope, jnp.inf), gap < 0
-        by_threshold = by_lean = 1 / slope
-    else:
-        # The equation can be written in logs or in levels. Both steps overshoot, so take the shorter.
-        line, level = 1 + lean * radii, jnp.exp(jnp.minimum(gap, 40))
-        log_slope, level_slope = slope - lean / line, level * slope - lean
-        in_logs = jnp.where((line > 0) & (log_slope > 0), radii - (gap - jnp.log(line)) / log_slope, jnp.inf)
-        in_levels = jnp.where(level_slope > 0, radii - (level - line) / level_slope, jnp.inf)
-        stepped, inside, rising = jnp.minimum(in_logs, in_levels), level < line, level_slope > 0
-        stepped = jnp.where(lean < 0, jnp.minimum(stepped, -1 / lean), stepped)
-        by_threshold, by_lean = level / level_slope, radii / level_slope
-    stepped = jnp.where(rising | inside, jnp.maximum(stepped, radii / 8), radii / 2)
-    free = rising & (stepped < cap)
-    return jnp.minimum(stepped, cap), jnp.where(free, by_threshold, 0), jnp.where(free, by_lean, 0)
 
 
 def _multiplier_step(
@@ -135,7 +114,7 @@ def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
         (threshold, tilt, old, *_), last_shift, count = state
         value, slope = along(statistic, tau, cosines, old)
         lean = tilt * cosines if unbiased else None
-        radii, by_threshold, by_lean = _radial_step(value - threshold, slope, old, lean, request.cap)
+        radii, by_threshold, by_lean = radial_step(value - threshold, slope, old, lean, request.cap)
         by_tilt = by_lean * cosines if unbiased else None
         mass = weights * jnp.exp(chi.log_pdf(k, radii))
         size = jnp.sum(weights * chi.sf(k, radii))
@@ -184,7 +163,7 @@ def differentiable_radii(rays: Rays, request: Request, tilted: bool) -> Array:
     radii, cosines = found.radii, rays.cosines
     value, slope = along(frozen.statistic, request.tau, cosines, radii)
     lean = found.tilt * cosines if tilted else None
-    _, by_threshold, by_lean = _radial_step(value - found.threshold, slope, radii, lean, request.cap)
+    _, by_threshold, by_lean = radial_step(value - found.threshold, slope, radii, lean, request.cap)
     by_tilt = by_lean * cosines if tilted else None
 
     live = request.statistic(radii * radii, radii * cosines, request.tau)

@@ -14,6 +14,7 @@ from .._numerics import devices, dual, quadrature, roots
 from .._numerics.arrays import Array, logsumexp, pytree, static
 from .._numerics.errors import ConvergenceError
 from .convex import invert_levels
+from .interfaces import Decider, OfS, Score
 from .rules import Outcome, VectorRule
 
 NULL_DRAWS = 16_384
@@ -55,7 +56,7 @@ def aligned(s: Array, axis: Array, key: Array | None = None) -> Array:
 
 
 @pytree
-class Calibration:
+class Calibration(Decider):
     null: NullDraws
     direction_map: Array
     alpha: Array
@@ -65,7 +66,7 @@ class Calibration:
     def draws(self, t: Array, key: Array | None = None) -> Array:
         return aligned(self.null.s, self.direction_map @ t[:, 0], key)
 
-    def scores(self, function: Any, null_s: Array, s: Array) -> tuple[Array, Array]:
+    def scores(self, function: OfS, null_s: Array, s: Array) -> tuple[Array, Array]:
         """The function at the null draws and at `s`."""
         both = jnp.concatenate([null_s, s, null_s[: -(len(null_s) + len(s)) % self.piece]])
         values = jax.lax.map(function, both.reshape(-1, self.piece, s.shape[1])).ravel()
@@ -79,7 +80,7 @@ class Calibration:
         solution = dual.solve(null_values, null_s.T, self.null.weights, alpha, 0.03, 1e-3)
         return dual.excess(values, s.T, solution.log_kappa, solution.tilt), defined & solution.converged
 
-    def __call__(self, score: Any, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
+    def __call__(self, score: Score, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
         null_s = self.draws(t, key)
         null_values, values = self.scores(score.given(t)[0], null_s, s)
         excess, succeeded = self.excess(self.alpha, null_s, null_values, s, values)
@@ -108,7 +109,7 @@ class CalibratedRule(VectorRule):
     """Rejects for large `score`. With several `members`, the score's leaves have a leading axis."""
 
     setting: Setting
-    score: Any
+    score: Score
     strongly_unbiased: bool = False
     members: int = 0
     null_count: int = NULL_DRAWS
@@ -122,7 +123,7 @@ class CalibratedRule(VectorRule):
             )
 
     def calibration(self, alpha: float, seed: int, count: int) -> Calibration:
-        piece = min(devices.widened(256, devices.current()), count)
+        piece = min(devices.inner_width(256, self.score.terms + self.setting.k**2), count // 4)
         return Calibration(
             null_draws(self.setting.k, count, seed),
             self.setting.score_map,
@@ -131,10 +132,10 @@ class CalibratedRule(VectorRule):
             piece,
         )
 
-    def resolved_score(self, typical_t: np.ndarray) -> Any:
-        return self.score.resolved(typical_t) if hasattr(self.score, "resolved") else self.score
+    def resolved_score(self, typical_t: np.ndarray) -> Score:
+        return self.score.resolved(typical_t)
 
-    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Any, Any]:
+    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:
         score = self.resolved_score(typical_t)
         return self.calibration(alpha, seed, self.null_count), score if self.members else with_member_axis(score)
 
@@ -143,7 +144,7 @@ class CalibratedRule(VectorRule):
         surveyed = devices.map_rows(_survey, calibration, with_member_axis((score, s, t)), batch=1)
         null_s, null_values, value = (part[0] for part in surveyed)
         # Near the null, the nodes that served the null draws must serve the data too. Far out they miss.
-        if hasattr(score, "observe") and abs((precise := score.observe(s, t)) - value) > 0.02:
+        if (precise := score.observe(s, t)) is not None and abs(precise - value) > 0.02:
             value = np.float64(precise)
         if np.isnan(null_values).any() or np.isnan(value):
             raise ConvergenceError("the statistic is not defined here, because sigma is close to singular")
@@ -175,7 +176,8 @@ class CalibratedRule(VectorRule):
         order = np.argsort(-null_values)
         beyond = weights[order][: 1 + np.searchsorted(np.cumsum(weights[order]), p)]
         variance = 2 * min(np.sum(beyond**2), 2 * p / draws) * (1 - p)
-        statistic = self.resolved_score(t[None]).observe(s, t) if hasattr(self.score, "observe") else value
+        precise = self.resolved_score(t[None]).observe(s, t)
+        statistic = value if precise is None else precise
         bounded = p <= SMALLEST_P or any(0.9 * p < level <= p for level in unsolved)  # Then p is an upper bound.
         return Outcome(statistic, np.float64(p), p if bounded else max(math.sqrt(variance), SMALLEST_P))
 

@@ -9,10 +9,11 @@ import numpy as np
 import scipy.special
 
 from .._numerics import chi, devices
-from .._numerics.arrays import take
+from .._numerics.arrays import Array, take
 from .._numerics.errors import ConvergenceError
 from . import any_shape, boundary
 from .boundary import Boundary, Rays
+from .interfaces import Statistic
 from .rules import Cutoffs, InvariantRule, excess
 
 # A lopsided region is sure to hold the origin only while it holds more than half the null probability.
@@ -25,7 +26,9 @@ def fine_rays(k: int, symmetric: bool) -> Rays:
     return boundary.rays(k, max(128, 2 ** math.ceil(math.log2(48 * math.sqrt(k)))), symmetric)
 
 
-def request(statistic: Any, tau: np.ndarray, level: Any, threshold: Any = None, cap: Any = None) -> boundary.Request:
+def request(
+    statistic: Statistic, tau: np.ndarray, level: Array, threshold: Array = None, cap: Array = None
+) -> boundary.Request:
     level = np.broadcast_to(level, tau.shape)
     levels, inverse = np.unique(level, return_inverse=True)
     ball, edge = chi.isf(statistic.k, levels)[inverse], chi.isf(1, levels)[inverse]
@@ -46,15 +49,15 @@ class ConvexRule(InvariantRule):
         self,
         tau: np.ndarray,
         member: np.ndarray,
-        level: Any = 0.05,
-        threshold: Any = None,
+        level: Array = 0.05,
+        threshold: Array = None,
         rays: Rays | None = None,
-        cap: Any = None,
+        cap: Array = None,
     ) -> Boundary:
         """The boundary with conditional size `level` or, if one is given, at `threshold`."""
         rays = rays or fine_rays(self.k, self.symmetric)
         rows = request(take(self.statistic, member), tau, level, threshold, cap)
-        points = getattr(self.statistic, "points", 1)
+        points = self.statistic.points
         width = max(8, min(128, 2048 // len(rays.cosines)) // (1 if points < 8 else 4))
         found = devices.map_rows(self.kernel, rays, rows, batch=width * (4 if points < 8 else 1), width=width)
         if not found.converged.all():
@@ -81,7 +84,7 @@ class ConvexRule(InvariantRule):
         sensitivity = found.sensitivity.sum(axis=1)
         return Cutoffs(found.threshold, found.tilt, sensitivity, 2 * sensitivity * (self.form == "tilted"))
 
-    def tail(self, tau: np.ndarray, member: np.ndarray, threshold: Any, cap: Any = None) -> np.ndarray:
+    def tail(self, tau: np.ndarray, member: np.ndarray, threshold: Array, cap: Array = None) -> np.ndarray:
         return self.solve(tau, member, threshold=threshold, cap=cap).size
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
@@ -96,7 +99,7 @@ class ConvexRule(InvariantRule):
 class ThresholdRule(ConvexRule):
     """Rejects above a given function of (tau, member), whatever conditional size that has."""
 
-    thresholds: Any = None
+    thresholds: Callable[[np.ndarray, np.ndarray], np.ndarray] = dataclasses.field(kw_only=True)
 
     def region(self, alpha: float, tau: np.ndarray, member: np.ndarray, **options: Any) -> Boundary:
         return self.solve(tau, member, alpha, self.thresholds(tau, member), **options)
@@ -112,7 +115,7 @@ class UnbiasedRule(ConvexRule):
     def has_quadrature(self, alpha: float) -> bool:
         return True  # The region's centre of mass is the origin.
 
-    def margin(self, alpha: Any, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
+    def margin(self, alpha: Array, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         found = self.solve(tau, member, alpha)
         return -np.arcsinh(excess(self.form, self.value(q_s, z, tau, member), z, found.threshold, found.tilt))
 

@@ -22,7 +22,8 @@ from .._model import coordinates
 from .._numerics import devices, dual, quadrature, roots
 from .._numerics.arrays import Array, logsumexp, pytree
 from .._numerics.errors import ConvergenceError
-from .calibrated import CalibratedRule, Calibration, with_member_axis
+from .calibrated import CalibratedRule, Calibration, NullDraws, with_member_axis
+from .interfaces import Decider, OfS, Score
 from .rules import Outcome
 
 MAX_FIRST_STAGES = 16
@@ -38,25 +39,29 @@ def _pull_weights(signs: Array, log_ratios: Array) -> Array:
 
 
 @pytree
-class _AdjustedScore:
-    score: Any
-    null: Any
+class _AdjustedScore(Score):
+    score: Score
+    null: NullDraws
     alpha: Array
     null_means: Array  # Of T, one row per first stage.
     directions: Array
     multipliers: Array  # c, in units of exp(log_units)
     log_units: Array
 
-    def parts(self, t: Array) -> tuple[Any, Array]:
+    def parts(self, t: Array) -> tuple[OfS, Array]:
         """log h in units of its own critical value, and log f_l in those units."""
         log_h, base = self.score.given(t)
         unit = roots.upper_quantile(log_h(self.null.s), self.null.weights, self.alpha)
         return lambda s: log_h(s) - unit, self.log_densities(t) - base - unit + self.log_units
 
+    @property
+    def terms(self) -> int:
+        return self.score.terms
+
     def log_densities(self, t: Array) -> Array:
         return -((t[:, 0] - self.null_means) ** 2).sum(axis=1) / 2
 
-    def given(self, t: Array) -> tuple[Any, None]:
+    def given(self, t: Array) -> tuple[OfS, None]:
         log_h, log_ratios = self.parts(t)
         pull = _pull_weights(self.multipliers, log_ratios) @ self.directions
         return lambda s: _adjusted(log_h(s), s @ pull), None
@@ -88,7 +93,7 @@ def _slopes(shared: tuple, row: tuple) -> tuple[Array, Array]:
 class LocallyUnbiasedRule(CalibratedRule):
     mu: np.ndarray | None = None
 
-    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Any, Any]:
+    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:
         setting, k = self.setting, self.setting.k
         assert self.mu is not None
         mu = np.unique(self.mu[self.mu.any(axis=1)], axis=0)  # At mu = 0 the condition is empty.

@@ -27,6 +27,7 @@ from .._numerics.errors import ConvergenceWarning
 from . import level_table
 from .boundary import Boundary
 from .convex import LOPSIDED_LIMIT, ConvexRule
+from .interfaces import as_points
 from .level_table import LevelTable
 
 STEPS = 150  # The most that Adam, and then the interior-point method, may take.
@@ -119,7 +120,7 @@ def _layout(k: int, t: np.ndarray, log_mass: np.ndarray, blocks: int) -> tuple[n
 
 def least_favourable_mixtures(rule: ConvexRule, alpha: float, members: np.ndarray, steps: int = STEPS) -> list[Mixture]:
     """For each listed member of a rule whose statistic is a `PointRatio`."""
-    k, statistic = rule.k, take(rule.statistic, members)
+    k, statistic = rule.k, take(as_points(rule.statistic), members)
     strengths = np.abs(statistic.t)
     span = np.ptp(strengths, axis=1).max()
     if span > _MAX_SPAN:

@@ -1,10 +1,10 @@
-"""What every hypothesis test provides.
+"""The two kinds of rule by which a test rejects.
 
-A `Test` is what a user names. Placed in a `Setting` it gives a rule: an `InvariantRule` if it needs only
-Q_S, z and tau, or a `VectorRule` if it needs the vectors S and T. Rules serve both engines, p-values and
-confidence sets alike.
+An `InvariantRule` needs only Q_S, z and tau, and a `VectorRule` the vectors S and T. Rules serve every engine,
+p-values and confidence sets alike.
 """
 
+import abc
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -12,6 +12,8 @@ import numpy as np
 
 from .._numerics import devices
 from .._numerics.arrays import Array, namespace, take
+from .boundary import Rays
+from .interfaces import Decider, Statistic
 
 
 class Cutoffs(NamedTuple):
@@ -46,14 +48,14 @@ def _evaluate(_: None, row: tuple) -> Array:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class InvariantRule:
+class InvariantRule(abc.ABC):
     """A statistic of (Q_S, z, tau) and its critical region.
 
-    `statistic` is a pytree with a static `k`. Its leaves have a leading axis of `members`: one for a
+    The statistic's leaves have a leading axis of `members`: one for a
     test, one per cell for an envelope, and one per null value in the search for a confidence set.
     """
 
-    statistic: Any
+    statistic: Statistic
     members: int = 1
 
     form = "upper"
@@ -67,11 +69,13 @@ class InvariantRule:
     def member(self, index: np.ndarray) -> np.ndarray:
         return index if self.members > 1 else np.zeros_like(index)
 
+    @abc.abstractmethod
     def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
-        raise NotImplementedError
+        """The critical values at each pair of tau and member."""
 
+    @abc.abstractmethod
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
+        """Row by row."""
 
     def has_quadrature(self, alpha: float) -> bool:
         """Whether `exact_power` or `radii` applies."""
@@ -85,7 +89,7 @@ class InvariantRule:
         """Equally spaced values of tau at which the region does not vary smoothly, if there are any."""
         return None
 
-    def radii(self, alpha: float, tau: np.ndarray, member: np.ndarray, rays: Any, cap: float) -> np.ndarray:
+    def radii(self, alpha: float, tau: np.ndarray, member: np.ndarray, rays: Rays, cap: float) -> np.ndarray:
         """How far the acceptance region, convex about the origin, reaches along each ray."""
         raise NotImplementedError
 
@@ -105,23 +109,19 @@ class InvariantRule:
         return self.p_value(q_s, z, tau, member) - alpha
 
 
-class VectorRule:
+class VectorRule(abc.ABC):
     """A test that needs S (length k) and T (k x p) themselves."""
 
     members = 1
     calibrated = False  # Whether each T costs a simulation, so that it should serve many S.
 
-    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Any, Any]:
-        """A pytree `decide` and its parameters, which have a leading axis of `members`.
+    @abc.abstractmethod
+    def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:
+        """The decider, and its parameters: a pytree with a leading axis of `members`."""
 
-        `decide(parameters, s, t, key)` returns the rejections and whether its solver succeeded. `s` has one
-        row per draw; `t` is a single draw if the rule is calibrated, and has one per row otherwise.
-        """
-        raise NotImplementedError
-
+    @abc.abstractmethod
     def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
         """The test on data. `seed` and `draws` matter only if its p-value is simulated."""
-        raise NotImplementedError
 
     def margin(self, alpha: float, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> float:
         return float(self.outcome(s, t, seed, draws).pvalue) - alpha

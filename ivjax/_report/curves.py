@@ -22,8 +22,9 @@ _LEADING, _TRAILING = ("curve", "k"), ("alpha", "method", "power", "error")
 class Curves:
     """What `power` and `envelope` return. Add two to put them in one table or figure."""
 
-    def __init__(self, parts: list[Part]) -> None:
+    def __init__(self, parts: list[Part], writes: bool = True) -> None:
         self._parts = parts
+        self._writes = writes  # False where another process holds the same result and saves it.
 
     @property
     def settings(self) -> list[dict[str, Any]]:
@@ -31,7 +32,9 @@ class Curves:
         return copy.deepcopy([settings for settings, _ in self._parts])
 
     def __add__(self, other: "Curves") -> "Curves":
-        return Curves(self._parts + other._parts) if isinstance(other, Curves) else NotImplemented
+        if not isinstance(other, Curves):
+            return NotImplemented
+        return Curves(self._parts + other._parts, self._writes or other._writes)
 
     def __len__(self) -> int:
         return sum(len(columns["power"]) for _, columns in self._parts)
@@ -99,7 +102,7 @@ class Curves:
             re.sub(r"^\S+", r"\g<0> envelope", label) if settings.get("envelope") else label
             for label, (settings, _) in zip(self._labels(), self._parts, strict=True)
         ]
-        return figures.saved(figures.power_panels(self._parts, labels, scaled), path)
+        return figures.saved(figures.power_panels(self._parts, labels, scaled), path if self._writes else None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the curves and their settings as JSON, to be read back exactly by `load`."""
@@ -108,7 +111,8 @@ class Curves:
             for settings, columns in self._parts
         ]
         content = {"format": FORMAT, "format_version": VERSION, "curves": curves}
-        files.write_atomically(files.as_path("path", path), json.dumps(content, allow_nan=False).encode())
+        if self._writes:
+            files.write_atomically(files.as_path("path", path), json.dumps(content, allow_nan=False).encode())
 
 
 def _part(entry: dict[str, Any]) -> Part:

@@ -1,15 +1,18 @@
 """Writing files so that a crash never leaves half of one."""
 
+import contextlib
 import os
+import stat
 import tempfile
+import time
 import uuid
 from pathlib import Path
-from typing import Any
 
-from .._numerics import devices
+# Windows refuses to replace a file that a viewer, a virus scanner or a synchroniser has open, mostly for a moment.
+_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
 
 
-def as_path(name: str, value: Any) -> Path:
+def as_path(name: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"{name}={value!r}; pass a path")
     return Path(value).expanduser()
@@ -28,20 +31,57 @@ def require_writable_folder(name: str, folder: Path) -> None:
 def require_writable_file(name: str, path: Path) -> None:
     if path.is_dir():
         raise ValueError(f"{name}={str(path)!r} is a folder; name a file")
-    require_writable_folder(name, path.parent)
+    require_writable_folder(name, Path(os.path.realpath(path)).parent)
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    """Replace the file in one step. With several processes, only the first writes."""
-    if not devices.is_first_process():
+def _write_like(target: Path, temporary: Path, data: bytes) -> None:
+    """Write a file with the target's permissions and owner, which is at no time more open than the target."""
+    old = target.stat() if target.exists() else None
+    mode = stat.S_IMODE(old.st_mode) if old else 0o666
+    with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    if old and os.name == "posix":
+        for owner in (old.st_uid, -1):  # Only root may give a file away, but others may keep its group.
+            with contextlib.suppress(OSError):
+                os.chown(temporary, owner, old.st_gid)
+        with contextlib.suppress(OSError):  # Mounted drives may have no modes.
+            temporary.chmod(mode)
+
+
+def _replace(temporary: Path, target: Path, pauses: tuple[float, ...]) -> None:
+    for pause in pauses:
+        with contextlib.suppress(PermissionError):
+            return os.replace(temporary, target)
+        time.sleep(pause)
+    os.replace(temporary, target)
+
+
+def write_atomically(path: Path, data: bytes, *, insist: bool = True) -> None:
+    """Replace the file, or the one that it links to, in one step.
+
+    If it is locked, wait a moment; then leave the data beside it and say where. Without `insist`, do neither.
+    """
+    if path.exists() and not (path.is_file() or path.is_dir()):  # A pipe or a device must not be replaced.
+        path.write_bytes(data)
         return
     require_writable_file("path", path)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    target, tag = Path(os.path.realpath(path)), uuid.uuid4().hex
+    temporary = target.with_name(f".{tag}.tmp")
     try:
-        with temporary.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
+        _write_like(target, temporary, data)
+        try:
+            _replace(temporary, target, _PAUSES if insist else ())
+        except PermissionError as error:
+            if not insist:
+                raise
+            spare = target.with_name(f"{target.stem}-{tag[:6]}{target.suffix}")
+            os.rename(temporary, spare)
+            raise PermissionError(
+                f"cannot replace {str(path)!r}, which is read-only or open in another program; "
+                f"the new content is in {str(spare)!r}"
+            ) from error
     finally:
-        temporary.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            temporary.unlink()

@@ -11,7 +11,7 @@ import pytest
 from oracles import power_of
 
 import ivjax as iv
-from ivjax._engines import simulation
+from ivjax._engines import counting
 from ivjax._numerics import devices
 
 
@@ -63,14 +63,14 @@ def test_the_chunk_size_changes_nothing(monkeypatch):
         return power_of(iv.power("LM", iv.Design.polar(5, 9, [0.3, 1.2]), method="simulation", draws=300_001))
 
     usual = run()
-    monkeypatch.setattr(simulation, "_ELEMENTS_PER_CALL", 6 * simulation.BLOCK)
+    monkeypatch.setattr(counting, "_ELEMENTS_PER_CALL", 6 * counting.BLOCK)
     np.testing.assert_array_equal(run(), usual)
 
 
 def test_without_float64_quadrature_moves_to_the_host_and_says_so(monkeypatch):
     design = iv.Design.polar(5, 9, 0.6)
     expected = power_of(iv.power("CLR", design))
-    accelerator = type("Device", (), {"platform": "tpu", "process_index": 0})()
+    accelerator = type("Device", (), {"platform": "tpu", "process_index": 0, "memory_stats": lambda self: None})()
     monkeypatch.setattr(jax, "devices", lambda: [accelerator])
     with pytest.warns(UserWarning, match="host CPU"):
         assert power_of(iv.power("CLR", design)) == expected
@@ -112,7 +112,7 @@ def test_every_device_program_lowers_for_cuda_and_tpu(monkeypatch):
         "boundary.similar",
         "boundary.unbiased",
         "quadrature.Acceptance.__call__",
-        "simulation._Tile.__call__",
+        "counting._Tile.__call__",
         "vector_simulation._Block.__call__",
         "nonsimilar._minimise",
         "atom_search._Search.__call__",

@@ -77,7 +77,7 @@ def test_each_weight_matches_its_dense_version(name):
         score = rule(iv.WAP(WEIGHTS[name]), GENERAL).resolved_score(t[None])
         dense = dense_statistic(name, vec_r)  # The two differ by a term in T alone.
         assert np.ptp(jax.jit(lambda score, s, t: score.given(t)[0](s))(score, s, t) - dense) < 2e-3
-        if hasattr(score, "observe"):
+        if score.observe(s[0], t) is not None:
             assert np.ptp([score.observe(row, t) for row in s] - dense) < 1e-8
 
 

@@ -1,0 +1,78 @@
+"""What a statistic, a score and a decider must supply.
+
+Each is a `pytree`: its arrays are the input of a compiled program, and its static fields are part of the program.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from .._numerics.arrays import Array
+
+OfS = Callable[[Array], Array]  # One value for each row of S.
+
+
+class Statistic(abc.ABC):
+    """A statistic that is invariant to rotations of the instruments.
+
+    In a rule, each leaf has a leading axis of members. It is called on one member at a time.
+    """
+
+    k: int
+
+    @property
+    def points(self) -> int:
+        """How many terms one value costs."""
+        return 1
+
+    @abc.abstractmethod
+    def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        """Elementwise in Q_S, z = Q_ST / tau and tau = |T|, which broadcast together."""
+
+
+class PointStatistic(Statistic):
+    """A likelihood ratio against masses on the alternatives (m, t)."""
+
+    m: Array
+    t: Array
+    log_mass: Array
+
+
+class Score(abc.ABC):
+    """A statistic of the vectors S and T, large values of which reject."""
+
+    @abc.abstractmethod
+    def given(self, t: Array) -> tuple[OfS, Array]:
+        """The score as a function of S at this k x p value of T, and the term in T alone that it leaves out."""
+
+    @property
+    def terms(self) -> int:
+        """How many numbers one value holds in memory."""
+        return 1
+
+    def resolved(self, typical_t: np.ndarray) -> Self:
+        """The score with enough quadrature nodes, if it has any, for such values of T."""
+        return self
+
+    def observe(self, s: np.ndarray, t: np.ndarray) -> float | None:
+        """The value at one point, if `given` is accurate only where the null puts S."""
+        return None
+
+
+class Decider(abc.ABC):
+    """A test's decision on draws of S and T."""
+
+    @abc.abstractmethod
+    def __call__(self, parameters: Any, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
+        """The rejections, and whether its solver succeeded.
+
+        `parameters` is one member's pytree. `s` has one row per draw; `t` is a single draw if the rule is
+        calibrated, and has one per row otherwise.
+        """
+
+
+def as_points(statistic: Statistic) -> PointStatistic:
+    assert isinstance(statistic, PointStatistic)
+    return statistic
