@@ -7,6 +7,7 @@ An argument outside its domain raises `ValueError`, or gives NaN when it is trac
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,12 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._model import densities
-from ._numerics import checks, elementary, hypergeometric
+from ._numerics import checks, elementary, hypergeometric, jax_settings
 from ._numerics.hypergeometric import MAX_ORDER, MIN_ORDER
 
 __all__ = ["log_bessel_i", "log_density_q", "log_density_q_t", "log_hyp0f1", "log_hyp0f1_matrix"]
 
-_compiled = functools.partial(jax.jit, static_argnums=0)
+
+def _compiled(kernel: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    return jax.jit(jax_settings.usual_promotion()(kernel), static_argnums=0)
 
 
 def _order(name: str, value: Any, low: float, high: float) -> float:
@@ -37,8 +40,9 @@ def _floats(signed: tuple[str, ...] = (), **arguments: Any) -> list[Any]:
             values, low = np.asarray(array), -np.inf if name in signed else 0
             if not (values.min() >= low and values.max() < np.inf):
                 checks.finite(name, values, low)
-    dtype = jnp.result_type(*arrays, float)
-    return [array.astype(jnp.promote_types(dtype, jnp.float32), copy=False) for array in arrays]
+    with jax_settings.usual_promotion():
+        dtype = jnp.promote_types(jnp.result_type(*arrays, float), jnp.float32)
+    return [array.astype(dtype, copy=False) for array in arrays]
 
 
 def _undefined_below_zero(value: jax.Array, *arguments: jax.Array) -> jax.Array:
@@ -80,7 +84,9 @@ def log_bessel_i(nu: float, x: Any) -> jax.Array:
 
 @_compiled
 def _log_hyp0f1_matrix(b: float, x1: jax.Array, x2: jax.Array) -> jax.Array:
-    return _undefined_below_zero(hypergeometric.log_hyp0f1_matrix(b, x1, x2, 32), x1, x2)
+    # Derivative rules may run later, under the user's settings, and only scalars always broadcast there.
+    value = jnp.vectorize(functools.partial(hypergeometric.log_hyp0f1_matrix, b, nodes=32))(x1, x2)
+    return _undefined_below_zero(value, x1, x2)
 
 
 def log_hyp0f1_matrix(b: float, x1: Any, x2: Any) -> jax.Array:

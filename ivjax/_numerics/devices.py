@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from . import checks, footprint, jax_settings
+from . import footprint, jax_settings
 from .arrays import Array
 
 Devices = tuple[Any, ...]  # JAX has no public type for a device.
@@ -23,6 +23,8 @@ _current: contextvars.ContextVar[Devices | None] = contextvars.ContextVar("devic
 _ASSUMED_MEMORY = 8 * 2**30  # Of an accelerator that does not tell.
 _MEMORY_SHARE = 0.25  # For one batch. The rest is for the batch in flight, XLA's copies and the user's own arrays.
 _BYTES_PER_ELEMENT = 1024  # Of device memory, for each element that is worked on at a time: 1e7 on a 16 GB device.
+_LOAD_FACTOR = 4  # A kernel's largest array overstates the ones in its inner loops, so a batch aims this much higher.
+_LIGHTER = 8  # The ratio between one load and the next, which trades padding against compilation.
 
 
 def has_float64(devices: Devices) -> bool:
@@ -182,15 +184,16 @@ def layout(kernel: Callable, shared: Any, rows: Any, batch: int, width: int, dev
         return Layout(batch * len(devices), width)
     leaves, structure = jax.tree.flatten((_shapes(shared, 0), _shapes(rows, 1)))
     row = _footprint(kernel, structure, tuple(leaves), has_float64(devices))
-    fitting = min(capacity / _BYTES_PER_ELEMENT / row.elements, _MEMORY_SHARE * capacity / max(row.bytes, 1))
-    return Layout(_power_of_two_below(fitting) * len(devices), _power_of_two_below(fitting))
+    busy = _LOAD_FACTOR * capacity / _BYTES_PER_ELEMENT / row.elements
+    each = _power_of_two_below(min(busy, _MEMORY_SHARE * capacity / max(row.bytes, 1)))
+    return Layout(each * len(devices), each)
 
 
 def _lightened(full: Layout, count: int, devices: Devices) -> Layout:
-    """Few rows are not padded to an accelerator's full load. Wide steps keep the number of programs small."""
+    """Few rows are not padded to an accelerator's full load."""
     size, width = full
-    while memory(devices[0]) is not None and width >= 16 and size >= 16 * count:
-        size, width = size // 16, width // 16
+    while memory(devices[0]) is not None and width >= _LIGHTER and size >= _LIGHTER * count:
+        size, width = size // _LIGHTER, width // _LIGHTER
     return Layout(size, width)
 
 
@@ -219,8 +222,6 @@ def map_rows(
 
 
 def _fetch(tree: Any) -> Any:
-    for leaf in jax.tree.leaves(tree):
-        checks.untraced("this function", leaf)
     return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), tree)
 
 

@@ -4,6 +4,10 @@ import contextlib
 from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import checks
 
 try:
     from jax import enable_x64
@@ -18,16 +22,37 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
+def _without_mesh() -> contextlib.AbstractContextManager:
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    with jax.core.eval_context():  # JAX refuses to change the mesh under grad and vmap, even for constants.
+        return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
+
+
+def _without_seed_offset() -> contextlib.AbstractContextManager:
+    if not jax.config.jax_random_seed_offset:  # type: ignore[attr-defined]
+        return contextlib.nullcontext()
+    from jax._src.config import random_seed_offset  # The public way would change it for other threads too.
+
+    return random_seed_offset(0)
+
+
 @contextlib.contextmanager
 def standard(float64: bool = True) -> Iterator[None]:
-    with (
-        enable_x64(float64),
-        usual_promotion(),
-        jax.threefry_partitionable(True),
-        jax.default_prng_impl("threefry2x32"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.disable_jit(False),
-        jax.transfer_guard("allow"),
-    ):
-        yield
+    """For programs that ivjax runs itself, which cannot be part of one that the user is tracing."""
+    if np.dtype(jnp.float_) != np.float64:  # JAX reads this setting once, on import.
+        raise ValueError("JAX_DEFAULT_DTYPE_BITS=32 would cost ivjax its precision; unset it, and restart Python")
+    with jax.transfer_guard("allow"), jax.disable_jit(False):
+        checks.untraced("this function", jax.device_put(np.False_))
+        with (
+            enable_x64(float64),
+            usual_promotion(),
+            _without_mesh(),
+            _without_seed_offset(),
+            jax.threefry_partitionable(True),
+            jax.default_prng_impl("threefry2x32"),
+            jax.debug_key_reuse(False),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+        ):
+            yield

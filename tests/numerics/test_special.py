@@ -120,3 +120,24 @@ def test_contiguous_relation(x):
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        lambda x, _: kernels.log_bessel_i(1.5, x),
+        lambda x, column: kernels.log_hyp0f1_matrix(1.5, x, column),
+        lambda x, column: kernels.log_density_q(5, x, column, 3, 1, x),
+        lambda x, column: kernels.log_density_q_t(5, x, column, 3),
+    ],
+    ids=["bessel", "matrix", "q", "q_t"],
+)
+def test_strict_promotion_changes_no_kernel_or_derivative(kernel):
+    def traced():
+        # The inner jit makes the derivative rules run after the kernel has returned.
+        inner = jax.jit(lambda x: kernel(x, np.ones((2, 1), np.int32)).sum())
+        return jax.eval_shape(jax.value_and_grad(inner), np.ones(3, np.float32))
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        value, gradient = traced()
+    assert (value.dtype, gradient.dtype, gradient.shape) == (np.float32, np.float32, (3,))
