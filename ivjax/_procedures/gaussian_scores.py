@@ -4,7 +4,9 @@ For a fixed direction a, a Gaussian prior on mu, or maximising over mu, gives a 
 quadratic in S once T is known. A weight is a sum of their exponentials, and LR is their maximum.
 """
 
+from .._regions.exponents import Exponents, LocalScore, Quadratics
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -18,41 +20,40 @@ from .._numerics.errors import ConvergenceError
 from .._regions.interfaces import OfS, Score
 
 _MAX_NODES = 1024
+_NODE_ERROR = 0.004  # Root mean square, in the log. It moves power by about a hundredth of that.
 _DISTANT = 100.0
 
 
-class Quadratics(NamedTuple):
-    """S'AS / 2 + b'S + c, one per node."""
+class _Factors(NamedTuple):
+    """Each node's log density of (S, T), over phi(S), is |on_s S + on_t T|^2 / 2 - T'T / 2 + log_mass."""
 
-    curvature: Array
-    slope: Array
-    constant: Array
+    on_s: Array
+    on_t: Array
+    log_mass: Array
 
-    def __call__(self, s: Array) -> Array:
-        """nodes x draws, in one matrix product."""
-        xp = namespace(s, self.slope)
-        row, column = np.triu_indices(s.shape[1])
-        coefficients = self.curvature[:, row, column] * xp.asarray(np.where(row == column, 0.5, 1), s.dtype)
-        features = xp.concatenate([s.T[i] * s.T[i:] for i in range(s.shape[1])] + [s.T])
-        return xp.concatenate([coefficients, self.slope], axis=1) @ features + self.constant[:, None]
+    def at(self, t: Array) -> Quadratics:
+        xp, from_t = namespace(self.on_s, t), self.on_t @ t
+        constant = (xp.sum(from_t * from_t, axis=1) - t @ t) / 2 + self.log_mass
+        return Quadratics(self.on_s.mT @ self.on_s, xp.sum(self.on_s * from_t[..., None], axis=1), constant)
+
+    def weighted(self, log_weights: Array) -> "_Factors":
+        return self._replace(log_mass=self.log_mass + log_weights)
+
+    def near(self, centre: np.ndarray, base: float, peak: bool = False) -> LocalScore:
+        drift = np.sum(self.on_t * (self.on_t @ centre)[..., None], axis=1) - centre
+        return LocalScore(centre, self.weighted(-base).at(centre), drift, self.on_s, self.on_t, peak)
 
 
-def _integrate_mu(loadings: Array, precision: Array | None, t: Array) -> Quadratics:
-    """The log density of (S, T) = loadings mu + noise, over phi(S), for mu ~ N(0, I / precision).
-
-    Without a precision, mu is maximised out.
-    """
-    xp, k = namespace(loadings, t), len(t)
+def _integrate_mu(loadings: Array, precision: Array | None, maximise: bool = False) -> _Factors:
+    """For (S, T) = loadings mu + noise and mu ~ N(0, I / precision). Without a precision, mu is flat or maximised out."""
+    xp, k = namespace(loadings), loadings.shape[-1]
     information = loadings.mT @ loadings
     if precision is not None:
-        information = information + precision[:, None, None] * xp.eye(k, dtype=t.dtype)
+        information = information + precision[:, None, None] * xp.eye(k, dtype=loadings.dtype)
     lower = xp.linalg.cholesky(information)
     whitened = solve_lower(lower, loadings.mT)
-    on_s, from_t = whitened[..., :k], whitened[..., k:] @ t
-    constant = (xp.sum(from_t * from_t, axis=1) - t @ t) / 2
-    if precision is not None:
-        constant += k / 2 * xp.log(precision) - xp.sum(xp.log(xp.diagonal(lower, axis1=1, axis2=2)), axis=1)
-    return Quadratics(on_s.mT @ on_s, xp.sum(on_s * from_t[..., None], axis=1), constant)
+    log_mass = -xp.sum(xp.log(xp.diagonal(lower, axis1=1, axis2=2)), axis=1) * (not maximise)
+    return _Factors(whitened[..., :k], whitened[..., k:], log_mass + (0 if precision is None else k / 2 * xp.log(precision)))
 
 
 @pytree
@@ -64,12 +65,21 @@ class PointMasses(Score):
     def terms(self) -> int:
         return self.log_mass.shape[-1]
 
-    def given(self, t: Array) -> tuple[OfS, Array]:
+    def _nodes(self, t: Array) -> tuple[Quadratics, Array]:
         of_s, of_t = self.means[:, : len(t)], self.means[:, len(t) :]
-        evidence = self.log_mass - ((t[:, 0] - of_t) ** 2).sum(axis=1) / 2
+        evidence = self.log_mass - ((t - of_t) ** 2).sum(axis=1) / 2
         base = logsumexp(evidence)
-        constant = evidence - base - (of_s**2).sum(axis=1) / 2
-        return lambda s: logsumexp(of_s @ s.T + constant[:, None]), base
+        return Quadratics(None, of_s, evidence - base - (of_s**2).sum(axis=1) / 2), base
+
+    def given(self, t: Array) -> tuple[OfS, Array]:
+        nodes, base = self._nodes(t[:, 0])
+        return Exponents(nodes, False), base
+
+    def local(self, centre: Array) -> LocalScore:
+        return LocalScore(centre, self._nodes(centre)[0], self.means[:, len(centre) :] - centre, None, None, False)
+
+    def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
+        return [self.local(t[0]) for t in samples]
 
 
 @pytree
@@ -81,11 +91,17 @@ class GaussianMixture(Score):
     def terms(self) -> int:
         return self.log_mass.shape[-1]
 
+    def _factors(self) -> _Factors:
+        return _integrate_mu(self.loadings, namespace(self.loadings).ones_like(self.log_mass)).weighted(self.log_mass)
+
     def given(self, t: Array) -> tuple[OfS, Array]:
-        nodes = _integrate_mu(self.loadings, namespace(t).ones_like(self.log_mass), t[:, 0])
-        base = logsumexp(nodes.constant + self.log_mass)
-        nodes = nodes._replace(constant=nodes.constant + self.log_mass - base)
-        return lambda s: logsumexp(nodes(s)), base
+        nodes = self._factors().at(t[:, 0])
+        base = logsumexp(nodes.constant)
+        return Exponents(nodes._replace(constant=nodes.constant - base), False), base
+
+    def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
+        factors = self._factors()
+        return [factors.near(t[0], logsumexp(factors.at(t[0]).constant)) for t in samples]
 
 
 @pytree
@@ -99,98 +115,135 @@ class Sweep(Score):
 
     start: Array
     turn: Array
-    kind: str = static()  # "MM1", "MM2" or "LR"
+    kind: str = static()  # "MM1", "MM2", "CIL" or "LR"
     nodes: int = static()
 
     @property
     def terms(self) -> int:
         return self.nodes
 
-    def _at(self, angle: Array, t: Array) -> Quadratics:
-        xp = namespace(angle, t)
+    @property
+    def scale(self) -> float:
+        return 2.0 if self.kind == "LR" else 1.0
+
+    def _at(self, angle: Array) -> _Factors:
+        xp = namespace(angle, self.start)
         cosine, sine = xp.cos(angle), xp.sin(angle)
         loadings = cosine[:, None, None] * self.start + sine[:, None, None] * self.turn
         if self.kind != "MM1":
-            return _integrate_mu(loadings, xp.ones_like(angle) if self.kind == "MM2" else None, t)
+            return _integrate_mu(loadings, xp.ones_like(angle) if self.kind == "MM2" else None, self.kind == "LR")
         # Here beta - beta0 = tan(angle) is standard normal, and the loadings are per unit of cos(angle).
         cosine2 = xp.maximum(cosine**2, 1e-6)
-        nodes = _integrate_mu(loadings, cosine2, t)
-        log_prior = math.log(math.pi / 2) / 2 - sine**2 / cosine2 / 2 - xp.log(cosine2)
-        return nodes._replace(constant=nodes.constant + log_prior)
+        return _integrate_mu(loadings, cosine2).weighted(math.log(math.pi / 2) / 2 - sine**2 / cosine2 / 2 - xp.log(cosine2))
 
-    def _rule(self, count: int, centre: Array, width: Array, t: Array) -> tuple[Quadratics, Array, Array]:
+    def _rule(self, count: int, centre: Array, width: Array) -> tuple[_Factors, Array, Array]:
         """The nodes, their log weights, and u."""
-        xp = namespace(centre, t)
-        u = xp.asarray(np.pi * ((np.arange(count) + 0.5) / count - 0.5), t.dtype)
-        log_weights = xp.log(width / (xp.cos(u) ** 2 + (width * xp.sin(u)) ** 2) / count)
-        return self._at(centre + _opened(u, width), t), log_weights, u
+        xp, k = namespace(centre, self.start), self.start.shape[-1]
+        u = xp.asarray(_midpoints(count), self.start.dtype)
+        stretch = xp.cos(u) ** 2 + (width * xp.sin(u)) ** 2
+        log_weights = xp.log(width / stretch / count)
+        if self.kind == "CIL":  # The weight |sin(angle)|^(k - 2), whose centre is always the null.
+            log_weights += (k - 2) / 2 * xp.log(width**2 / stretch) + xp.asarray(_log_sine_power(k - 2, count), u.dtype)
+        return self._at(centre + _opened(u, width)), log_weights, u
 
-    def _focused(self, t: Array, s: Array | None = None) -> tuple[Quadratics, Array]:
-        """Nodes and log weights placed about the peak at S = 0, or at the given S."""
+    def _focus(self, t: Array, s: Array | None = None) -> tuple[Array, Array]:
+        """A centre and width for the peaks at the columns of `t`, and at S = 0 or the given S."""
         xp = namespace(t)
 
         def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
             centre, width = state
-            nodes, log_weights, u = self._rule(12, centre, width, t)
-            log_mass = log_weights + (nodes.constant if s is None else nodes(s[None])[:, 0])
-            mass = xp.exp(log_mass - logsumexp(log_mass))
-            east, north = mass @ xp.cos(2 * u), mass @ xp.sin(2 * u)
+            factors, log_weights, u = self._rule(12, centre, width)
+            fitted = factors.on_t @ t + (0 if s is None else (factors.on_s @ s)[..., None])
+            log_mass = (log_weights + factors.log_mass)[:, None] + xp.sum(fitted * fitted, axis=1) / 2
+            mass = xp.exp(log_mass - logsumexp(log_mass)).mean(axis=1)
+            east, north = mass @ xp.cos(2 * u), mass @ xp.sin(2 * u) * (self.kind != "CIL")
             spread = xp.sqrt(-xp.log(xp.clip(east**2 + north**2, 1e-6, 1)) / 4)
+            if self.kind == "CIL":
+                return centre, xp.minimum(width * xp.clip(xp.where(east > 0, 2 * spread, 2), 0.25, 2), 1)
             centre = centre + _opened(xp.arctan2(north, east) / 2, width)
             return centre, xp.minimum(width * xp.clip(4.5 * spread, 0.25, 2), 1)
 
-        centre, width = repeat(7, narrow, (xp.zeros((), t.dtype), xp.ones((), t.dtype)))
-        return self._rule(self.nodes, centre, width, t)[:2]
+        return repeat(7, narrow, (xp.zeros((), t.dtype), xp.ones((), t.dtype)))
+
+    def _weighted(self, count: int, focus: tuple[Array, Array]) -> _Factors:
+        factors, log_weights, _ = self._rule(count, *focus)
+        return factors if self.kind == "LR" else factors.weighted(log_weights)
+
+    def _base(self, t: Array) -> Array:
+        return self._at(namespace(t).zeros(1, t.dtype)).at(t).constant[0]
 
     def given(self, t: Array, focus: Array | None = None) -> tuple[OfS, Array]:
-        xp = namespace(t)
-        base = self._at(xp.zeros(1, t.dtype), t[:, 0]).constant[0]
-        nodes, log_weights = self._focused(t[:, 0], focus)
-        if self.kind == "LR":
-            return lambda s: 2 * _periodic_peak(nodes(s)), base
-        nodes = nodes._replace(constant=nodes.constant + log_weights - base)
-        return lambda s: logsumexp(nodes(s)), base
+        base, nodes = self._base(t[:, 0]), self._weighted(self.nodes, self._focus(t, focus)).at(t[:, 0])
+        score = Exponents(nodes._replace(constant=nodes.constant - base), self.kind == "LR")
+        return lambda s: self.scale * score(s), base
 
     def observe(self, s: np.ndarray, t: np.ndarray) -> float:
         """The statistic at one point, accurate however far that lies from the null."""
         if self.kind != "LR":
             return float(dataclasses.replace(self, nodes=max(256, self.nodes)).given(t, s)[0](s[None])[0])
-        lowest = extrema.periodic_minima(lambda angle: -self._at(angle, t[:, 0])(s[None])[:, 0], 4 * self.nodes)[1]
+        lowest = extrema.periodic_minima(lambda angle: -self._at(angle).at(t[:, 0])(s[None])[:, 0], 4 * self.nodes)[1]
         return max(-2 * float(lowest[0]), 0.0)
+
+    def _more_nodes(self, count: int) -> int:
+        if count >= _MAX_NODES:
+            raise ConvergenceError(
+                f"the {self.kind} statistic is not resolved by {_MAX_NODES} nodes, because sigma is close "
+                "to singular; use AR, LM or CQLR"
+            )
+        return count * 3 // 2 if count % 3 else count * 4 // 3
 
     def resolved(self, typical_t: np.ndarray) -> "Sweep":
         """Add nodes until half of them already give the integral to 5%; all then give it to 0.2% or better."""
-        s, sweep = 1.3 * quadrature.sobol_normals(64, typical_t.shape[1], 0), self
+        s, count = _probes(typical_t.shape[1]), self.nodes
         for t in typical_t:
-            while sweep._coarse_error(s, t[:, 0]) > 0.05:
-                if sweep.nodes >= _MAX_NODES:
-                    raise ConvergenceError(
-                        f"the {self.kind} statistic is not resolved by {_MAX_NODES} nodes, because sigma is close "
-                        "to singular; use AR, LM or CQLR"
-                    )
-                sweep = dataclasses.replace(
-                    sweep, nodes=sweep.nodes * 3 // 2 if sweep.nodes % 3 else sweep.nodes * 4 // 3
-                )
-        return sweep
+            focus = self._focus(t)
+            while self._coarse_error(count, focus, s, t[:, 0]) > 0.05:
+                count = self._more_nodes(count)
+        return dataclasses.replace(self, nodes=count)
 
-    def _coarse_error(self, s: np.ndarray, t: np.ndarray) -> float:
-        nodes, log_weights = self._focused(t)
-        terms = nodes(s) + log_weights[:, None]
+    def _coarse_error(self, count: int, focus: tuple[Array, Array], s: np.ndarray, t: np.ndarray) -> float:
+        factors, log_weights, _ = self._rule(count, *focus)
+        terms = factors.at(t)(s) + log_weights[:, None]
         return float(np.abs(logsumexp(terms[::2]) - logsumexp(terms[1::2])).max() / 2)
+
+    def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
+        """With the fewest nodes that, for each row of samples, agree with twice as many."""
+        s, count, foci = _probes(samples.shape[2]), max(fewest_nodes, 16), [self._focus(t.T) for t in samples]
+
+        def local(count: int, focus: tuple[Array, Array], centre: np.ndarray) -> LocalScore:
+            return self._weighted(count, focus).near(centre, self._base(centre), self.kind == "LR")
+
+        def is_resolved(count: int, focus: tuple[Array, Array], t: np.ndarray) -> bool:
+            scores = local(count, focus, t[0]), local(2 * count, focus, t[0])
+            coarse, fine = np.array([[score.given(one)(s) for one in t] for score in scores])
+            return bool(np.sqrt(np.mean((coarse - fine) ** 2)) <= _NODE_ERROR * min(fine.std(axis=1).mean(), 1))
+
+        for focus, t in zip(foci, samples, strict=True):
+            while not is_resolved(count, focus, t):
+                count = self._more_nodes(count)
+        return [local(count, focus, t[0]) for focus, t in zip(foci, samples, strict=True)]
+
+
+def _probes(k: int) -> np.ndarray:
+    return 1.3 * quadrature.sobol_normals(64, k, 0)
+
+
+def _midpoints(count: int) -> np.ndarray:
+    return np.pi * ((np.arange(count) + 0.5) / count - 0.5)
+
+
+@functools.cache
+def _log_sine_power(power: int, count: int) -> np.ndarray:
+    """log |sin u|^power at the midpoints. An odd power has a kink, which its truncated Fourier series integrates."""
+    u, n = _midpoints(count), np.arange(1, count // 2)[:, None]
+    size = 2 / np.pi * (1 - 2 * np.sum(np.cos(2 * n * u) / (4 * n * n - 1), axis=0))
+    return power // 2 * np.log(np.sin(u) ** 2) + power % 2 * np.log(size)
 
 
 def _opened(u: Array, width: Array) -> Array:
     """arctan(width tan u). jaxlib 0.10.2 miscompiles arctan itself for 512-bit vectors."""
     xp = namespace(u, width)
     return xp.arctan2(width * xp.sin(u), xp.cos(u))
-
-
-def _periodic_peak(values: Array) -> Array:
-    """The maximum over the first axis, refined by the parabola through each local maximum."""
-    xp = namespace(values)
-    fall, rise = values - xp.roll(values, -1, axis=0), values - xp.roll(values, 1, axis=0)
-    lift = (rise - fall) ** 2 / (8 * (rise + fall) + 1e-30)
-    return xp.where((rise >= 0) & (fall >= 0), values + lift, values).max(axis=0)
 
 
 def prior_frame(setting: Setting) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -211,7 +264,7 @@ def _frame(omega: np.ndarray, beta0: float) -> np.ndarray:
 
 def sweep(setting: Setting, kind: str, scale: float = 1.0) -> Sweep:
     covariance = setting.covariance
-    units, omega, phi = (covariance.units, *covariance.unitless_factors) if kind == "LR" else prior_frame(setting)
+    units, omega, phi = prior_frame(setting) if kind.startswith("MM") else (covariance.units, *covariance.unitless_factors)
     beta0 = float(setting.beta0) * units[1] / units[0]
     directions = _frame(omega, beta0)
     if kind == "MM1":
