@@ -50,18 +50,20 @@ def _from_first_process(data: bytes | None, chosen: devices.Devices) -> bytes | 
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any], chosen: devices.Devices) -> None:
-        self.path, self.settings, self._devices = files.as_path("checkpoint", path), settings, chosen
+    def __init__(self, path: str | os.PathLike[str], chosen: devices.Devices) -> None:
+        self.path, self._devices = files.as_path("checkpoint", path), chosen
+        self.settings: dict[str, Any] = {}  # Of this run.
         self._failures = 0
         if devices.is_first_process(chosen):
             files.require_writable_file("checkpoint", self.path)
+        self._content = self._read()
 
     def _refuse(self, reason: str) -> ValueError:
         return ValueError(
             f"checkpoint {str(self.path)!r} {reason}; it was left as it is, so delete it or name another file"
         )
 
-    def load(self) -> dict[int, Progress]:
+    def _read(self) -> dict[str, Any]:
         data = self.path.read_bytes() if self.path.is_file() else None
         if devices.spans_processes(self._devices):
             data = _from_first_process(data, self._devices)
@@ -77,7 +79,18 @@ class Checkpoint:
             raise self._refuse("is damaged, or is not a checkpoint")
         if version > VERSION:
             raise self._refuse(f"has format version {version}, which needs a newer ivjax")
-        if changed := [name for name, value in self.settings.items() if content["settings"].get(name) != value]:
+        return content
+
+    @property
+    def methods(self) -> list[str]:
+        """The engines that wrote the file, by job."""
+        return self._content["settings"]["method"] if self._content else []
+
+    def progress(self) -> dict[int, Progress]:
+        if not (content := self._content):
+            return {}
+        saved = content["settings"]
+        if changed := [name for name in self.settings | saved if saved.get(name) != self.settings.get(name)]:
             raise self._refuse(f"comes from a run with other settings ({', '.join(changed)})")
         return {int(index): Progress(done, np.array(total)) for index, (done, total) in content["jobs"].items()}
 

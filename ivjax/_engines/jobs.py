@@ -1,24 +1,32 @@
 """A computation as a sum over numbered units, which is all that progress and checkpoints need of it."""
 
+import contextlib
 import sys
 import time
-from typing import Any
+import warnings
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .._numerics import devices
+from .._numerics.errors import ConvergenceError, ConvergenceWarning
 from .checkpoint import Checkpoint, Progress
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _SAVE_SECONDS = 1.0
 
 
 class Job:
-    """Computes one or more curves. Set-up that takes time belongs in `run`, after every check has passed."""
+    """Computes one or more curves. Set-up that takes time belongs in its steps, after every check has passed."""
 
     curves: tuple[str, ...]
     method: str
     draws: int | None
     units: int
+    residual: np.ndarray | None = None  # After `finish`, for each curve: by how much its conditions were missed.
+    backup: "Backup | None" = None
 
     @property
     def chunk(self) -> int:
@@ -29,16 +37,37 @@ class Job:
         """The contribution of these units to the total."""
         raise NotImplementedError
 
+    def advance(self, start: int, stop: int, total: np.ndarray) -> np.ndarray:
+        return total + self.run(start, stop)
+
+    def goal(self, done: int, total: np.ndarray) -> int:
+        """The number of units at which to look again; `done` itself if the job is finished."""
+        return self.units
+
+    def share_done(self, done: int) -> float:
+        return done / self.units
+
+    def retire(self, total: np.ndarray, settled: np.ndarray) -> np.ndarray:
+        """Note in the total which curves and cells need no more draws, if the job can spare them."""
+        return total
+
     def finish(self, total: np.ndarray) -> np.ndarray:
         """Power and error from the total, as an array of 2 x curves x cells."""
         raise NotImplementedError
 
     def result(self) -> np.ndarray:
         """Run it now, as a step of some larger piece of work."""
-        return execute([self], devices.current(), progress=False)[0]
+        return execute([self], devices.current(), progress=False)[0][1]
 
 
-def _bar(jobs: int, progress: bool | None, chosen: devices.Devices) -> Any:
+class Backup(NamedTuple):
+    """The job that takes over if another's error exceeds `accuracy`."""
+
+    job: Job
+    accuracy: float
+
+
+def _bar(jobs: int, progress: bool | None, chosen: devices.Devices) -> "tqdm":
     from tqdm import tqdm
 
     if progress is None:
@@ -53,25 +82,47 @@ def _bar(jobs: int, progress: bool | None, chosen: devices.Devices) -> Any:
     )
 
 
+class _Runner:
+    def __init__(self, jobs: int, bar: "tqdm", checkpoint: Checkpoint | None, state: dict[int, Progress]) -> None:
+        self._jobs, self._bar, self._checkpoint, self._state = jobs, bar, checkpoint, state
+        self._last_save = time.monotonic()
+
+    def _complete(self, job: Job, index: int) -> np.ndarray:
+        done, total = self._state.get(index, (0, np.zeros((), np.int64)))
+        self._bar.set_description_str(job.curves[0].removesuffix(" lower"), refresh=False)
+        while done < (goal := job.goal(done, total)):
+            stop = min(done + job.chunk, goal)
+            self._state[index] = done, total = Progress(stop, job.advance(done, stop, total))
+            self._bar.update(max(index % self._jobs + job.share_done(done) - self._bar.n, 0))
+            if self._checkpoint and time.monotonic() - self._last_save > _SAVE_SECONDS:
+                self._checkpoint.save(self._state, last=False)
+                self._last_save = time.monotonic()
+        return job.finish(total)
+
+    def __call__(self, job: Job, index: int) -> tuple[Job, np.ndarray]:
+        if job.backup is None:
+            return job, self._complete(job, index)
+        with (
+            warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
+            contextlib.suppress(ConvergenceError),
+        ):
+            result = self._complete(job, index)
+            if result[1].max() <= job.backup.accuracy:
+                return job, result
+        message = f"quadrature for {job.curves[0]} did not converge, so its power falls back to method='qmc'"
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        return job.backup.job, self._complete(job.backup.job, self._jobs + index)
+
+
 def execute(
     jobs: list[Job], chosen: devices.Devices, progress: bool | None, checkpoint: Checkpoint | None = None
-) -> list[np.ndarray]:
-    state = checkpoint.load() if checkpoint else {}
-    results, last_save = [], time.monotonic()
+) -> list[tuple[Job, np.ndarray]]:
+    """Each job's result, with the job that gave it."""
+    state = checkpoint.progress() if checkpoint else {}
     with _bar(len(jobs), progress, chosen) as bar, devices.using(chosen):
         try:
-            for index, job in enumerate(jobs):
-                done, total = state.get(index, (0, np.zeros((), np.int64)))
-                bar.set_description_str(job.curves[0].removesuffix(" lower"), refresh=False)
-                while done < job.units:
-                    stop = min(done + job.chunk, job.units)
-                    state[index] = done, total = Progress(stop, total + job.run(done, stop))
-                    bar.update(index + done / job.units - bar.n)
-                    if checkpoint and time.monotonic() - last_save > _SAVE_SECONDS:
-                        checkpoint.save(state, last=False)
-                        last_save = time.monotonic()
-                results.append(job.finish(total))
+            run = _Runner(len(jobs), bar, checkpoint, state)
+            return [run(job, index) for index, job in enumerate(jobs)]
         finally:
             if checkpoint:
                 checkpoint.save(state, last=True)
-    return results

@@ -7,10 +7,17 @@ import numpy as np
 
 from .._model.design import Cells
 from .._numerics import checks, devices
+from .._regions.calibrated import CalibratedRule
 from .._regions.rules import InvariantRule, VectorRule
-from .jobs import Job
-from .quadrature import QuadratureJob
+from . import calibrated_qmc, qmc, vector_simulation
+from .calibrated_qmc import CalibratedQmcJob
+from .counting import BLOCK
+from .exact import quadrature_job
+from .jobs import Backup, Job
+from .qmc import Budget, InvariantQmcJob
 from .simulation import DEFAULT_DRAWS, SimulationJob
+from .tolerance import UntilPrecise
+from .vector_qmc import VectorQmcJob
 from .vector_simulation import DEFAULT_CALIBRATED_DRAWS, VectorSimulationJob
 
 MAX_DRAWS = 10**12
@@ -25,26 +32,59 @@ class Options:
     seed: int
     dtype: np.dtype
     devices: devices.Devices
+    tolerance: float | None = None
 
     def simulates(self, name: str, has_quadrature: bool) -> bool:
         if self.method == "quadrature" and not has_quadrature:
             raise ValueError(
-                f"method='quadrature' does not apply to {name} here: it needs an invariant test whose acceptance "
-                "region is convex and holds the origin; use method='simulation' or 'auto'"
+                f"method='quadrature' does not apply to {name} here: it needs an invariant test, one regressor and "
+                "a sigma that is a Kronecker product; use method='auto', 'qmc' or 'simulation'"
             )
-        return self.method == "simulation" or not has_quadrature
+        return self.method in ("simulation", "qmc") or not has_quadrature
 
-    def invariant_job(self, name: str, rule: InvariantRule, m: np.ndarray, t: np.ndarray, floor: Any = None) -> Job:
+    @property
+    def _budget(self) -> Budget:
+        return Budget(self.draws, self.tolerance)
+
+    def _plain_draws(self, default: int) -> int:
+        return self.draws or (default if self.tolerance is None else self._budget.worst_case)
+
+    def _staged(self, job: Job, draws_per_unit: int, first_stage: int) -> Job:
+        return job if self.tolerance is None else UntilPrecise(job, self.tolerance, draws_per_unit, first_stage)
+
+    def invariant_job(
+        self, name: str, rule: InvariantRule, m: np.ndarray, t: np.ndarray, floor: np.ndarray | None = None
+    ) -> Job:
         if not self.simulates(name, rule.has_quadrature(self.alpha)):
-            return QuadratureJob((name,), rule, self.alpha, m, t, floor)
-        return SimulationJob((name,), rule, self.alpha, m, t, self.draws or DEFAULT_DRAWS, self.seed, self.dtype)
+            job = quadrature_job(name, rule, self.alpha, m, t, floor)
+            if rule.tentative and self.method == "auto":
+                job.backup = Backup(
+                    dataclasses.replace(self, method="qmc").invariant_job(name, rule, m, t), rule.accuracy
+                )
+            return job
+        if self.method == "simulation":
+            draws = self._plain_draws(DEFAULT_DRAWS)
+            return self._staged(SimulationJob((name,), rule, self.alpha, m, t, draws, self.seed, self.dtype), BLOCK, 1)
+        nets = InvariantQmcJob(name, rule, self.alpha, m, t, self._budget, self.seed, self.dtype)
+        return self._staged(nets, nets.block, qmc.FEWEST_BLOCKS)
+
+    def calibrated_job(self, rules: dict[str, CalibratedRule], cells: Cells) -> Job:
+        self.simulates(next(iter(rules)), False)
+        job = CalibratedQmcJob(rules, self.alpha, cells.mean_matrices(), self._budget, self.seed, self.dtype)
+        return self._staged(job, job.block, calibrated_qmc.FEWEST_BLOCKS)
 
     def job(self, name: str, rule: InvariantRule | VectorRule, cells: Cells) -> Job:
         if isinstance(rule, InvariantRule):
             return self.invariant_job(name, rule, cells.m, cells.t)
         self.simulates(name, False)
-        draws = self.draws or (DEFAULT_CALIBRATED_DRAWS if rule.calibrated else DEFAULT_DRAWS)
-        return VectorSimulationJob((name,), rule, self.alpha, cells.mean_matrices(), draws, self.seed, self.dtype)
+        if self.method == "simulation":
+            draws = self._plain_draws(DEFAULT_CALIBRATED_DRAWS if rule.calibrated else DEFAULT_DRAWS)
+            job = VectorSimulationJob((name,), rule, self.alpha, cells.mean_matrices(), draws, self.seed, self.dtype)
+            return self._staged(job, 1, 64) if rule.calibrated else self._staged(job, vector_simulation.BLOCK, 4)
+        if isinstance(rule, CalibratedRule):
+            return self.calibrated_job({name: rule}, cells)
+        nets = VectorQmcJob(name, rule, self.alpha, cells.mean_matrices(), self._budget, self.seed, self.dtype)
+        return self._staged(nets, nets.block, qmc.FEWEST_BLOCKS)
 
 
 def level(alpha: Any) -> float:
@@ -69,9 +109,16 @@ def _dtype(dtype: Any, chosen: devices.Devices) -> np.dtype:
 
 
 def checked(
-    alpha: Any, method: Any = "auto", draws: Any = None, seed: Any = 0, dtype: Any = None, chosen: Any = None
+    alpha: Any,
+    method: Any = "auto",
+    draws: Any = None,
+    seed: Any = 0,
+    dtype: Any = None,
+    chosen: Any = None,
+    tolerance: Any = None,
 ) -> Options:
-    alpha, method = level(alpha), checks.choice("method", method, ("auto", "quadrature", "simulation"))
+    alpha, method = level(alpha), checks.choice("method", method, ("auto", "quadrature", "qmc", "simulation"))
     draws = None if draws is None else checks.whole_number("draws", draws, 1, MAX_DRAWS)
     seed, chosen = checks.whole_number("seed", seed, 0, 2**32 - 1), devices.choose(chosen)
-    return Options(alpha, method, draws, seed, _dtype(dtype, chosen), chosen)
+    tolerance = None if tolerance is None else checks.between("tolerance", tolerance, 1e-8, 1)
+    return Options(alpha, method, draws, seed, _dtype(dtype, chosen), chosen, tolerance)

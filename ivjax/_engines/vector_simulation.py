@@ -63,8 +63,11 @@ class VectorSimulationJob(Job):
     method = "simulation"
 
     def __post_init__(self) -> None:
-        self._pairs = self.draws * (BLOCK if self.rule.calibrated else 1)
         self.units = math.ceil(self._pairs / BLOCK)
+
+    @property
+    def _pairs(self) -> int:
+        return self.draws * (BLOCK if self.rule.calibrated else 1)
 
     @property
     def chunk(self) -> int:

@@ -33,14 +33,17 @@ def power(
     devices: DeviceChoice = None,
     progress: bool | None = None,
     checkpoint: Path | None = None,
+    tolerance: float | None = None,
 ) -> Curves:
     """The rejection probability of one test, or of a list of them, at every cell of a design.
 
     Args:
         tests: Names such as "CLR", in any letter case, or objects such as `WAP(...)`.
-        method: "quadrature", "simulation", or "auto" for quadrature wherever it applies.
-        draws: Draws of T for each cell, when simulating. The default is 100,000, each with one S. A test
-            that is calibrated for each T takes 512 by default, each with 1,024 draws of S.
+        method: "quadrature", "qmc" (randomised quasi-Monte Carlo), "simulation" (independent draws, as a plain
+            check), or "auto" for quadrature wherever it applies and qmc elsewhere.
+        draws: Draws of T for each cell: about 100,000 by default, or 512 for a test that is calibrated for each T.
+            qmc rounds it up to whole blocks.
+        tolerance: Draw until every error is below this. `draws` is then the most that may be taken.
         seed: With `draws` and `dtype`, it fixes a simulated result, on any number of devices.
         dtype: "float32" or "float64" for the draws; by default float64 on a CPU and float32 elsewhere.
         devices: How many of JAX's devices to use, or a list of them; all by default.
@@ -51,7 +54,7 @@ def power(
     >>> curves.to_frame().power.round(5).tolist()
     [0.38641, 0.26909]
     """
-    options = checked(alpha, method, draws, seed, dtype, devices)
+    options = checked(alpha, method, draws, seed, dtype, devices, tolerance)
     return Plan(design, options, tests=listed(tests)).run(progress, checkpoint)
 
 
@@ -67,6 +70,7 @@ def envelope(
     devices: DeviceChoice = None,
     progress: bool | None = None,
     checkpoint: Path | None = None,
+    tolerance: float | None = None,
 ) -> Curves:
     """The most power that any test of a class has at each cell. The options are those of `power`.
 
@@ -77,7 +81,7 @@ def envelope(
     >>> envelope(Design.polar(5, 16.0, 0.5)).to_frame().power.round(5).tolist()
     [0.39043]
     """
-    options = checked(alpha, method, draws, seed, dtype, devices)
+    options = checked(alpha, method, draws, seed, dtype, devices, tolerance)
     return Plan(design, options, kinds=[kind]).run(progress, checkpoint)
 
 

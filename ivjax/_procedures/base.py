@@ -19,6 +19,10 @@ class Test:
     def _vector_rule(self, setting: Setting) -> VectorRule | None:
         return None
 
+    def _simulates_vectors(self, setting: Setting) -> bool:
+        """Whether plain simulation takes the vector rule even beside an invariant one, as a seed's meaning needs."""
+        return False
+
     def _identity(self) -> object:
         """Whatever tells this test from another, for checkpoints."""
         return self.name

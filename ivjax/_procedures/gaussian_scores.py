@@ -4,7 +4,6 @@ For a fixed direction a, a Gaussian prior on mu, or maximising over mu, gives a 
 quadratic in S once T is known. A weight is a sum of their exponentials, and LR is their maximum.
 """
 
-from .._regions.exponents import Exponents, LocalScore, Quadratics
 import dataclasses
 import functools
 import math
@@ -17,7 +16,8 @@ from .._model.setting import Setting
 from .._numerics import extrema, quadrature
 from .._numerics.arrays import Array, logsumexp, matrix_power, namespace, pytree, repeat, solve_lower, static
 from .._numerics.errors import ConvergenceError
-from .._regions.interfaces import OfS, Score
+from .._regions.exponents import Exponents, LocalScore, Quadratics
+from .._regions.interfaces import OfS, QuadraticScore
 
 _MAX_NODES = 1024
 _NODE_ERROR = 0.004  # Root mean square, in the log. It moves power by about a hundredth of that.
@@ -45,7 +45,7 @@ class _Factors(NamedTuple):
 
 
 def _integrate_mu(loadings: Array, precision: Array | None, maximise: bool = False) -> _Factors:
-    """For (S, T) = loadings mu + noise and mu ~ N(0, I / precision). Without a precision, mu is flat or maximised out."""
+    """For (S, T) = loadings mu + noise, with mu ~ N(0, I / precision), or else flat or maximised out."""
     xp, k = namespace(loadings), loadings.shape[-1]
     information = loadings.mT @ loadings
     if precision is not None:
@@ -53,11 +53,13 @@ def _integrate_mu(loadings: Array, precision: Array | None, maximise: bool = Fal
     lower = xp.linalg.cholesky(information)
     whitened = solve_lower(lower, loadings.mT)
     log_mass = -xp.sum(xp.log(xp.diagonal(lower, axis1=1, axis2=2)), axis=1) * (not maximise)
-    return _Factors(whitened[..., :k], whitened[..., k:], log_mass + (0 if precision is None else k / 2 * xp.log(precision)))
+    return _Factors(
+        whitened[..., :k], whitened[..., k:], log_mass + (0 if precision is None else k / 2 * xp.log(precision))
+    )
 
 
 @pytree
-class PointMasses(Score):
+class PointMasses(QuadraticScore):
     means: Array  # Of (S, T), one per row.
     log_mass: Array
 
@@ -83,13 +85,17 @@ class PointMasses(Score):
 
 
 @pytree
-class GaussianMixture(Score):
+class GaussianMixture(QuadraticScore):
     loadings: Array  # Of a standard normal mu, one per value of beta.
     log_mass: Array
 
     @property
     def terms(self) -> int:
         return self.log_mass.shape[-1]
+
+    @property
+    def local_size(self) -> int:
+        return self.loadings.size
 
     def _factors(self) -> _Factors:
         return _integrate_mu(self.loadings, namespace(self.loadings).ones_like(self.log_mass)).weighted(self.log_mass)
@@ -105,7 +111,7 @@ class GaussianMixture(Score):
 
 
 @pytree
-class Sweep(Score):
+class Sweep(QuadraticScore):
     """An integral or maximum over the loadings start cos(angle) + turn sin(angle); angle 0 is the null.
 
     The integrand has period pi and a peak that narrows like 1 / |T|. The map
@@ -134,7 +140,9 @@ class Sweep(Score):
             return _integrate_mu(loadings, xp.ones_like(angle) if self.kind == "MM2" else None, self.kind == "LR")
         # Here beta - beta0 = tan(angle) is standard normal, and the loadings are per unit of cos(angle).
         cosine2 = xp.maximum(cosine**2, 1e-6)
-        return _integrate_mu(loadings, cosine2).weighted(math.log(math.pi / 2) / 2 - sine**2 / cosine2 / 2 - xp.log(cosine2))
+        return _integrate_mu(loadings, cosine2).weighted(
+            math.log(math.pi / 2) / 2 - sine**2 / cosine2 / 2 - xp.log(cosine2)
+        )
 
     def _rule(self, count: int, centre: Array, width: Array) -> tuple[_Factors, Array, Array]:
         """The nodes, their log weights, and u."""
@@ -264,7 +272,9 @@ def _frame(omega: np.ndarray, beta0: float) -> np.ndarray:
 
 def sweep(setting: Setting, kind: str, scale: float = 1.0) -> Sweep:
     covariance = setting.covariance
-    units, omega, phi = prior_frame(setting) if kind.startswith("MM") else (covariance.units, *covariance.unitless_factors)
+    units, omega, phi = (
+        prior_frame(setting) if kind.startswith("MM") else (covariance.units, *covariance.unitless_factors)
+    )
     beta0 = float(setting.beta0) * units[1] / units[0]
     directions = _frame(omega, beta0)
     if kind == "MM1":

@@ -13,13 +13,15 @@ from .._model.setting import Setting
 from .._numerics import devices, dual, quadrature, roots
 from .._numerics.arrays import Array, logsumexp, pytree, static
 from .._numerics.errors import ConvergenceError
-from .convex import invert_levels
-from .interfaces import Decider, OfS, Score
+from .convex import LOPSIDED_LIMIT, invert_levels
+from .exponents import LocalScore
+from .interfaces import Decider, OfS, QuadraticScore, Score
 from .rules import Outcome, VectorRule
 
 NULL_DRAWS = 16_384
 MAX_K = 60
 SMALLEST_P = 1e-6
+_LARGEST_LOCAL_SCORE = 2**21
 
 
 class NullDraws(NamedTuple):
@@ -121,6 +123,21 @@ class CalibratedRule(VectorRule):
             raise ValueError(
                 f"k={self.setting.k}; tests calibrated by simulation need k <= {MAX_K}, so use AR, LM or CQLR"
             )
+
+    def has_rays(self, alpha: float) -> bool:
+        """Whether the region is convex and holds the origin. An SU region's centre of mass is the origin."""
+        quadratic = isinstance(self.score, QuadraticScore) and self.score.local_size <= _LARGEST_LOCAL_SCORE
+        return quadratic and (self.strongly_unbiased or alpha <= LOPSIDED_LIMIT)
+
+    def shares_rays(self, other: "CalibratedRule", alpha: float) -> bool:
+        """Whether the two are the similar and the SU test of one score."""
+        (ours, structure), (theirs, their_structure) = jax.tree.flatten(self.score), jax.tree.flatten(other.score)
+        pair = self.has_rays(alpha) and other.has_rays(alpha) and self.strongly_unbiased != other.strongly_unbiased
+        return pair and str(structure) == str(their_structure) and all(map(np.array_equal, ours, theirs))
+
+    def local_scores(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
+        assert isinstance(self.score, QuadraticScore)
+        return self.score.near(samples, fewest_nodes)
 
     def calibration(self, alpha: float, seed: int, count: int) -> Calibration:
         piece = min(devices.inner_width(256, self.score.terms + self.setting.k**2), count // 4)

@@ -1,14 +1,13 @@
 """Rules for averaging over the directions of S.
 
 Directions lie on rings about an axis, at the nodes of a Gauss rule in the angle to it. That is exact for a region
-with that axis of symmetry. Each ring holds an orthonormal frame and its mirror image, which is exact for the first three
-moments of any departure from symmetry. A random turn for each T makes what remains average out.
+with that axis of symmetry. Each ring holds an orthonormal frame and its mirror image, which is exact for the first
+three moments of any departure from symmetry. A random turn for each T makes what remains average out.
 """
 
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
@@ -23,20 +22,17 @@ class Directions(NamedTuple):
     units: Array
     weights: Array
 
-    def turned(self, axis: Array, key: Array) -> "Directions":
-        """With the first coordinate along `axis`, and the others at random about it."""
-        k = len(axis)
-        noise = jax.random.normal(key, (2, k), axis.dtype)
-        if k <= 2:  # The angles are equally spaced, so any axis does.
+    def turned(self, axis: Array, noise: Array) -> "Directions":
+        """With the first coordinate along `axis`, and the others turned about it by a k x k normal matrix."""
+        if len(axis) <= 2:  # The angles are equally spaced, so any axis does.
             return self._replace(units=reflected(self.units, noise[0]))
-        signs, mirror = jnp.sign(noise[0]).at[0].set(1), noise[1].at[0].set(0)
-        turn = signs[:, None] * (jnp.eye(k, dtype=axis.dtype) - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror))
+        turn = jnp.eye(len(axis), dtype=axis.dtype).at[1:, 1:].set(jnp.linalg.qr(noise[1:, 1:])[0])
         return self._replace(units=self.units @ reflected(turn, axis))
 
 
 def reflected(rows: Array, axis: Array) -> Array:
     """The rows in a mirror that takes the first coordinate to `axis`, up to its sign."""
-    unit = axis / jnp.maximum(jnp.linalg.norm(axis), 1e-30)
+    unit = axis / jnp.maximum(jnp.linalg.norm(axis), 1e-18)
     mirror = unit.at[0].add(jnp.where(unit[0] < 0, -1, 1))
     return rows - jnp.outer(rows @ mirror, 2 * mirror / (mirror @ mirror))
 
@@ -44,7 +40,8 @@ def reflected(rows: Array, axis: Array) -> Array:
 def _rings(k: int, count: int, alpha: float) -> tuple[np.ndarray, np.ndarray]:
     """Positive cosines and their weights."""
     if k < 10:
-        return tuple(part[count:] for part in quadrature.sphere_cosines(k, 2 * count))  # type: ignore[return-value]
+        cosines, weights = quadrature.sphere_cosines(k, 2 * count)
+        return cosines[count:], weights[count:]
     # With many instruments, the caps about the axis hold nothing that matters beside alpha.
     first = np.arcsin(np.sqrt(scipy.special.betaincinv((k - 1) / 2, 0.5, 1e-4 * alpha)))
     angles = first + (np.pi / 2 - first) * (np.arange(count) + 0.5) / count

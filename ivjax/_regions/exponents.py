@@ -58,6 +58,10 @@ class Exponents:
     def __call__(self, s: Array) -> Array:
         return self.combined(self.nodes(s))
 
+    @property
+    def at_origin(self) -> Array:
+        return self.combined(self.nodes.constant[:, None])[0]
+
     def along(self, directions: Array) -> Callable[[Array], tuple[Array, Array]]:
         """The score and its derivative at radii of shape 2 x directions: along each direction, and against it."""
         xp, (curvature, slope, constant) = namespace(directions), self.nodes
@@ -94,7 +98,7 @@ class Exponents:
         bend = bend / xp.maximum(xp.trace(bend), 1e-30)
         for _ in range(4):
             bend = bend @ bend / xp.maximum(xp.sum(bend * bend), 1e-30)
-        return bend @ start
+        return (bent := bend @ start) / xp.maximum(xp.linalg.norm(bent), 1e-18)
 
 
 @pytree

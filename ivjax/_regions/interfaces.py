@@ -3,7 +3,6 @@
 Each is a `pytree`: its arrays are the input of a compiled program, and its static fields are part of the program.
 """
 
-from .exponents import LocalScore
 import abc
 from collections.abc import Callable
 from typing import Any, Self
@@ -11,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._numerics.arrays import Array
+from .exponents import LocalScore
 
 OfS = Callable[[Array], Array]  # One value for each row of S.
 
@@ -57,21 +57,27 @@ class Score(abc.ABC):
         """The score with enough quadrature nodes, if it has any, for such values of T."""
         return self
 
-    def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore] | None:
-        """If the score is made of convex quadratics in S: that form, which lets its region be found along rays.
-
-        There is one for each row of `samples`, which holds a centre and then other values of T that it must serve.
-        """
-        return None
-
-    @property
-    def scale(self) -> float:
-        """The score over the value of that form."""
-        return 1.0
-
     def observe(self, s: np.ndarray, t: np.ndarray) -> float | None:
         """The value at one point, if `given` is accurate only where the null puts S."""
         return None
+
+
+class QuadraticScore(Score):
+    """A score that is made of convex quadratics in S, which lets its region be found along rays."""
+
+    @abc.abstractmethod
+    def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
+        """One for each row of `samples`, which holds a centre and then other values of T that it must serve."""
+
+    @property
+    def scale(self) -> float:
+        """The score over the value of its local form."""
+        return 1.0
+
+    @property
+    def local_size(self) -> int:
+        """The numbers in a local form."""
+        return self.terms
 
 
 class Decider(abc.ABC):

@@ -93,6 +93,9 @@ def _slopes(shared: tuple, row: tuple) -> tuple[Array, Array]:
 class LocallyUnbiasedRule(CalibratedRule):
     mu: np.ndarray | None = None
 
+    def has_rays(self, alpha: float) -> bool:
+        return False
+
     def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:
         setting, k = self.setting, self.setting.k
         assert self.mu is not None

@@ -9,6 +9,7 @@ A similar test has no tilt, and meets only the first. Evaluating the score is th
 gives a parabola along every ray, on which the conditions are then solved, until the radii stop moving.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -213,17 +214,22 @@ def _ball(rule: Directions, radius: Array) -> Region:
     return Region(zero, jnp.zeros_like(rule.units[0]), jnp.full((2, len(rule.units)), radius, zero.dtype), zero)
 
 
-def solve(along: Along, rule: Directions, level: Level, unbiased: tuple[bool, ...]) -> list[Region]:
-    """The similar region, the SU region or both. `along` gives the score's rise from the origin."""
+def solve(along: Along, rule: Directions, level: Level, unbiased: tuple[bool, ...]) -> tuple[list[Region], Array]:
+    """The similar region, the SU region or both, from the score's rise from the origin.
+
+    Also a rough similar threshold, and how fast the size falls with it.
+    """
     ball = _ball(rule, level.ball)
-    first, regions = _Parabolas.through(ball.radii, *along(ball.radii)), []
-    for tilted in unbiased:
-        if tilted:
-            start, step = _symmetric_start(first, rule, level, ball), _unbiased_step
-        else:
-            start, step = _similar_step(first, rule, level, _guess(first, rule, ball)), _similar_step
-        regions.append(_refined(along, rule, lambda model, old, step=step: step(model, rule, level, old), start))  # type: ignore[misc]
-    return regions
+    first = _Parabolas.through(ball.radii, *along(ball.radii))
+    rough = _similar_step(first, rule, level, _guess(first, rule, ball))
+
+    def region(tilted: bool) -> Region:
+        step = functools.partial(_unbiased_step if tilted else _similar_step, rule=rule, level=level)
+        start = _symmetric_start(first, rule, level, ball) if tilted else rough
+        return _refined(along, rule, lambda model, old: step(model, start=old), start)
+
+    slope = jnp.sum(_density(rule, rough.radii) * first.crossing(rough.threshold, level.cap)[1])
+    return [region(tilted) for tilted in unbiased], jnp.stack([rough.threshold, slope])
 
 
 def tail(along: Along, rule: Directions, level: Level, height: Array) -> Array:

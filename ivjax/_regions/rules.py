@@ -60,6 +60,8 @@ class InvariantRule(abc.ABC):
 
     form = "upper"
     symmetric = False  # Unchanged when z changes sign.
+    accuracy = 1e-6  # What its quadrature should reach.
+    tentative = False  # Its quadrature may fail, as nothing is known of the statistic; "auto" then falls back.
     table_limit = 513  # The most values of tau at which simulation may ask for critical values.
 
     @property

@@ -1,0 +1,140 @@
+"""Randomised quasi-Monte Carlo: each block is one Sobol net with its own random shift.
+
+Blocks are independent, so their spread gives the standard error, and no result depends on how they are shared out.
+"""
+
+import abc
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model import draws as sampling
+from .._numerics import chi, nets
+from .._numerics.arrays import Array, pytree
+from .._regions.rules import InvariantRule
+from .counting import BLOCK, Counter, NoiseSource
+from .jobs import Job
+
+FEWEST_BLOCKS = 32
+_RUNS = 128
+
+
+class Budget(NamedTuple):
+    draws: int | None  # With a tolerance, the most that may be taken.
+    tolerance: float | None
+
+    def blocks(self, default: int, spread: float, fewest: int, largest: int) -> tuple[int, int]:
+        """The size of a block, a power of two, and the number of them. `spread` guesses error times sqrt(draws)."""
+        most = self.draws or (default if self.tolerance is None else self.worst_case)
+        expected = most if self.tolerance is None else min(most, max((spread / self.tolerance) ** 2, default / 2))
+        size = min(1 << max(int(expected // fewest).bit_length() - 1, 0), largest)
+        return size, max(math.ceil(most / size), 8)
+
+    @property
+    def worst_case(self) -> int:
+        """Draws that meet the tolerance even if each is a toss of a coin."""
+        assert self.tolerance is not None
+        return min(max(math.ceil(0.3 / self.tolerance**2), 4096), 10**12)
+
+
+class Sums(NamedTuple):
+    """Over blocks, by curve and cell. A block gives a weighted rate x and its mean weight y."""
+
+    blocks: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    xx: np.ndarray
+    xy: np.ndarray
+    yy: np.ndarray
+    residual: np.ndarray
+    retired: np.ndarray
+
+
+class QmcJob(Job):
+    """A unit is a block."""
+
+    method = "qmc"
+
+    def __init__(self, curves: tuple[str, ...], cells: int, block: int, blocks: int, trials: int = 1) -> None:
+        self.curves, self.units, self.draws, self.block = curves, blocks, block * blocks, block
+        self._shape, self._trials = (len(Sums._fields), len(curves), cells), block * trials
+
+    @abc.abstractmethod
+    def estimates(self, blocks: np.ndarray, cells: np.ndarray) -> tuple[Array, Array, Array]:
+        """x, y and the solver's residual, by block, curve and cell. Only the cells marked true are needed."""
+
+    @abc.abstractmethod
+    def other_error(self, power: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """What the spread of the blocks cannot show."""
+
+    def advance(self, start: int, stop: int, total: np.ndarray) -> np.ndarray:
+        total = np.broadcast_to(total, self._shape).astype(float)
+        active = Sums(*total).retired == 0
+        x, y, residual = np.broadcast_arrays(*self.estimates(np.arange(start, stop), active.any(axis=0)))
+        terms = np.stack(Sums(np.ones_like(x), x, y, x * x, x * y, y * y, residual, np.zeros_like(x)), axis=1)
+        # Added one by one, so that rounding does not depend on where a run paused.
+        return np.cumsum(np.concatenate([total[None], terms * active]), axis=0)[-1]
+
+    def retire(self, total: np.ndarray, settled: np.ndarray) -> np.ndarray:
+        return np.stack(Sums(*total)._replace(retired=settled.astype(float)))
+
+    def finish(self, total: np.ndarray) -> np.ndarray:
+        sums = Sums(*total)
+        power, residual = sums.x / sums.y, sums.residual / sums.blocks
+        scatter = np.maximum(sums.xx - 2 * power * sums.xy + power**2 * sums.yy, 0) / (sums.blocks - 1)
+        # Blocks can agree by chance, so the error is never below that of a single rejection.
+        error = np.maximum(np.sqrt(scatter * sums.blocks) / sums.y, 1 / (sums.blocks * self._trials))
+        self.residual = residual.max(axis=1) if residual.any() else None
+        return np.stack([np.minimum(power, 1), np.hypot(error, self.other_error(np.minimum(power, 1), residual))])
+
+
+def run_rows(blocks: np.ndarray, block: int, run_length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each run of each block: the block, the run, and how many of its points count."""
+    runs = max(block // run_length, 1)
+    used = np.full(len(blocks) * runs, min(block, run_length), np.int32)
+    return np.repeat(blocks, runs).astype(np.uint32), np.tile(np.arange(runs, dtype=np.int32), len(blocks)), used
+
+
+@pytree
+class _ShiftedNet(NoiseSource):
+    net: nets.Net
+    seed: Array
+
+    def __call__(self, row: tuple[Array, Array, Array], k: int, dtype: np.dtype) -> tuple[sampling.Noise, Array]:
+        block, run, used = row
+        normal = nets.normals(self.net.run(run, nets.shifts(sampling.block_key(self.seed, block), 5)), dtype)
+        t_across, s_rest = chi.from_normal(k - 1, normal[4]), chi.from_normal(k - 2, normal[3])
+        return sampling.Noise(normal[0], normal[2], normal[1] * (k > 1), t_across, s_rest**2), used
+
+
+class InvariantQmcJob(QmcJob):
+    def __init__(
+        self,
+        name: str,
+        rule: InvariantRule,
+        alpha: float,
+        m: np.ndarray,
+        t: np.ndarray,
+        budget: Budget,
+        seed: int,
+        dtype: np.dtype,
+    ) -> None:
+        block, blocks = budget.blocks(FEWEST_BLOCKS * BLOCK, 0.12, FEWEST_BLOCKS, _RUNS * BLOCK)
+        super().__init__((name,), len(m), block, blocks)
+        source = _ShiftedNet(nets.net(5, BLOCK, _RUNS), np.uint32(seed))
+        self._counter = Counter(
+            name, rule, alpha, m, t, source, dtype, 0.003 * alpha / math.sqrt(FEWEST_BLOCKS * block)
+        )
+
+    @property
+    def chunk(self) -> int:
+        rows = run_rows(np.arange(1), self.block, BLOCK)
+        return max(self._counter.rows_per_chunk(rows) // len(rows[0]), 1)
+
+    def estimates(self, blocks: np.ndarray, cells: np.ndarray) -> tuple[Array, Array, Array]:
+        counts = self._counter.counts(run_rows(blocks, self.block, BLOCK))
+        return counts.reshape(len(blocks), -1, 1, len(cells)).sum(axis=1) / self.block, 1.0, 0.0
+
+    def other_error(self, power: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        return self._counter.table_error(power)

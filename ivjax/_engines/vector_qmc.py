@@ -1,0 +1,73 @@
+"""Quasi-Monte Carlo for tests of the vectors S and T that need no calibration."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._model.draws import block_key
+from .._numerics import devices, nets
+from .._numerics.arrays import Array, cast, pytree, take
+from .._numerics.errors import ConvergenceError
+from .._regions.directions import reflected
+from .._regions.interfaces import Decider
+from .._regions.rules import VectorRule
+from .qmc import FEWEST_BLOCKS, Budget, QmcJob, run_rows
+from .vector_simulation import typical_t
+
+_RUN_LENGTH, _RUNS = 1024, 64
+
+
+@pytree
+class _Run:
+    decide: Decider
+    parameters: Any
+    net: nets.Net
+    seed: Array
+
+    def __call__(self, row: tuple) -> tuple[Array, Array]:
+        block, run, used, means = row
+        (k, columns), key = means.shape, block_key(self.seed, block)
+        bits = self.net.run(run, nets.shifts(key, (k + 1) * columns))
+        noise = nets.polar(nets.normals(bits, means.dtype).reshape(k + 1, columns, _RUN_LENGTH))
+        both = means + jnp.stack([reflected(noise[:, j].T, means[:, j]) for j in range(columns)], axis=-1)
+        rejected, succeeded = self.decide(self.parameters, both[..., 0], both[..., 1:], jax.random.fold_in(key, run))
+        return jnp.sum(rejected & (jnp.arange(_RUN_LENGTH) < used), dtype=jnp.int32), jnp.asarray(succeeded)
+
+
+class VectorQmcJob(QmcJob):
+    def __init__(
+        self, name: str, rule: VectorRule, alpha: float, means: np.ndarray, budget: Budget, seed: int, dtype: np.dtype
+    ) -> None:
+        super().__init__((name,), len(means), *budget.blocks(2**16, 0.25, FEWEST_BLOCKS, _RUNS * _RUN_LENGTH))
+        self._rule, self._alpha, self._means, self._seed, self._dtype = rule, alpha, means, seed, dtype
+
+    @functools.cached_property
+    def _run(self) -> _Run:
+        decide, parameters = self._rule.decider(self._alpha, self._seed, typical_t(self._means))
+        _, k, columns = self._means.shape
+        net = nets.net((k + 1) * columns, _RUN_LENGTH, _RUNS)
+        return cast(_Run(decide, take(parameters, 0), net, np.uint32(self._seed)), self._dtype)
+
+    def _rows(self, blocks: np.ndarray, means: np.ndarray) -> tuple:
+        runs = run_rows(blocks, self.block, _RUN_LENGTH)
+        return *(np.tile(part, len(means)) for part in runs), np.repeat(means.astype(self._dtype), len(runs[0]), axis=0)
+
+    @property
+    def chunk(self) -> int:
+        rows = self._rows(np.arange(1), self._means[:1])
+        full = devices.layout(_Run.__call__, self._run, rows, 16, 1, devices.current())
+        return max(16 * full.size // (len(rows[0]) * len(self._means)), 1)
+
+    def estimates(self, blocks: np.ndarray, cells: np.ndarray) -> tuple[Array, Array, Array]:
+        rows, rates = self._rows(blocks, self._means[cells]), np.zeros((len(blocks), 1, len(cells)))
+        counts, succeeded = devices.map_rows(_Run.__call__, self._run, rows, batch=16, devices=devices.current())
+        if not succeeded.all():
+            raise ConvergenceError(f"the {self.curves[0]} test is not defined on some {self._dtype} draws; try float64")
+        rates[:, 0, cells] = counts.reshape(cells.sum(), len(blocks), -1).sum(axis=2).T / self.block
+        return rates, 1.0, 0.0
+
+    def other_error(self, power: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        return np.zeros_like(power)

@@ -1,0 +1,76 @@
+"""Sobol nets as 32-bit integers, and their digital shifts as normal draws.
+
+A net shifted by uniform random bits has uniform points, so each shift gives an independent, unbiased estimate.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+
+from . import chebyshev, chi, elementary
+from .arrays import Array
+
+_DEPTH = 4.7  # sqrt(-log(4 u (1 - u))) for the outermost 32-bit point is below this.
+
+
+class Net(NamedTuple):
+    """A long net as runs of equal length. Each run is the first one with some bits flipped."""
+
+    first_run: Array  # dimensions x points
+    flips: Array  # runs x dimensions
+
+    def run(self, index: Array, shift: Array) -> Array:
+        return self.first_run ^ (self.flips[index] ^ shift)[:, None]
+
+
+@functools.lru_cache(maxsize=16)
+def net(dimensions: int, run_length: int, runs: int) -> Net:
+    """Both counts are powers of two, and so is the number of runs in any part that is used as a net."""
+    from scipy.stats import qmc
+
+    sobol = qmc.Sobol(dimensions, bits=32, rng=0)
+    first_run, starts = sobol.random(run_length), []
+    for _ in range(runs - 1):
+        starts.append(sobol.random(1)[0])
+        sobol.fast_forward(run_length - 1)
+    first_run, starts = ((np.array(part) * 2.0**32).astype(np.uint32) for part in (first_run, [first_run[0], *starts]))
+    return Net(first_run.T.copy(), starts ^ starts[0])
+
+
+def shifts(key: Array, dimensions: int) -> Array:
+    return jax.random.bits(key, (dimensions,), jnp.uint32)
+
+
+@functools.cache
+def _quantile_series(double: bool) -> tuple[float, ...]:
+    depth = _DEPTH * (1 + chebyshev.nodes(96)) / 2
+    centred = np.sqrt(-np.expm1(-(depth**2)))
+    tail = np.exp(-(depth**2)) / (1 + centred) / 2
+    near = np.sqrt(2) * scipy.special.erfinv(np.minimum(centred, 0.9))
+    return chebyshev.fit(centred / np.where(centred < 0.9, near, -scipy.special.ndtri(tail)), 3e-10 if double else 3e-8)
+
+
+def normals(bits: Array, dtype: np.dtype) -> Array:
+    """The normal quantiles at the points, by arithmetic that vectorises."""
+    signed = jax.lax.bitcast_convert_type(bits, jnp.int32)
+    twice_tail = (jnp.where(signed < 0, ~signed, signed).astype(dtype) + 0.5) * 2.0**-31
+    centred = 1 - twice_tail
+    depth = jnp.sqrt(jnp.abs(elementary.log(twice_tail * (1 + centred))))
+    ratio = chebyshev.evaluate(_quantile_series(dtype == np.float64), depth * (2 / _DEPTH) - 1)
+    return jnp.where(signed < 0, centred, -centred) / ratio
+
+
+def polar(normal: Array) -> Array:
+    """k standard normals from k + 1, along the first axis, such that the second alone sets the length of the rest.
+
+    Power depends most on one coordinate and on that length, so they get a net's two best dimensions.
+    """
+    if len(normal) <= 3:
+        return normal[:-1]
+    rest = normal[2:]
+    length = chi.from_normal(len(rest), normal[1]) / jnp.sqrt(jnp.sum(rest * rest, axis=0) + 1e-30)
+    return jnp.concatenate([normal[:1], rest * length])
