@@ -1,6 +1,8 @@
 """The `ivjax` command."""
 
 import argparse
+import contextlib
+import io
 import json
 import os
 import re
@@ -77,25 +79,46 @@ def _parser() -> argparse.ArgumentParser:
     data = commands.add_parser("fit", help="p-values and confidence sets from a data file")
     data.set_defaults(run=_fit)
     add = data.add_argument
-    add("file", metavar="FILE", help="CSV, TSV, Stata, Excel or Parquet")
+    add("file", metavar="FILE", help="CSV, TSV, Stata, Excel or Parquet, compressed or not; or a Parquet folder")
     add(
         "formula",
         metavar="FORMULA",
         help='such as "lwage ~ exper + [educ ~ nearc4]"; it is evaluated as code',
     )
-    add("--cov", default="homoskedastic", help="homoskedastic (default), HC0, HC1, cluster or HAC")
-    add("--clusters", metavar="COLUMN", help="for --cov cluster")
-    add("--lags", type=int, help="for --cov HAC")
-    add("--weights", metavar="COLUMN", help="analytic weights")
-    add("--absorb", nargs="+", metavar="COLUMN", help="fixed effects")
+    add(
+        "--cov",
+        default="homoskedastic",
+        help="homoskedastic (default), HC0, HC1 or robust, cluster, HAC or driscoll-kraay",
+    )
+    add("--clusters", nargs="+", metavar="COLUMN", help="for --cov cluster: one column, or two")
+    add("--time", metavar="COLUMN", help="the period, for --cov driscoll-kraay; it orders the rows for --cov HAC")
+    add("--lags", type=int, help="for --cov HAC or driscoll-kraay")
+    add("--weights", metavar="COLUMN", help="weights of the rows")
+    add("--weight-type", default="analytic", help="analytic (default) or frequency")
+    add("--absorb", nargs="+", metavar="COLUMN", help='fixed effects, such as firm "state^year"')
     add("--beta0", type=float, nargs="+", default=0.0, help="null value, one for each regressor (default 0)")
-    add("--tests", nargs="+", metavar="TEST", help="default AR LM CLR, or AR LM CQLR with a robust covariance")
+    add("--tests", nargs="+", metavar="TEST", help="default AR LM CLR; a robust fit adds CQLR and, if needed, AR-wild")
     add("--level", type=float, default=0.95, help="confidence level (default 0.95)")
     add("--small-sample", action="store_true", help="refer AR to the F distribution")
     add("--seed", type=int, default=0, help="seed of simulated p-values (default 0)")
     add("--plot", metavar="FILE", help="also draw p-values against beta0")
     add("--json", action="store_true", help="print JSON instead of text")
     return parser
+
+
+def _clusters_last(argv: Sequence[str]) -> list[str]:
+    """Move --clusters and its columns to the end, so that it never takes a FILE or FORMULA that follows it."""
+    words = list(argv)
+    if "--clusters" not in words or "--" in words:
+        return words
+    start = words.index("--clusters")
+    end = next((place for place in range(start + 1, len(words)) if words[place].startswith("-")), len(words))
+    for count in range(end - start - 1, 0, -1):
+        rest = words[:start] + words[start + 1 + count :]
+        with contextlib.suppress(ValueError):
+            _parser().parse_args(rest)
+            return rest + words[start : start + 1 + count]
+    return words
 
 
 def _envelope(args: argparse.Namespace) -> None:
@@ -126,7 +149,17 @@ def _fit(args: argparse.Namespace) -> None:
 
         image_format(path := files.as_path("--plot", args.plot))
         files.require_writable_file("--plot", path)
-    result = fit(args.formula, args.file, args.cov, args.clusters, args.lags, args.weights, args.absorb)
+    result = fit(
+        args.formula,
+        args.file,
+        args.cov,
+        args.clusters,
+        args.lags,
+        args.weights,
+        args.absorb,
+        time=args.time,
+        weight_type=args.weight_type,
+    )
     request = args.tests, args.beta0, args.level, args.small_sample
     print(
         json.dumps(result.to_dict(*request, seed=args.seed), indent=2)
@@ -153,9 +186,17 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"ivjax: warning: {message}", file=sys.stderr)
 
 
+def _escape_what_cannot_be_shown() -> None:
+    """A character that the console's code page lacks is printed as an escape, such as \\u03b2."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    _escape_what_cannot_be_shown()
     try:
-        args = _parser().parse_args(argv)
+        args = _parser().parse_args(_clusters_last(sys.argv[1:] if argv is None else argv))
         os.environ.setdefault("MPLBACKEND", "agg")
         _cache_compiled_programs()
         with warnings.catch_warnings():

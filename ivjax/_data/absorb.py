@@ -7,6 +7,7 @@ solve the normal equations that remain (a Schur complement), by conjugate gradie
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 TOLERANCE = 1e-13
 MAX_ITERATIONS = 20_000
 MAX_LEVELS_FOR_EXACT_RANK = 2_000
+_ZERO_EIGENVALUE = 1e-10
 
 
 def _levels(codes: np.ndarray) -> int:
@@ -28,41 +30,76 @@ def _unit_dummies(codes: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((entries, codes, np.arange(len(codes) + 1)))
 
 
-def _largest_and_others(
-    effects: Sequence[np.ndarray], weights: np.ndarray
-) -> tuple[sparse.csr_array, sparse.csr_array | None]:
-    largest, *others = (_unit_dummies(codes, weights) for codes in sorted(effects, key=_levels, reverse=True))
-    return largest, sparse.hstack(others, format="csr") if others else None
+class Effects:
+    """The weighted dummies of several effects, and the normal equations of a regression on them."""
 
+    def __init__(self, effects: Sequence[np.ndarray], weights: np.ndarray | None = None) -> None:
+        weights = np.ones(len(effects[0])) if weights is None else weights
+        self.largest, *others = (_unit_dummies(codes, weights) for codes in sorted(effects, key=_levels, reverse=True))
+        self.others = sparse.hstack(others, format="csr") if others else sparse.csr_array((len(weights), 0))
 
-def absorb_in_place(values: np.ndarray, effects: Sequence[np.ndarray], weights: np.ndarray | None) -> None:
-    """Replace each column, already multiplied by the root of the weights, by its residual on the effects."""
-    largest, others = _largest_and_others(effects, np.ones(len(values)) if weights is None else weights)
+    @cached_property
+    def dummies(self) -> sparse.csr_array:
+        return sparse.hstack([self.largest, self.others], format="csr")
 
-    def within(column: np.ndarray) -> np.ndarray:
-        return column - largest @ (largest.T @ column)
+    @cached_property
+    def _products(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        return self.others.T @ self.others, self.largest.T @ self.others
 
-    for column in values.T:
-        column[:] = within(column)
-    if others is None:
-        return
+    def _schur_complement(self) -> np.ndarray:
+        gram, overlap = self._products
+        return (gram - overlap.T @ overlap).toarray()
 
-    gram, overlap = others.T @ others, largest.T @ others
-    overlap_t = overlap.T
-    normal = LinearOperator(gram.shape, lambda v: gram @ v - overlap_t @ (overlap @ v), dtype=float)
-    for column in values.T:
-        length = np.linalg.norm(column)
-        if length == 0:
-            continue
-        # The system is singular; a second sweep keeps rounding error from making it inconsistent too.
-        target = others.T @ within(column / length)
-        coefficients, failed = cg(normal, target, rtol=0.0, atol=TOLERANCE, maxiter=MAX_ITERATIONS)
+    def rank_of_others(self) -> int:
+        return int(np.count_nonzero(np.linalg.eigvalsh(self._schur_complement()) > _ZERO_EIGENVALUE))
+
+    @cached_property
+    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues of the Schur complement that are not zero, and their vectors."""
+        values, vectors = np.linalg.eigh(self._schur_complement())
+        return values[values > _ZERO_EIGENVALUE], vectors[:, values > _ZERO_EIGENVALUE]
+
+    def iterate(self, target: np.ndarray, tolerance: float) -> np.ndarray:
+        """Solve the Schur complement's equations by conjugate gradients."""
+        gram, overlap = self._products
+        overlap_t = overlap.T
+        normal = LinearOperator(gram.shape, lambda v: gram @ v - overlap_t @ (overlap @ v), dtype=float)
+        coefficients, failed = cg(normal, target, rtol=0.0, atol=tolerance, maxiter=MAX_ITERATIONS)
         if failed:
             raise ValueError(
                 f"absorb: the fixed effects did not converge in {MAX_ITERATIONS} iterations; enter the "
                 "effects with the fewest levels as controls, with C(...), and absorb only the largest"
             )
-        column -= length * within(others @ coefficients)
+        return coefficients
+
+    def coefficients(self, sums: np.ndarray) -> np.ndarray:
+        """The coefficients of many regressions on `dummies`, from the columns `dummies.T @ y`."""
+        if not self.others.shape[1]:
+            return sums
+        overlap, (first, rest) = self._products[1], np.split(sums, [self.largest.shape[1]])
+        targets = rest - overlap.T @ first
+        if len(rest) <= MAX_LEVELS_FOR_EXACT_RANK:
+            values, vectors = self._spectrum
+            solved = vectors @ (vectors.T @ targets / values[:, None])
+        else:
+            tolerance = 1e3 * TOLERANCE * max(np.linalg.norm(sums, axis=0).max(), 1e-3)
+            solved = np.column_stack([self.iterate(target, tolerance) for target in targets.T])
+        return np.vstack([first - overlap @ solved, solved])
+
+
+def absorb_in_place(values: np.ndarray, effects: Sequence[np.ndarray], weights: np.ndarray | None) -> None:
+    """Replace each column, already multiplied by the root of the weights, by its residual on the effects."""
+    system = Effects(effects, weights)
+
+    def within(column: np.ndarray) -> np.ndarray:
+        return column - system.largest @ (system.largest.T @ column)
+
+    for column in values.T:
+        column[:] = within(column)
+        if len(effects) > 1 and (length := np.linalg.norm(column)):
+            # The system is singular; a second sweep keeps rounding error from making it inconsistent too.
+            coefficients = system.iterate(system.others.T @ within(column / length), TOLERANCE)
+            column -= length * within(system.others @ coefficients)
 
 
 def _connected_groups(first: np.ndarray, second: np.ndarray) -> int:
@@ -79,11 +116,7 @@ def absorbed_rank(effects: Sequence[np.ndarray]) -> int:
     """
     ordered = sorted(effects, key=_levels, reverse=True)
     if len(ordered) > 2 and sum(map(_levels, ordered[1:])) <= MAX_LEVELS_FOR_EXACT_RANK:
-        largest, others = _largest_and_others(ordered, np.ones(len(ordered[0])))
-        assert others is not None
-        overlap = largest.T @ others
-        eigenvalues = np.linalg.eigvalsh((others.T @ others - overlap.T @ overlap).toarray())
-        return _levels(ordered[0]) + int(np.count_nonzero(eigenvalues > 1e-10))
+        return _levels(ordered[0]) + Effects(ordered).rank_of_others()
     return sum(
         _levels(codes) - max((_connected_groups(earlier, codes) for earlier in ordered[:place]), default=0)
         for place, codes in enumerate(ordered)

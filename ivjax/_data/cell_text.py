@@ -14,6 +14,9 @@ MISSING = frozenset(["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "
 # Columns wait as one string each: millions of separate cells would take several times the file's size.
 JOINER = "\0"
 
+# Stands in a sheet for a formula with no saved value, which is an error only if its column is used.
+UNCALCULATED = "=(no saved value)"
+
 _CELLS_TO_INSPECT = 200
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 _GROUPERS = {".": ",'’ \u00a0\u202f", ",": ".'’ \u00a0\u202f"}

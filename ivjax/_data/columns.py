@@ -1,15 +1,21 @@
 """One column of a user's data, as numbers or as group labels.
 
-Pandas objects are recognised by their attributes, so that plain arrays never import pandas.
+Plain arrays never import pandas. Frames and series of other libraries, such as polars, become pandas objects.
 """
 
 from __future__ import annotations
 
 import re
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import narwhals as nw
+    import pandas as pd
 
 _DRESSED_NUMBER = re.compile(r"[-+−($€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[%$€£¥)\s]*")
 
@@ -19,18 +25,44 @@ def looks_numeric(text: str) -> bool:
     return _DRESSED_NUMBER.fullmatch(text) is not None
 
 
-def is_pandas(values: Any) -> bool:
-    return hasattr(values, "iloc")
+def is_pandas(values: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame)
 
 
-def as_array(values: Any, argument: str) -> Any:
-    """`values` as a NumPy array, unless it is a pandas object, whose types and row labels are of use."""
+def other_library(values: Any) -> nw.DataFrame[Any] | nw.Series[Any] | None:
+    """`values` behind narwhals' interface, if it is a frame or series of a library such as polars."""
+    if isinstance(values, np.ndarray | list | tuple | str):
+        return None
+    import narwhals as nw
+
+    wrapped: object = nw.from_native(values, pass_through=True, allow_series=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        return wrapped.collect()
+    return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
+
+
+def to_pandas(values: nw.DataFrame[Any] | nw.Series[Any]) -> pd.DataFrame | pd.Series:
+    import narwhals as nw
+    import pandas as pd
+
+    if isinstance(values, nw.DataFrame):
+        return pd.DataFrame({name: to_pandas(values[name]) for name in values.columns})
+    if values.dtype.is_integer() and values.null_count():  # As floats, long identifiers would merge.
+        return pd.Series(pd.array(values.to_list()), name=values.name or None)
+    # By way of a frame, as a lone Arrow column of categories would lose its missing values.
+    return values.to_frame().to_pandas().iloc[:, 0].rename(values.name or None)
+
+
+def as_array(values: Any, argument: str) -> np.ndarray | pd.DataFrame | pd.Series:
+    """`values` as a NumPy array, unless it is a frame or a series, whose types and row labels are of use."""
     if is_pandas(values):
         return values
-    if hasattr(values, "factorize"):
-        import pandas as pd
-
-        return pd.Series(values)
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(values, pandas.Index | pandas.api.extensions.ExtensionArray):
+        return pandas.Series(values)
+    if (wrapped := other_library(values)) is not None:
+        return to_pandas(wrapped)
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     try:
@@ -43,14 +75,14 @@ def as_array(values: Any, argument: str) -> Any:
     return array
 
 
-def describe_row(index: Any, position: int) -> str:
+def describe_row(index: pd.Index | None, position: int) -> str:
     """A row as the user knows it: by its pandas label if there is one, else by position."""
     if index is None:
         return f"row {position}"
     return f"row {index[position]}" if index.name is None else f"{index.name} {index[position]}"
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: object) -> bool:
     if isinstance(value, str):
         return not value.strip()
     try:
@@ -74,17 +106,17 @@ class Column:
     """A named one-dimensional NumPy array or pandas Series."""
 
     name: str
-    values: Any
+    values: pd.Series  # or an array, which has the members used here
 
     @property
-    def index(self) -> Any:
+    def index(self) -> pd.Index | None:
         return self.values.index if is_pandas(self.values) else None
 
     @property
     def has_numeric_type(self) -> bool:
         return self.values.dtype.kind in "biuf"
 
-    def factorize(self) -> tuple[np.ndarray, Any]:
+    def factorize(self) -> tuple[np.ndarray, Sequence[Any]]:
         """Each row's place among the distinct values, -1 where missing, and those values."""
         try:
             if is_pandas(self.values):
@@ -97,8 +129,11 @@ class Column:
                 levels, codes = np.unique(self.values, return_inverse=True)
         except TypeError:
             raise TypeError(f"column {self.name!r} holds lists or other containers; give one value a row") from None
-        missing = [place for place, level in enumerate(levels) if _is_missing(level)]
-        return np.where(np.isin(codes, missing), -1, codes), levels
+        if self.has_numeric_type and is_pandas(self.values):  # Pandas has found the missing ones.
+            return codes, levels
+        listed = levels if isinstance(levels, list) else levels.tolist()
+        missing = [place for place, level in enumerate(listed) if _is_missing(level)]
+        return np.where(np.isin(codes, missing), -1, codes) if missing else codes, levels
 
     def is_categorical(self) -> bool:
         """True for a pandas categorical, and for text that holds no numbers at all."""
@@ -142,13 +177,13 @@ class Column:
 
 def split_columns(values: Any, argument: str, stem: str) -> list[Column]:
     """The columns of a vector or matrix; those without a name are called `stem`, or stem1, stem2, ..."""
-    array = as_array(values, argument)
+    array: Any = as_array(values, argument)
     if array.ndim == 0:
         raise TypeError(f"{argument}={values!r:.60} is not an array; pass one value for each row")
     if array.ndim > 2:
         raise ValueError(f"{argument} has shape {array.shape}; pass a vector, or a matrix of columns")
     if array.ndim == 1:
-        named = [(getattr(array, "name", None), array)]
+        named = [(array.name if is_pandas(array) else None, array)]
     elif is_pandas(array):
         named = list(array.items())
     else:
@@ -175,11 +210,11 @@ def check_same_rows(columns: list[Column]) -> None:
                 f"{column.name!r} has {len(column.values)} rows but {first.name!r} has {len(first.values)}; "
                 "give every argument one entry for each row"
             )
-    labelled = [column for column in columns if column.index is not None]
-    for column in labelled[1:]:
-        index, reference = column.index, labelled[0].index
+    labelled = [(column.name, column.index) for column in columns if column.index is not None]
+    for name, index in labelled[1:]:
+        reference = labelled[0][1]
         if not index.equals(reference) and set(index) == set(reference):
             raise ValueError(
-                f"{column.name!r} and {labelled[0].name!r} have the same row labels in a different order; "
+                f"{name!r} and {labelled[0][0]!r} have the same row labels in a different order; "
                 "align them with .reindex(), or pass .to_numpy() to match rows by position"
             )

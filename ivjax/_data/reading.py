@@ -11,15 +11,18 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import IO, TypeVar
 
 import pandas as pd
 
-from .cell_text import JOINER, MISSING, clean, typed_columns
+from .cell_text import JOINER, MISSING, UNCALCULATED, clean, typed_columns
 from .columns import looks_numeric
+from .compression import unpacked
 from .syntax import first_line
+from .workbooks import read_sheets
 
 Record = tuple[int, list[str]]  # a line number and its cells
+_Content = TypeVar("_Content")
 
 _HEAD_ROWS = 200
 _CHUNK_ROWS = 2_000
@@ -37,20 +40,13 @@ _NO_TABLE = "no table was found; it needs a row of column names with rows of num
 
 
 def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """Read delimited text, an Excel workbook, a Stata .dta or a Parquet file, told apart by content."""
+    """Read delimited text, Excel, Stata or Parquet, compressed or not, or a folder of Parquet files."""
     file = Path(os.path.expanduser(path))
     try:
+        if file.is_dir():
+            return _read_folder(file)
         with file.open("rb") as stream:
-            start = stream.read(4096)
-        if not start:
-            raise ValueError("the file is empty; export the data again")
-        if start.startswith(b"PAR1"):
-            return _read_binary(file, "Parquet", _read_parquet)
-        if start.startswith(b"<stata_dta>") or file.suffix.lower() == ".dta":
-            return _read_binary(file, "Stata", _read_stata)
-        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return _table_in_workbook(_read_binary(file, "Excel", _read_sheets))
-        return _read_text(file, _encoding(start))
+            return _read_by_content(*unpacked(stream, file.name))
     except OSError as error:
         problem = f"{error.strerror or error}; give the path of a readable file"
     except (UnicodeError, csv.Error) as error:
@@ -60,42 +56,50 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     raise ValueError(f"cannot read {os.fspath(path)!r}: {problem}")
 
 
-def _read_binary(file: Path, kind: str, reader: Callable[[Any], Any]) -> Any:
+def _read_by_content(stream: IO[bytes], name: str) -> pd.DataFrame:
+    start = stream.read(4096)
+    stream.seek(0)
+    if not start:
+        raise ValueError("the file is empty; export the data again")
+    if start.startswith(b"PAR1"):
+        return _index_as_columns(_read_binary("Parquet", lambda: pd.read_parquet(stream)))
+    if start.startswith(b"<stata_dta>") or name.lower().endswith(".dta"):
+        # As in Stata, labelled values and dates are numbers.
+        return _read_binary("Stata", lambda: pd.read_stata(stream, convert_categoricals=False, convert_dates=False))
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _table_in_workbook(_read_binary("Excel", lambda: read_sheets(stream)))
+    return _read_text(stream, _encoding(start))
+
+
+def _read_binary(kind: str, reader: Callable[[], _Content]) -> _Content:
     # The libraries warn of styles and string encodings, neither of which changes a number.
-    with file.open("rb") as stream, warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return reader(stream)
+            return reader()
         except Exception as error:  # damaged files raise errors of many unrelated types
             raise ValueError(f"it is not a readable {kind} file ({first_line(error)}); {_FORMATS}") from None
 
 
-def _read_parquet(stream: Any) -> pd.DataFrame:
-    frame = pd.read_parquet(stream)
+def _read_folder(folder: Path) -> pd.DataFrame:
+    """Parquet files as one table. A subfolder such as year=1990 gives a column, of numbers if it can."""
+    import pyarrow.dataset
+
+    if not any(next(folder.glob(pattern), None) for pattern in ("*.parq*", "*.pq", "part*", "*=*")):
+        raise ValueError("it is a folder without Parquet files; give the path of a readable file")
+    return _index_as_columns(
+        _read_binary("Parquet", lambda: pyarrow.dataset.dataset(folder, partitioning="hive").to_table().to_pandas())
+    )
+
+
+def _index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return (frame.reset_index(named) if named else frame).reset_index(drop=True)
 
 
-def _read_stata(stream: Any) -> pd.DataFrame:
-    # As in Stata, labelled values and dates are numbers.
-    return pd.read_stata(stream, convert_categoricals=False, convert_dates=False)
-
-
-def _read_sheets(stream: Any) -> dict[str, pd.DataFrame]:
-    return pd.read_excel(stream, sheet_name=None, header=None, dtype=object, na_filter=False)
-
-
-def _sheet_cell(value: Any) -> str:
-    if isinstance(value, float):
-        # Exponent notation is exact, and cannot be mistaken for thousands.
-        return f"{value:.16e}"
-    return str(value)
-
-
-def _table_in_workbook(sheets: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def _table_in_workbook(sheets: dict[str, list[list[str]]]) -> pd.DataFrame:
     tables = {}
-    for name, sheet in sheets.items():
-        rows = ([_sheet_cell(value) for value in row] for row in sheet.to_numpy(dtype=object))
+    for name, rows in sheets.items():
         records = list(_non_blank(enumerate(rows, start=1)))
         # A model needs three columns, so a narrower sheet holds notes.
         if _is_table(records[:_HEAD_ROWS], columns=3 if len(sheets) > 1 else 2):
@@ -119,7 +123,7 @@ def _encoding(start: bytes) -> str:
     if max(even, odd) > len(start) / 4 > 10 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 100:
-        raise ValueError(f"it is compressed or in an unknown binary format; {_FORMATS}")
+        raise ValueError(f"it is in an unknown binary format; {_FORMATS}")
     return "utf-8-sig"
 
 
@@ -141,13 +145,13 @@ def _records(lines: Iterable[str], separator: str) -> Iterator[Record]:
 
 def _is_table(head: list[Record], columns: int = 2) -> bool:
     wide = [cells for _, cells in head if len(cells) >= columns]
-    numbers = sum(looks_numeric(cell) for cells in wide for cell in cells)
+    numbers = sum(looks_numeric(cell) or cell == UNCALCULATED for cells in wide for cell in cells)
     return len(wide) >= max(2, len(head) / 2) and numbers >= len(wide) / 2
 
 
-def _read_text(file: Path, encoding: str) -> pd.DataFrame:
+def _read_text(content: IO[bytes], encoding: str) -> pd.DataFrame:
     errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
-    with file.open(encoding=encoding, errors=errors) as stream:
+    with io.TextIOWrapper(content, encoding=encoding, errors=errors) as stream:
         lines = _lines(stream)
         head = list(islice(lines, _HEAD_ROWS))
         candidates = _SEPARATORS

@@ -7,12 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from . import singularity
 from .collinearity import Factor, triangular_factor, triangular_inverse
-from .covariance import choose_covariance
-from .sample import Sample, describe_dropped
+from .covariance import Covariance, choose_covariance
+from .labels import is_nested
+from .partialled import PartialledRows
+from .sample import Roles, Sample, describe_dropped
+from .singularity import Singularity
 
 # Beyond these norms, products of two variances leave the range of float64.
 _SMALLEST_NORM, _LARGEST_NORM = 1e-70, 1e70
+_INDEFINITE = (
+    "The two-way cluster covariance was indefinite (not positive semidefinite), as it can be with few clusters. In "
+    "the directions of negative variance, the clusters' intersection was not subtracted. Compare with one-way clusters."
+)
 
 
 @dataclass(frozen=True)
@@ -29,8 +37,9 @@ class ReducedForm:
     n: int
     dof: int  # n - k - rank(controls and fixed effects)
     cov: str
+    factor: float  # the small-sample factor in a robust sigma
     cov_description: str
-    clusters: int | None
+    clusters: int | None  # the smaller count if two-way; the periods for Driscoll-Kraay
     outcome: str
     endogenous: tuple[str, ...]
     instruments: tuple[str, ...]
@@ -38,12 +47,24 @@ class ReducedForm:
     dropped_rows: int
     dropped_rows_by_cause: dict[str, int]
     dropped_columns: dict[str, str]  # name -> reason
+    roles: Roles
+    absorbed: int  # the rank of the intercept or fixed effects, without those nested in the clusters
+    omega_rank: int
+    singularity: Singularity | None  # of sigma
+    warnings: tuple[str, ...]  # doubts about the data
+    notes: tuple[str, ...]  # for the summary alone
+    rows: PartialledRows | None  # if the covariance is robust
+
+    @property
+    def metric(self) -> np.ndarray:
+        """Omega or, if that is singular, a positive definite matrix with the same eigenvectors against r'r."""
+        return self.omega if self.omega_rank == len(self.omega) else self.omega + self.r.T @ self.r / self.n
 
 
 def _partial_out_constants(sample: Sample) -> tuple[np.ndarray, Factor, int]:
     """The weighted data net of the intercept or fixed effects, their factor, and the rank removed."""
     weights, effects = sample.rows.weights, sample.rows.effects
-    n = len(sample.values)
+    n = sample.rows.n
     with np.errstate(over="ignore", invalid="ignore"):
         means = sample.values.mean(axis=0) if weights is None else weights @ sample.values / n
         values = sample.values - means
@@ -95,7 +116,7 @@ def _reasons_for_dropping(sample: Sample, kept: list[int]) -> dict[str, str]:
 
 
 def _check_counts(sample: Sample, k: int, dof: int, dropped_instruments: list[str]) -> None:
-    n, p = len(sample.values), len(sample.endogenous)
+    n, p = sample.rows.n, len(sample.endogenous)
     if dof <= p:
         raise ValueError(
             f"too few rows: {n}{describe_dropped(sample.rows.dropped_by_cause)}, which leave {max(dof, 0)} "
@@ -111,29 +132,23 @@ def _check_counts(sample: Sample, k: int, dof: int, dropped_instruments: list[st
         )
 
 
-def _singular_omega(sample: Sample, factor: Factor, target: int, controls: int, k: int) -> ValueError:
-    """Say why the column `target`, an endogenous regressor or the outcome, has no residual of its own."""
-    place = target - controls - k
-    is_outcome = place == len(sample.endogenous)
-    subject = (
-        f"the outcome {sample.outcome!r}" if is_outcome else f"the endogenous regressor {sample.endogenous[place]!r}"
+def _effects_across_clusters(sample: Sample, covariance: Covariance) -> list[np.ndarray]:
+    """Effects nested in the clusters leave the clusters' sums as they are, and so cost no degree of freedom."""
+    clusters = covariance.groups if covariance.is_clustered else ()
+    return [codes for codes in sample.rows.effects if not any(is_nested(codes, outer) for outer in clusters)]
+
+
+def _nested_dummies(sample: Sample, covariance: Covariance, dof: int) -> tuple[str, ...]:
+    """A note if enough controls lie within single clusters to inflate the covariance by a tenth."""
+    if not covariance.is_clustered or len(sample.controls) < dof / 10:
+        return ()
+    controls = sample.values.T[: len(sample.controls)]
+    count = sum(any(len(np.unique(codes[column != 0])) == 1 for codes in covariance.groups) for column in controls)
+    note = (
+        f"{count} controls each lie within one cluster. They count against the degrees of freedom, which makes "
+        "the tests conservative; fixed effects given with absorb= do not."
     )
-    earlier = ", ".join(map(repr, sample.endogenous[:place]))
-    included = "controls and fixed effects" if sample.rows.effects else "controls"
-    if factor.explains(range(controls), target):
-        problem = f"is constant, among the controls, or a linear combination of the {included}"
-        remedy = "it must vary apart from them, so remove those that determine it"
-    elif factor.explains(range(controls + k), target):
-        problem = f"is among the instruments, or a linear combination of the instruments and {included}"
-        remedy = "remove it, or the columns that determine it, from the instruments"
-    elif factor.explains([*range(controls), *range(controls + k, target)], target):
-        relation = "an exact linear function of" if is_outcome else "collinear with"
-        problem = f"is {relation} {earlier} and the {included}"
-        remedy = "remove the regressor that determines it" if is_outcome else "remove one of these regressors"
-    else:
-        problem = f"is an exact linear function of {earlier}, the instruments and the {included}"
-        remedy = "the reduced-form errors are then collinear, so remove a column that enters this identity"
-    return ValueError(f"{subject} {problem}; {remedy}")
+    return (note,) if count >= dof / 10 else ()
 
 
 def _polar(triangle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -149,10 +164,19 @@ def _polar(triangle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rotation, np.where(rank[None, :] < rank[:, None], root, root.T)
 
 
+def _independent_first(factor: Factor, repeated: list[int]) -> tuple[list[int], np.ndarray]:
+    """The independent columns, and the coordinates of every column in the orthonormal basis that they give."""
+    independent = [place for place in range(len(factor.triangle)) if place not in repeated]
+    if not repeated:
+        return independent, factor.triangle
+    order = independent + repeated
+    return independent, triangular_factor(factor.triangle[:, order])[: len(independent), np.argsort(order)]
+
+
 def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = None) -> ReducedForm:
     """Drop redundant controls and instruments, and estimate the reduced form and its covariance."""
-    n, p, names = len(sample.values), len(sample.endogenous), sample.names
-    covariance = choose_covariance(cov, lags, sample.rows.clusters, n)
+    n, p, names = sample.rows.n, len(sample.endogenous), sample.names
+    covariance = choose_covariance(cov, lags, sample.rows)
     values, factor, constants = _partial_out_constants(sample)
     factor, kept, redundant = _drop_redundant(factor, len(names) - p - 1)
     controls = sum(place < len(sample.controls) for place in kept)
@@ -160,35 +184,62 @@ def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = 
     dof = n - k - controls - constants
     instruments = tuple(names[place] for place in kept[controls : controls + k])
     _check_counts(sample, k, dof, [name for name in sample.instruments if name not in instruments])
-    if redundant is not None:
-        raise _singular_omega(sample, factor, redundant, controls, k)
+    identities = singularity.identities(sample, factor, redundant, controls, k)
+    singularity.check_clusters(covariance, k)
+    singular = Singularity(" and ".join(identities.values())) if identities else None
 
-    z, y = slice(controls, controls + k), slice(controls + k, None)
-    outcome_first = [p, *range(p)]
-    rotation, root_zz = _polar(factor.triangle[z, z])
-    root_omega = factor.triangle[y, y][:, outcome_first] / np.sqrt(dof)
+    across, absorbed = _effects_across_clusters(sample, covariance), constants
+    if len(across) < len(sample.rows.effects):
+        from .absorb import absorbed_rank
+
+        absorbed = absorbed_rank(across) if across else 1
+    cluster_dof = dof + constants - absorbed
+    correction = covariance.factor(n, cluster_dof)
+
+    independent, triangle = _independent_first(factor, list(identities))
+    z = slice(controls, controls + k)
+    rotation, root_zz = _polar(triangle[z, z])
+    loadings = triangle[controls:, [-1, *range(controls + k, controls + k + p)]]
+    root_omega = loadings[k:] / np.sqrt(dof)
     omega = root_omega.T @ root_omega
+    rows, warnings = None, sample.rows.warnings
     if covariance.kind == "homoskedastic":
         sigma = np.kron(omega, np.eye(k))
     else:
-        # The data times the inverse of R is Q, whose last columns span Z and then V.
-        to_basis = np.zeros((len(names), k + p + 1))
-        to_basis[kept] = triangular_inverse(factor.triangle)[:, controls:]
-        basis = (to_basis.T @ values.T).T
-        standardised = covariance.of_moments(basis[:, :k], basis[:, k:] * np.sqrt(dof), dof)
+        # The data times the inverse of R is Q, whose columns span the controls, then Z, then V.
+        to_basis = np.zeros((len(names), len(independent)))
+        to_basis[np.array(kept)[independent]] = triangular_inverse(triangle[:, independent])
+        basis = to_basis[:, controls:].T @ values.T
+        rows = PartialledRows(
+            instruments=basis[:k].T,
+            residuals=basis[k:].T,
+            loadings=loadings,
+            centred_controls=values.T[kept[:controls]].T,
+            to_orthonormal=to_basis[kept[:controls], :controls],
+            has_constant=constants > 0,
+            weights=sample.rows.weights,
+            effects=sample.rows.effects,
+            nested=not across,
+            covariance=covariance,
+        )
+        sums, mended = covariance.of_products(basis[k:], basis[:k])
+        standardised = correction * dof * sums
+        warnings += (_INDEFINITE,) * mended
+        singular = singularity.of_robust_covariance(standardised, covariance, k) or singular
         to_data = np.kron(root_omega, rotation)
         sigma = to_data.T @ standardised @ to_data
         sigma = (sigma + sigma.T) / 2
 
     intercept = ("Intercept",) if sample.intercept and not sample.rows.effects else ()
     return ReducedForm(
-        r=rotation.T @ factor.triangle[z, y][:, outcome_first],
+        r=rotation.T @ loadings[:k],
         omega=omega,
         sigma=sigma,
         root_zz=root_zz,
         n=n,
         dof=dof,
         cov=covariance.kind,
+        factor=correction,
         cov_description=covariance.description,
         clusters=covariance.cluster_count,
         outcome=sample.outcome,
@@ -198,4 +249,11 @@ def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = 
         dropped_rows=sum(sample.rows.dropped_by_cause.values()),
         dropped_rows_by_cause=dict(sample.rows.dropped_by_cause),
         dropped_columns=_reasons_for_dropping(sample, kept),
+        roles=sample.rows.roles,
+        absorbed=absorbed,
+        omega_rank=len(root_omega),
+        singularity=singular,
+        warnings=warnings,
+        notes=_nested_dummies(sample, covariance, cluster_dof),
+        rows=rows,
     )

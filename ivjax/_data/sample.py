@@ -5,13 +5,61 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._numerics import checks
+from . import labels
 from .columns import Column, check_same_rows, describe_row, single_column, split_columns
+from .labels import Grouping
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 NamedArrays = Sequence[tuple[str, np.ndarray]]
+_Values = TypeVar("_Values", bound="np.ndarray | pd.Series")
+
+
+class Roles(NamedTuple):
+    """The names of the columns that weight and group the rows."""
+
+    absorb: tuple[str, ...]
+    clusters: tuple[str, ...]
+    time: str | None
+    weights: str | None
+    weight_type: str | None
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The columns that weight and group the rows."""
+
+    effects: Sequence[Grouping]
+    clusters: Sequence[Grouping]
+    time: Column | None
+    weights: Column | None
+    weight_type: str
+
+    @property
+    def label_columns(self) -> list[Column]:
+        parts = [part for grouping in (*self.effects, *self.clusters) for part in grouping.parts]
+        return parts if self.time is None else [*parts, self.time]
+
+    @property
+    def columns(self) -> list[Column]:
+        return self.label_columns if self.weights is None else [*self.label_columns, self.weights]
+
+    def checked_roles(self) -> Roles:
+        weight_type = checks.choice("weight_type", self.weight_type, ("analytic", "frequency"))
+        if weight_type == "frequency" and self.weights is None:
+            raise ValueError("weight_type='frequency' needs weights; pass weights= with each row's count")
+        effects, clusters = (tuple(grouping.name for grouping in given) for given in (self.effects, self.clusters))
+        if len(clusters) > 2:
+            raise ValueError(f"clusters has {len(clusters)} columns; pass one, or two for two-way clustering")
+        time, weights = (None if column is None else column.name for column in (self.time, self.weights))
+        return Roles(effects, clusters, time, weights, None if weights is None else weight_type)
 
 
 @dataclass(frozen=True)
@@ -19,14 +67,26 @@ class Rows:
     """The rows in use, with their weights and groups. Groups are numbered from 0 without gaps."""
 
     used: np.ndarray  # a mask over the user's rows
-    index: Any  # the user's pandas row labels, or None
-    weights: np.ndarray | None  # positive, with mean 1
-    clusters: np.ndarray | None
+    index: pd.Index | None  # the user's row labels
+    weights: np.ndarray | None  # positive: counts, or else with mean 1
+    clusters: tuple[np.ndarray, ...]
+    periods: np.ndarray | None  # in order of time
     effects: tuple[np.ndarray, ...]
+    roles: Roles
     dropped_by_cause: dict[str, int]
+    warnings: tuple[str, ...]
 
-    def take(self, values: Any) -> Any:
-        return values[self.used] if self.dropped_by_cause else values
+    @property
+    def frequency(self) -> bool:
+        return self.roles.weight_type == "frequency"
+
+    @property
+    def n(self) -> int:
+        """The number of observations that the rows stand for."""
+        return int(self.weights.sum() if self.frequency and self.weights is not None else np.count_nonzero(self.used))
+
+    def take(self, values: _Values) -> _Values:
+        return values[self.used] if self.dropped_by_cause else values  # type: ignore[return-value]
 
     def describe(self, position: int) -> str:
         return describe_row(self.index, int(np.flatnonzero(self.used)[position]))
@@ -55,39 +115,24 @@ def describe_dropped(dropped_by_cause: dict[str, int]) -> str:
     return f" (dropped: {causes})" if causes else ""
 
 
-def _checked_weights(column: Column) -> np.ndarray:
+def _checked_weights(column: Column, frequency: bool) -> np.ndarray:
     weights = column.numbers()
-    invalid = (weights < 0) | np.isinf(weights)
-    if invalid.any():
-        position = int(np.argmax(invalid))
-        raise ValueError(
-            f"weights: column {column.name!r} is {weights[position]:g} in "
-            f"{describe_row(column.index, position)}; weights must be finite and not negative"
-        )
+    rules = [((weights < 0) | np.isinf(weights), "weights must be finite and not negative")]
+    if frequency:
+        remedy = "frequency weights are counts, so pass whole numbers or weight_type='analytic'"
+        rules.append(((weights > np.floor(weights)) | (weights > 2**53), remedy))
+    for invalid, remedy in rules:
+        if invalid.any():
+            position = int(np.argmax(invalid))
+            raise ValueError(
+                f"weights: column {column.name!r} is {weights[position]:.10g} in "
+                f"{describe_row(column.index, position)}; {remedy}"
+            )
     return weights
 
 
-def _renumbered(codes: np.ndarray) -> np.ndarray:
-    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
-
-
-def select_rows(
-    missing: NamedArrays,
-    index: Any,
-    clusters: Column | None,
-    weights: Column | None,
-    effects: Sequence[Column],
-) -> Rows:
-    """Drop rows with a missing value or zero weight. Each counts once, under the first cause found."""
-    groupings = [*effects] if clusters is None else [*effects, clusters]
-    codes = [column.factorize()[0] for column in groupings]
-    causes = [(f"missing {name}", mask) for name, mask in missing]
-    causes += [(f"missing {column.name}", code < 0) for column, code in zip(groupings, codes, strict=True)]
-    weight = None
-    if weights is not None:
-        weight = _checked_weights(weights)
-        causes += [(f"missing {weights.name}", np.isnan(weight)), ("zero weight", weight == 0)]
-
+def _complete(causes: NamedArrays) -> tuple[np.ndarray, dict[str, int]]:
+    """The rows that no cause removes. Each of the others counts once, under the first cause found."""
     used = np.ones(len(causes[0][1]), dtype=bool)
     dropped: dict[str, int] = {}
     for cause, mask in causes:
@@ -96,12 +141,43 @@ def select_rows(
             used &= ~mask
     if not used.any():
         raise ValueError(f"the data have no usable rows{describe_dropped(dropped)}; supply complete rows")
+    return used, dropped
 
-    if weight is not None:
-        weight = weight[used] / weight[used].mean()
-    groups = [_renumbered(code[used]) for code in codes]
-    cluster_codes = None if clusters is None else groups.pop()
-    return Rows(used, index, weight, cluster_codes, tuple(groups), dropped)
+
+def select_rows(
+    missing: NamedArrays, index: pd.Index | None, structure: Structure, categories: Sequence[Column] = ()
+) -> Rows:
+    """Drop rows with a missing value or zero weight. `categories` are the formula's columns of labels."""
+    roles = structure.checked_roles()
+    columns = {id(column): column for column in (*categories, *structure.label_columns)}
+    factors = {key: column.factorize() for key, column in columns.items()}
+    causes = [(f"missing {name}", mask) for name, mask in missing]
+    causes += [(f"missing {columns[key].name}", codes < 0) for key, (codes, _) in factors.items()]
+    weights = None
+    if structure.weights is not None:
+        weights = _checked_weights(structure.weights, roles.weight_type == "frequency")
+        causes += [(f"missing {roles.weights}", np.isnan(weights)), ("zero weight", weights == 0)]
+    used, dropped = _complete(causes)
+
+    if weights is not None:
+        weights = weights[used] / (1 if roles.weight_type == "frequency" else weights[used].mean())
+    factors = {key: (codes[used], levels) for key, (codes, levels) in factors.items()}
+    effects = [[factors[id(part)][0] for part in grouping.parts] for grouping in structure.effects]
+    # The bootstrap deals its signs to the clusters in turn.
+    clusters = [[labels.in_label_order(*factors[id(part)]) for part in each.parts] for each in structure.clusters]
+    time = structure.time
+    spellings = [text for key, each in columns.items() for text in labels.similar_spellings(each.name, *factors[key])]
+    return Rows(
+        used=used,
+        index=index,
+        weights=weights,
+        clusters=tuple(labels.renumbered(reduce(labels.crossed, parts)) for parts in clusters),
+        periods=None if time is None else labels.renumbered(labels.in_time_order(time, *factors[id(time)])),
+        effects=tuple(labels.renumbered(reduce(labels.crossed, parts)) for parts in effects),
+        roles=roles,
+        dropped_by_cause=dropped,
+        warnings=tuple(dict.fromkeys(spellings)),
+    )
 
 
 def assemble(
@@ -132,19 +208,6 @@ def assemble(
     )
 
 
-def effect_columns(absorb: Any) -> list[Column]:
-    """Fixed effects given as one vector of labels, a matrix of them, or a list of vectors."""
-    if absorb is None:
-        return []
-    if isinstance(absorb, list | tuple) and all(np.ndim(item) > 0 for item in absorb):
-        return [
-            column
-            for place, item in enumerate(absorb, start=1)
-            for column in split_columns(item, "absorb", f"absorb{place}")
-        ]
-    return split_columns(absorb, "absorb", "absorb")
-
-
 def _with_distinct_names(groups: list[list[Column]]) -> list[list[tuple[str, np.ndarray]]]:
     # A Series keeps its name through arithmetic, so z and z**2 often arrive under one name.
     seen: Counter[str] = Counter()
@@ -166,6 +229,8 @@ def sample_from_arrays(
     clusters: Any = None,
     weights: Any = None,
     absorb: Any = None,
+    time: Any = None,
+    weight_type: str = "analytic",
 ) -> Sample:
     """Validate arrays, lists, Series or frames, whose rows are matched by position."""
     if not isinstance(intercept, bool | np.bool_):
@@ -179,15 +244,20 @@ def sample_from_arrays(
     for argument, group in (("endog", groups[1]), ("instruments", groups[3])):
         if not group:
             raise ValueError(f"{argument} has no columns; pass at least one")
-    cluster_column = None if clusters is None else single_column(clusters, "clusters")
-    weight_column = None if weights is None else single_column(weights, "weights")
-    effects = effect_columns(absorb)
     variables = [column for group in groups for column in group]
-    check_same_rows([*variables, *effects, *filter(None, (cluster_column, weight_column))])
+    length = len(variables[0].values)
+    structure = Structure(
+        labels.groupings(absorb, "absorb", length),
+        labels.groupings(clusters, "clusters", length),
+        None if time is None else single_column(time, "time"),
+        None if weights is None else single_column(weights, "weights"),
+        weight_type,
+    )
+    check_same_rows([*variables, *structure.columns])
 
     numbers = _with_distinct_names(groups)
     missing = [(name, np.isnan(values)) for group in numbers for name, values in group]
-    rows = select_rows(missing, variables[0].index, cluster_column, weight_column, effects)
+    rows = select_rows(missing, variables[0].index, structure)
     (outcome,), endogenous, included, excluded = (
         [(name, rows.take(values)) for name, values in group] for group in numbers
     )

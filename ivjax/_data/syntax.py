@@ -1,4 +1,4 @@
-"""The grammar `outcome ~ controls + [endogenous ~ instruments]`, and the columns a formula uses."""
+"""The grammar `outcome ~ controls + [endogenous ~ instruments]`, fixest's form of it, and the columns they use."""
 
 from __future__ import annotations
 
@@ -7,12 +7,17 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from itertools import pairwise
+from typing import TYPE_CHECKING, TypeAlias
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import Term as FormulaicTerm
 
 # A bare column name, or a formulaic Term. Sums of bare names never load formulaic.
-Term = Any
+Term: TypeAlias = "str | FormulaicTerm"
 
 _EXAMPLE = "write it like 'y ~ control + [x ~ z1 + z2]'"
+_BARS = "write it like 'y ~ control | firm + state^year | x ~ z1 + z2', or give fixed effects with absorb="
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _NAME = re.compile(r"[^\W\d][\w.]*|`[^`]+`")
 _CLOSERS = {"(": ")", "{": "}", "[": "]"}
@@ -25,6 +30,7 @@ class ParsedFormula:
     instruments: tuple[Term, ...]
     controls: tuple[Term, ...]
     intercept: bool
+    effects: tuple[tuple[str, ...], ...]  # The columns that each fixed effect crosses.
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -70,6 +76,26 @@ def _split_at_tilde(text: str, where: str) -> tuple[str, str]:
     return text[: outline.index("~")], text[outline.index("~") + 1 :]
 
 
+def _split(text: str, separator: str) -> list[str]:
+    cuts = [-1, *(place for place, char in enumerate(_outline(text)) if char == separator), len(text)]
+    return [text[start + 1 : end].strip() for start, end in pairwise(cuts)]
+
+
+def _split_bars(formula: str) -> tuple[str, tuple[tuple[str, ...], ...]]:
+    """The formula in its bracket form, and the fixed effects, from `y ~ w | effects | x ~ z`."""
+    main, *parts = _split(formula, "|")
+    stages = [part for part in parts if "~" in _outline(part)]
+    sums = [part for part in parts if part not in stages]
+    if len(stages) > 1 or len(sums) > 1:
+        raise _Malformed(f"it has too many parts; {_BARS}")
+    effects = [_split(term, "^") for part in sums if part not in ("0", "1") for term in _split(part, "+")]
+    for name in (name for names in effects for name in names):
+        if not _NAME.fullmatch(name):
+            raise _Malformed(f"the fixed effect {name!r} is not a column's name; {_BARS}")
+    crossed = tuple(tuple(name.strip("`") for name in names) for names in effects)
+    return f"{main} + [{stages[0]}]" if stages else main, crossed
+
+
 def _split_bracket(right_side: str) -> tuple[str, str]:
     """The controls, led by the default intercept, and the inside of the bracket."""
     outline = _outline(right_side)
@@ -86,7 +112,7 @@ def _parse_sum(text: str) -> tuple[tuple[Term, ...], bool]:
     """The terms of a sum, in the order written, and whether a constant is among them."""
     outline = _outline(text)
     if "|" in outline:
-        raise _Malformed("'|' is not supported; give fixed effects with absorb=")
+        raise _Malformed(f"a '|' is out of place; {_BARS}")
     if re.search(r"(?<![\w.])\.(?![\w.])", outline):
         raise _Malformed("'.' for all other columns is not supported; list them")
     if re.search(r"(?:^|[-+*:])\s*[\w.]+(?:\(_*\))?\s*(?:\*\*|\^)", outline):
@@ -107,7 +133,7 @@ def _parse_sum(text: str) -> tuple[tuple[Term, ...], bool]:
     return tuple(map(_simplified, variable)), len(variable) < len(terms)
 
 
-def _simplified(term: Any) -> Term:
+def _simplified(term: FormulaicTerm) -> Term:
     is_bare = len(term.factors) == 1 and term.factors[0].eval_method.value == "lookup"
     return term.factors[0].expr if is_bare else term
 
@@ -137,7 +163,8 @@ def _check_roles(parsed: ParsedFormula) -> None:
 @lru_cache(maxsize=128)
 def parse_formula(formula: str) -> ParsedFormula:
     try:
-        left_side, right_side = _split_at_tilde(formula, "outside the bracket")
+        bracketed, effects = _split_bars(formula)
+        left_side, right_side = _split_at_tilde(bracketed, "outside the bracket")
         controls, bracket = _split_bracket(right_side)
         endogenous, instruments = _split_at_tilde(bracket, "inside the bracket")
         if re.search(r"[-+*/]", _outline(left_side)):
@@ -150,6 +177,7 @@ def parse_formula(formula: str) -> ParsedFormula:
             _parse_variables(endogenous, "endogenous regressor"),
             _parse_variables(instruments, "instruments"),
             *_parse_sum(controls),
+            effects,
         )
         _check_roles(parsed)
     except _Malformed as problem:

@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 import builtins
+import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.materializers import PandasMaterializer
+from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
 
 from .sample import NamedArrays, Rows
-from .syntax import Term, first_line
+from .syntax import Term, first_line, mentions
+
+# Dummies are dense, so a model may have this many, and this many times the rows.
+MAX_DUMMIES, MAX_DUMMY_ENTRIES = 10_000, 500_000_000
 
 _INTERCEPT = FormulaicTerm([Factor("1", eval_method="literal")])
 
 
 def is_predefined(name: str) -> bool:
-    return name in TRANSFORMS or hasattr(builtins, name)
+    return name in TRANSFORMS or name in vars(builtins)
 
 
 def _as_formulaic(term: Term) -> FormulaicTerm:
@@ -44,13 +48,15 @@ def _tidy_labels(labels: pd.Series) -> pd.Series:
 class TermEvaluator:
     """Turns terms into columns, given the variables they mention on the rows in use."""
 
-    def __init__(self, variables: dict[str, Any], rows: Rows, intercept: bool) -> None:
+    def __init__(self, variables: dict[str, np.ndarray | pd.Series], rows: Rows, intercept: bool) -> None:
         tidy = {
             name: _tidy_labels(values) if isinstance(values, pd.Series) else values
             for name, values in variables.items()
         }
         frame = pd.DataFrame(tidy, index=pd.RangeIndex(np.count_nonzero(rows.used)), copy=True)
         self._materializer = PandasMaterializer(frame)
+        self._labels = {name for name, values in variables.items() if isinstance(values, pd.Series)}
+        self._dummies: dict[str, int] = {}  # By term.
         self._rows = rows
         self._constant = [_INTERCEPT] if intercept else []
 
@@ -59,6 +65,7 @@ class TermEvaluator:
         wanted = [_as_formulaic(term) for term in terms]
         context = [*self._constant, *map(_as_formulaic, after)]
         new = [term for term in wanted if term not in context]
+        self._check_size([*context, *new])
         matrix, spec = self._evaluate([*context, *new])
         self._check_categories(new)
         columns = []
@@ -70,7 +77,36 @@ class TermEvaluator:
                 columns.append((str(term), np.zeros(len(matrix))))
         return [(name, _real(name, values)) for name, values in columns]
 
-    def _evaluate(self, terms: list[FormulaicTerm]) -> tuple[np.ndarray, Any]:
+    def _levels(self, factor: Factor) -> int:
+        """How many categories a factor has, found without forming their dummies; 1 if it holds numbers."""
+        if not any(each.name in self._labels or each.name == "C" for each in mentions(FormulaicTerm([factor]))):
+            return 1
+        context = self._materializer.layered_context
+        try:
+            with np.errstate(all="ignore"):
+                is_name = factor.eval_method is Factor.EvalMethod.LOOKUP
+                values = context[factor.expr] if is_name else stateful_eval(factor.expr, context, {}, {}, None)
+            column = pd.Series(values.__wrapped__ if isinstance(values, FactorValues) else values)
+        except Exception:  # Whatever is wrong with the term is reported when it is evaluated in earnest.
+            return 1
+        declared = isinstance(values, FactorValues) and values.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
+        return column.nunique() if declared or column.dtype.kind not in "biuf" else 1
+
+    def _check_size(self, terms: list[FormulaicTerm]) -> None:
+        for term in terms:
+            if str(term) not in self._dummies:
+                count = math.prod(map(self._levels, term.factors))
+                self._dummies[str(term)] = count if count > 1 else 0
+        total, rows = sum(self._dummies.values()), int(np.count_nonzero(self._rows.used))
+        if total > MAX_DUMMIES or total * rows > MAX_DUMMY_ENTRIES:
+            largest, count = max(self._dummies.items(), key=lambda item: item[1])
+            raise ValueError(
+                f"formula: {largest!r} would make {count:,} dummies, and the model {total:,} on {rows:,} rows; the "
+                f"limit is {MAX_DUMMIES:,} columns and {MAX_DUMMY_ENTRIES:,} entries, so pass fixed effects as "
+                "absorb='name' or absorb='first^second', which forms no dummies"
+            )
+
+    def _evaluate(self, terms: list[FormulaicTerm]) -> tuple[np.ndarray, ModelSpec]:
         formula = SimpleFormula(terms, _ordering="none")
         try:
             # log(0) and the like are reported later, with their row.

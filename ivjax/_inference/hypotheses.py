@@ -1,54 +1,31 @@
-"""Running a test on data: its statistic, its p-value and the set of null values that it accepts."""
+"""Running a test's rule on data: its statistic, its p-value and the set of null values that it accepts."""
 
 import dataclasses
 import functools
-import re
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.special
 
-from .._numerics import checks
 from .._procedures.anderson_rubin import ChiSquareRule
 from .._procedures.base import Test, refusal, rule_for
-from .._procedures.registry import NAMED, resolve
+from .._procedures.registry import NAMED
 from .._regions.rules import InvariantRule, Outcome, VectorRule
 from . import projection, search, sets
 from .circle import Intervals
-from .sample_statistics import SampleStatistics
-
-_ROBUST_PREFIX = re.compile(r"HA?R-(.+)", re.IGNORECASE)
+from .procedure import Procedure
+from .sample_statistics import directions
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Procedure:
-    """A test, applied to one data set."""
+class RuleProcedure(Procedure):
+    """A test that the power engines know too."""
 
-    statistics: SampleStatistics
     test: Test
     forced_invariant: bool
     small_sample: bool
     seed: int
     draws: int
-
-    @classmethod
-    def of(cls, statistics: SampleStatistics, test: Any, small_sample: Any, seed: Any, draws: Any) -> "Procedure":
-        prefixed = _ROBUST_PREFIX.fullmatch(test) if isinstance(test, str) else None
-        if not isinstance(small_sample, bool | np.bool_):
-            raise TypeError(f"small_sample={small_sample!r}; pass True or False")
-        seed, draws = (
-            checks.whole_number("seed", seed, 0, 2**32 - 1),
-            checks.whole_number("draws", draws, 1024, 2**22),
-        )
-        # Sobol points come in powers of two.
-        return cls(
-            statistics,
-            resolve(prefixed[1] if prefixed else test),
-            bool(prefixed),
-            bool(small_sample),
-            seed,
-            1 << (draws - 1).bit_length(),
-        )
 
     def _rule_at(self, beta0: np.ndarray | float) -> InvariantRule | VectorRule:
         statistics, test = self.statistics, self.test
@@ -95,43 +72,52 @@ class Procedure:
             (form.clusters - 1 if form.clusters else form.dof) if self.small_sample and self.is_anderson_rubin else None
         )
 
-    def _q_s(self, beta0: np.ndarray) -> np.ndarray:
-        b = np.hstack([np.ones((len(beta0), 1)), -beta0])
-        return self.statistics.anderson_rubin(b / np.abs(b).max(axis=1, keepdims=True))
+    @property
+    def has_projection(self) -> bool:
+        return self.test._any_covariance
+
+    @property
+    def size_doubt(self) -> str | None:
+        return self.statistics.size_doubt(self.f_dof)
 
     def _ar_critical(self, alpha: float) -> float:
-        k = self.statistics.k
-        return k * scipy.special.fdtri(k, self.f_dof, 1 - alpha) if self.f_dof else scipy.special.chdtri(k, alpha)
+        return self.statistics.ar_critical(alpha, self.f_dof)
 
-    def _apply(self, method: str, beta0: np.ndarray, *leading: float) -> Any:
-        """Call a method that both kinds of rule have, for each row of `beta0`."""
-        if isinstance(self._sample_rule, InvariantRule):
-            rule = self._rule_at(beta0[:, 0])
-            assert isinstance(rule, InvariantRule)
-            return getattr(rule, method)(
-                *leading, *self.statistics.invariants(beta0), rule.member(np.arange(len(beta0)))
-            )
-        results = []
+    def _invariant_rule(self, beta0: np.ndarray) -> tuple[InvariantRule, np.ndarray]:
+        """One rule for all the rows of `beta0`, and each row's member."""
+        rule = self._rule_at(beta0[:, 0])
+        assert isinstance(rule, InvariantRule)
+        return rule, rule.member(np.arange(len(beta0)))
+
+    def _vector_rules(self, beta0: np.ndarray) -> Iterator[tuple[VectorRule, np.ndarray, np.ndarray]]:
+        """The rule, S and T at each row of `beta0`."""
         for row in beta0:
             (s,), (t,) = self.statistics.vectors(row[None])
             rule = self._rule_at(row if len(row) > 1 else float(row[0]))
-            results.append(getattr(rule, method)(*leading, s, t, self.seed, self.draws))
-        return np.array(results, float).T
+            assert isinstance(rule, VectorRule)
+            yield rule, s, t
 
     def outcomes(self, beta0: np.ndarray) -> Outcome:
-        if not self.is_anderson_rubin:
-            return Outcome(*np.broadcast_arrays(*self._apply("outcome", beta0)))
-        k, q_s = self.statistics.k, self._q_s(beta0)
-        p = scipy.special.fdtrc(k, self.f_dof, q_s / k) if self.f_dof else scipy.special.chdtrc(k, q_s)
-        return Outcome(q_s / k, p, 0 * p)
+        statistics = self.statistics
+        if self.is_anderson_rubin:
+            k, q_s = statistics.k, statistics.exact_anderson_rubin(directions(beta0))
+            p = scipy.special.fdtrc(k, self.f_dof, q_s / k) if self.f_dof else scipy.special.chdtrc(k, q_s)
+            return Outcome(q_s / k, p, 0 * p)
+        if isinstance(self._sample_rule, InvariantRule):
+            rule, members = self._invariant_rule(beta0)
+            return Outcome(*np.broadcast_arrays(*rule.outcome(*statistics.invariants(beta0), members)))
+        found = [each.outcome(s, t, self.seed, self.draws) for each, s, t in self._vector_rules(beta0)]
+        return Outcome(*np.array(found, float).T)
 
     def _margins(self, alpha: float, angle: np.ndarray) -> np.ndarray:
         beta0 = self.statistics.circle.beta(angle)[:, None]
-        return (
-            self._ar_critical(alpha) - self._q_s(beta0)
-            if self.is_anderson_rubin
-            else self._apply("margin", beta0, alpha)
-        )
+        if self.is_anderson_rubin:
+            return self._ar_critical(alpha) - self.statistics.anderson_rubin(directions(beta0))
+        if isinstance(self._sample_rule, InvariantRule):
+            rule, members = self._invariant_rule(beta0)
+            return rule.margin(alpha, *self.statistics.invariants(beta0), members)
+        found = [each.margin(alpha, s, t, self.seed, self.draws) for each, s, t in self._vector_rules(beta0)]
+        return np.array(found, float)
 
     def _exact_set(self, alpha: float) -> Intervals | None:
         spectrum = sets.Spectrum.of(self.statistics.form.r, self.statistics.omega)
@@ -158,9 +144,6 @@ class Procedure:
         return search.accepted(functools.partial(self._margins, alpha), statistics.circle, grid, tolerance)
 
     def projected(self, alpha: float, index: int) -> Intervals:
-        if not self.test._any_covariance:
-            raise ValueError(
-                f"the {self.test.name} confidence set exists only for one endogenous regressor (p = 1), not "
-                f"p={self.statistics.p}; use 'AR' for each coefficient's projected set, or plot() for the joint region"
-            )
+        if not self.has_projection:
+            return super().projected(alpha, index)
         return projection.projected_set(self.statistics, index, self._ar_critical(alpha))

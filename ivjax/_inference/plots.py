@@ -1,35 +1,37 @@
 """Choosing where to evaluate p-values for a figure."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._numerics import checks
 from . import estimates
-from .hypotheses import Procedure
+from .circle import Intervals
+from .procedure import Procedure
 from .sample_statistics import SampleStatistics
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _view(statistics: SampleStatistics, index: int, ends: list[float]) -> tuple[float, float]:
+def _view(statistics: SampleStatistics, index: int, pieces: Intervals) -> tuple[float, float]:
     """A range that holds LIML and those ends of the sets that are not far out of scale."""
     liml = statistics.estimates["LIML"]
     centre, error = liml[index], estimates.standard_errors(statistics.form, liml)[index]
-    shown = [end for end in ends if abs(end - centre) < 15 * error] + [
+    shown = [end for piece in pieces for end in piece if abs(end - centre) < 15 * error] + [
         centre - 2.5 * error,
         centre + 2.5 * error,
     ]
     return min(shown) - 0.2 * np.ptp(shown), max(shown) + 0.2 * np.ptp(shown)
 
 
-def p_value_figure(procedures: list[Procedure], reference: Procedure, level: float, beta0: Any) -> "Figure":
+def p_value_figure(procedures: list[Procedure], references: list[Procedure], level: float, beta0: Any) -> "Figure":
     from .._report import figures
 
-    statistics = reference.statistics
+    statistics = procedures[0].statistics
     if beta0 is None:
-        view = _view(statistics, 0, np.ravel(reference.accepted(1 - level)).tolist())
+        view = _view(statistics, 0, [piece for each in references for piece in each.accepted(1 - level)])
         count = 81 if any(procedure.simulated for procedure in procedures) else 241
         beta0 = np.append(np.linspace(*view, count), statistics.estimates["LIML"])
     grid = np.sort(checks.grid("beta0", beta0))
@@ -37,19 +39,18 @@ def p_value_figure(procedures: list[Procedure], reference: Procedure, level: flo
     return figures.p_value_curves(grid, curves, level, statistics.form.endogenous[0])
 
 
-def region_figure(procedures: list[Procedure], reference: Procedure, level: float, beta0: Any) -> "Figure":
+def region_figure(procedures: list[Procedure], references: list[Procedure], level: float, beta0: Any) -> "Figure":
     from .._report import figures
 
-    statistics = reference.statistics
+    statistics = procedures[0].statistics
     if statistics.p > 2:
         raise ValueError(
             f"a joint region can be drawn for two regressors, not p={statistics.p}; use confidence_set('AR')"
         )
     if beta0 is None:
-        beta0 = [
-            np.linspace(*_view(statistics, j, np.ravel(reference.projected(1 - level, j)).tolist()), 61) for j in (0, 1)
-        ]
-    if not hasattr(beta0, "__len__") or len(beta0) != 2 or min(np.size(axis) for axis in beta0) < 2:
+        pieces = [[piece for each in references for piece in each.projected(1 - level, j)] for j in (0, 1)]
+        beta0 = [np.linspace(*_view(statistics, j, pieces[j]), 61) for j in (0, 1)]
+    if not isinstance(beta0, Collection) or len(beta0) != 2 or min(np.size(axis) for axis in beta0) < 2:
         raise ValueError("with two regressors, beta0 must be a pair of grids, one for each coefficient")
     axes = [np.sort(checks.grid("beta0", axis)) for axis in beta0]
     grid = np.stack(np.meshgrid(*axes), axis=-1)

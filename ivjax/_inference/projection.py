@@ -12,7 +12,7 @@ from .sample_statistics import SampleStatistics
 def _split(statistics: SampleStatistics, index: int) -> tuple[list[int], list[int], Circle]:
     own = [0, index + 1]
     others = [j for j in range(statistics.p + 1) if j not in own]
-    return own, others, Circle.of(statistics.form.omega[np.ix_(own, own)])
+    return own, others, Circle.of(statistics.form.metric[np.ix_(own, own)])
 
 
 def _homoskedastic(statistics: SampleStatistics, index: int, critical: float) -> Intervals:
@@ -34,7 +34,7 @@ def _robust(statistics: SampleStatistics, index: int, critical: float) -> Interv
     spread = quadrature.sobol_normals(32 * 2 ** min(p, 5), p, 0)
 
     def smallest(span: np.ndarray) -> float:
-        span = np.linalg.solve(np.linalg.cholesky(span.T @ form.omega @ span), span.T).T
+        span = np.linalg.solve(np.linalg.cholesky(span.T @ form.metric @ span), span.T).T
         starts = [
             np.linalg.svd(form.r @ span)[2][-1],
             spread[statistics.anderson_rubin(spread @ span.T).argmin()],

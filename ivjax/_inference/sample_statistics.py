@@ -4,6 +4,7 @@ import dataclasses
 import functools
 
 import numpy as np
+import scipy.special
 
 from .._data.reduced_form import ReducedForm
 from .._model import coordinates
@@ -11,8 +12,18 @@ from .._model.coordinates import Covariance
 from .._model.setting import Setting
 from .._numerics import extrema
 from .._numerics.arrays import matrix_power
-from . import estimates
+from . import estimates, leverage
 from .circle import Circle
+
+# Added, in units of the errors' variance, to a singular covariance. Statistics that have a limit as it
+# vanishes are then within rounding error of that limit, and only those are offered.
+_FLOOR = 1e-12
+
+
+def directions(beta0: np.ndarray) -> np.ndarray:
+    """A multiple of (1, -beta0) for each row, safe to square."""
+    b = np.hstack([np.ones((len(beta0), 1)), -beta0])
+    return b / np.abs(b).max(axis=1, keepdims=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,12 +48,24 @@ class SampleStatistics:
         return self.homoskedastic or self.k == 1
 
     @property
+    def has_bootstrap(self) -> bool:
+        """Whether there are independent rows or clusters, to give signs to."""
+        return self.form.cov in ("HC0", "HC1") or len(self.form.roles.clusters) == 1
+
+    @functools.cached_property
+    def sigma(self) -> np.ndarray:
+        form = self.form
+        if form.singularity is None:
+            return form.sigma
+        return form.sigma + _FLOOR * np.diag(np.repeat(np.diag(form.omega), self.k))
+
+    @functools.cached_property
     def omega(self) -> np.ndarray:
-        return self.form.sigma if self.k == 1 else self.form.omega
+        return self.sigma[:: self.k, :: self.k] if self.invariant else self.form.metric
 
     @functools.cached_property
     def covariance(self) -> Covariance:
-        return Covariance(self.form.sigma, self.form.n)
+        return Covariance(self.sigma, self.form.n)
 
     @functools.cached_property
     def estimates(self) -> dict[str, np.ndarray]:
@@ -50,15 +73,51 @@ class SampleStatistics:
 
     @functools.cached_property
     def circle(self) -> Circle:
-        return Circle.of(self.omega)
+        return Circle.of(self.omega if self.form.singularity is None else self.form.metric)
 
     def setting(self, beta0: np.ndarray | float, invariant: bool = False) -> Setting:
         sigma = self.covariance if self.p == 1 else None
         return Setting(self.k, self.p, self.invariant or invariant, self.omega, beta0, sigma)
 
+    def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The covariance of R a with R b, for each row."""
+        blocks = self.sigma.reshape(self.p + 1, self.k, self.p + 1, self.k).transpose(0, 2, 1, 3)
+        return np.tensordot(a[..., :, None] * b[..., None, :], blocks, 2)
+
     def _variance(self, b: np.ndarray) -> np.ndarray:
-        blocks = self.form.sigma.reshape(self.p + 1, self.k, self.p + 1, self.k).transpose(0, 2, 1, 3)
-        return np.tensordot(b[..., :, None] * b[..., None, :], blocks, 2)
+        return self.between(b, b)
+
+    def ar_critical(self, alpha: float, f_dof: int | None) -> float:
+        """For Q_S: from F with these degrees of freedom, or from chi-square."""
+        return self.k * scipy.special.fdtri(self.k, f_dof, 1 - alpha) if f_dof else scipy.special.chdtri(self.k, alpha)
+
+    @functools.cached_property
+    def _approximations(self) -> list[leverage.Wishart]:
+        return leverage.approximations(self.form)
+
+    def likely_size(self, f_dof: int | None = None) -> float:
+        """About how often a 5% AR test would reject a true null on data like these."""
+        critical = self.ar_critical(leverage.LEVEL, f_dof)
+        return max((each.size(critical) for each in self._approximations), default=leverage.LEVEL)
+
+    def size_doubt(self, f_dof: int | None) -> str | None:
+        form = self.form
+        if form.rows is None or (size := self.likely_size(f_dof)) <= leverage.LIMIT:
+            return None
+        often = f"about {size:.0%} of the time" if size < 0.5 else "half of the time or more"
+        lags = " for so many lags," * bool(form.rows.covariance.lags)
+        remedy = "AR-wild" if self.has_bootstrap else "fewer instruments or lags, or one-way clusters and AR-wild"
+        return (
+            f"The robust tests are likely to over-reject: on data like these, a 5% AR test rejects a true null "
+            f"{often}. The covariance for {self.k} instrument{'s' * (self.k > 1)} rests on {form.clusters or form.n} "
+            f"{form.rows.covariance.units}, which are too few{lags} or too uneven in their leverage. Use {remedy}."
+        )
+
+    def exact_anderson_rubin(self, b: np.ndarray) -> np.ndarray:
+        """As `anderson_rubin`, but infinite where a moment that is not zero has no variance."""
+        if self.form.singularity is None:
+            return self.anderson_rubin(b)
+        return np.array([estimates.wald(self.form, row, np.eye(self.k)) for row in b])
 
     def anderson_rubin(self, b: np.ndarray) -> np.ndarray:
         """Q_S for each row b, which is proportional to (1, -beta0)."""
@@ -72,9 +131,7 @@ class SampleStatistics:
     def anderson_rubin_gradient(self, b: np.ndarray) -> tuple[float, np.ndarray]:
         moments = self.form.r @ b
         solved = np.linalg.solve(self._variance(b), moments)
-        return moments @ solved, 2 * (
-            self.form.r.T - (self.form.sigma @ np.kron(b, solved)).reshape(-1, self.k)
-        ) @ solved
+        return moments @ solved, 2 * (self.form.r.T - (self.sigma @ np.kron(b, solved)).reshape(-1, self.k)) @ solved
 
     def vectors(self, beta0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """S and T (k x p) for each row of `beta0`."""
@@ -120,4 +177,4 @@ class SampleStatistics:
         """About the narrowest that the likelihood's peak can be, as an angle."""
         units = np.repeat(np.sqrt(np.diag(self.omega)), self.k)
         r = self.form.r.T.ravel() / units
-        return float((1 + r @ np.linalg.solve(self.form.sigma / np.outer(units, units), r)) ** -0.5)
+        return float((1 + r @ np.linalg.solve(self.sigma / np.outer(units, units), r)) ** -0.5)

@@ -3,13 +3,20 @@
 import math
 import re
 import textwrap
-from typing import Any
+from typing import NamedTuple
 
 from .._data.reduced_form import ReducedForm
 from .._report.inference_results import ConfidenceSet, TestResult, Text
 
 _WIDTH = 96
 Row = tuple[TestResult, dict[str, ConfidenceSet]]  # The sets are keyed by regressor.
+
+
+class Findings(NamedTuple):
+    beta0: tuple[float, ...]
+    level: float
+    rows: list[Row]
+    notes: list[str]
 
 
 def _explanation(found: ConfidenceSet, name: str) -> str | None:
@@ -40,22 +47,42 @@ def _names(names: tuple[str, ...]) -> str:
     return ", ".join(names[:20]) + f" and {len(names) - 20} more" * (len(names) > 20) if names else "none"
 
 
-def text(
-    form: ReducedForm,
-    estimates: dict[str, list[float]],
-    strength: dict[str, float],
-    rows: list[Row],
-    level: float,
-) -> Text:
+def _specification(form: ReducedForm) -> dict[str, str]:
+    roles = form.roles
+    facts = {
+        "Fixed effects": ", ".join(roles.absorb),
+        "Weights": f"{roles.weights} ({roles.weight_type})" if roles.weights else "",
+        "Covariance": form.cov_description,
+        "Clustered by": " and ".join(map(repr, roles.clusters)),
+        "Time": roles.time,
+    }
+    return {label: value for label, value in facts.items() if value}
+
+
+def _results(form: ReducedForm, rows: list[Row], level: float) -> list[str]:
+    single = len(form.endogenous) == 1
+    table = [["Test", "Statistic", "p-value", f"{100 * level:g}% confidence set" if single else ""]]
+    for result, found in rows:
+        p = f"{result.pvalue:.4g}" + f" (se {result.error:.1g})" * (result.error > 0)
+        if result.error == result.pvalue > 0:  # Too small for the draws to resolve.
+            p = f"< {result.pvalue:.2g}"
+        table.append([result.test, f"{result.statistic:.5g}", p, str(found[form.endogenous[0]]) if single else ""])
+    projections = [[name, str(one)] for _, found in rows for name, one in found.items() if not single]
+    if not projections:
+        return ["", *_table(table)] if rows else []
+    return ["", *_table(table), "", *_table([["Coefficient", f"{100 * level:g}% projected AR set"], *projections])]
+
+
+def text(form: ReducedForm, estimates: dict[str, list[float]], strength: dict[str, float], findings: Findings) -> Text:
     causes = ", ".join(f"{cause}: {count}" for cause, count in form.dropped_rows_by_cause.items())
-    beta0 = rows[0][0].beta0 if len(form.endogenous) > 1 else [rows[0][0].beta0]
+    beta0, level, rows, notes = findings
     null = " and ".join(f"beta({name}) = {value:g}" for name, value in zip(form.endogenous, beta0, strict=True))
     facts = {
         "Outcome": form.outcome,
         "Endogenous": _names(form.endogenous),
         "Instruments": f"{_names(form.instruments)} (k = {len(form.instruments)})",
         "Controls": _names(form.controls),
-        "Covariance": form.cov_description,
+        **_specification(form),
         "Rows": f"n = {form.n}; {form.dropped_rows} dropped" + f" ({causes})" * bool(causes),
         "Columns dropped": "; ".join(f"{name} ({why})" for name, why in form.dropped_columns.items()) or "none",
         **{label: f"{value:.2f}" for label, value in strength.items()},
@@ -72,56 +99,46 @@ def text(
             + [[name, *(f"{v:.6g}" for v in values)] for name, values in estimates.items()]
         ),
     ]
+    lines += _results(form, rows, level)
+    notes = notes + [note for _, found in rows for name, one in found.items() if (note := _explanation(one, name))]
+    wrapped = [textwrap.fill(note, _WIDTH, break_on_hyphens=False) for note in notes]
+    return Text("\n".join(lines + [""] * bool(notes) + wrapped))
 
-    single = len(form.endogenous) == 1
-    table = [["Test", "Statistic", "p-value", f"{100 * level:g}% confidence set" if single else ""]]
-    for result, found in rows:
-        p = f"{result.pvalue:.4g}" + f" (se {result.error:.1g})" * (result.error > 0)
-        if result.error == result.pvalue > 0:  # Too small for the draws to resolve.
-            p = f"< {result.pvalue:.2g}"
-        table.append([result.test, f"{result.statistic:.5g}", p, str(found[form.endogenous[0]]) if single else ""])
-    lines += ["", *_table(table)]
-    every_set = [(name, one) for _, found in rows for name, one in found.items()]
-    if every_set and not single:
-        lines += [
-            "",
-            *_table(
-                [["Coefficient", f"{100 * level:g}% projected AR set"]] + [[name, str(one)] for name, one in every_set]
-            ),
-        ]
-    notes = [textwrap.fill(note, _WIDTH) for name, one in every_set if (note := _explanation(one, name))]
-    return Text("\n".join(lines + [""] * bool(notes) + notes))
+
+def _number(value: float | None) -> float | str | None:
+    return value if value is None or math.isfinite(value) else str(value)
+
+
+def _test_record(result: TestResult, found: dict[str, ConfidenceSet]) -> dict[str, object]:
+    entry: dict[str, object] = {"statistic": _number(result.statistic), "pvalue": result.pvalue, "error": result.error}
+    ends = {name: [list(map(_number, piece)) for piece in one.intervals] for name, one in found.items()}
+    if ends:
+        entry["intervals"] = ends if len(ends) > 1 else next(iter(ends.values()))
+    return entry
 
 
 def record(
-    form: ReducedForm, estimates: dict[str, Any], strength: dict[str, Any], rows: list[Row], level: float
-) -> dict[str, Any]:
-    """Fit for strict JSON, which has no infinity: an unbounded end is the string "inf" or "-inf"."""
-
-    def ends(found: ConfidenceSet) -> list[list[Any]]:
-        return [[end if math.isfinite(end) else str(end) for end in interval] for interval in found.intervals]
-
-    tests = {}
-    for result, found in rows:
-        tests[result.test] = {"statistic": result.statistic, "pvalue": result.pvalue, "error": result.error}
-        if found:
-            by_name = {name: ends(one) for name, one in found.items()}
-            tests[result.test]["intervals"] = by_name if len(found) > 1 else by_name[form.endogenous[0]]  # type: ignore[assignment]
-    described = (
-        "outcome",
-        "endogenous",
-        "instruments",
-        "controls",
-        "cov",
-        "n",
-        "dropped_rows",
-        "dropped_columns",
-    )
-    return {name: getattr(form, name) for name in described} | {
+    form: ReducedForm, estimates: dict[str, list[float]], strength: dict[str, float | None], findings: Findings
+) -> dict[str, object]:
+    """Fit for strict JSON, which has no infinity: it becomes the string "inf" or "-inf"."""
+    single = len(form.endogenous) == 1
+    return {
+        "outcome": form.outcome,
+        "endogenous": form.endogenous,
+        "instruments": form.instruments,
+        "controls": form.controls,
+        "cov": form.cov,
+        **form.roles._asdict(),
+        "cluster_counts": form.rows.covariance.counts if form.rows and form.rows.covariance.is_clustered else (),
+        "lags": form.rows.covariance.lags if form.rows and form.cov in ("HAC", "driscoll-kraay") else None,
+        "n": form.n,
+        "dropped_rows": form.dropped_rows,
+        "dropped_columns": dict(form.dropped_columns),
         "k": len(form.instruments),
-        "beta0": rows[0][0].beta0,
-        "level": level,
-        "estimates": estimates,
-        **strength,
-        "tests": tests,
+        "beta0": findings.beta0[0] if single else findings.beta0,
+        "level": findings.level,
+        "estimates": {name: values[0] if single else values for name, values in estimates.items()},
+        **{name: _number(value) for name, value in strength.items()},
+        "tests": {result.test: _test_record(result, found) for result, found in findings.rows},
+        "notes": findings.notes,
     }

@@ -2,13 +2,17 @@
 
 import io
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MultipleLocator
 
 from .._numerics import checks
@@ -26,6 +30,7 @@ _DASHES = (
     (0, (2, 2.5)),
 )
 _MARKERS = ("", "o", "s", "^", "D", "v", "x", "+", "*")
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # For text that holds a column's name.
 
 
 def _style(index: int, points: int) -> dict[str, Any]:
@@ -42,7 +47,24 @@ def _style(index: int, points: int) -> dict[str, Any]:
     }
 
 
-def _tidy(axis: Any) -> None:
+def _is_mathtext(name: str) -> bool:
+    try:
+        for line in name.split("\n"):
+            if "$" in line:
+                MathTextParser("path").parse(line)
+    except (ValueError, RecursionError):
+        return False
+    return "$" in name
+
+
+def _legend(owner: Axes | Figure, handles: Sequence[Artist], names: Sequence[str], **options: Any) -> None:
+    """A test's name is mathtext only if it is valid as such. Matplotlib would hide one that starts with "_"."""
+    legend = owner.legend(handles, ["name"] * len(names), frameon=False, **options)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, usetex=False, parse_math=_is_mathtext(name))
+
+
+def _tidy(axis: Axes) -> None:
     axis.spines[["top", "right"]].set_visible(False)
     axis.grid(color="0.92", linewidth=0.6)
     axis.set_axisbelow(True)
@@ -141,12 +163,12 @@ def power_panels(parts: list[tuple[dict, dict]], labels: list[str], scaled: bool
     for axis in axes.flat[len(panels) :]:
         axis.remove()
     columns_in_legend = min(len(names), max(int(size[0] / (0.8 + 0.085 * max(map(len, names)))), 1))
-    figure.legend(
+    _legend(
+        figure,
         [handles[name] for name in names],
         names,
         loc="outside lower center",
         ncols=columns_in_legend,
-        frameon=False,
         handlelength=3.2,
     )
     return figure
@@ -181,9 +203,10 @@ def p_value_curves(beta0: np.ndarray, curves: dict[str, np.ndarray], level: floa
     for index, (label, p) in enumerate(curves.items()):
         axis.plot(beta0, p, label=label, **_style(index, len(beta0)))
     axis.axhline(1 - level, color="0.5", linewidth=0.8, label=f"{100 * level:g}% set: above this")
-    axis.set(xlabel=rf"$\beta_0$ (coefficient on {_plain(name)})", ylabel="p-value", ylim=(0, 1.02))
+    axis.set_xlabel(f"β₀ (coefficient on {name})", **_PLAIN)
+    axis.set(ylabel="p-value", ylim=(0, 1.02))
     axis.margins(x=0)
-    axis.legend(frameon=False)
+    _legend(axis, list(axis.lines), [str(line.get_label()) for line in axis.lines])
     _tidy(axis)
     return figure
 
@@ -206,12 +229,11 @@ def joint_regions(
         note = " (none in view)" if margin.max() <= 0 else " (all in view)" if margin.min() >= 0 else ""
         axis.plot([], [], color=style["color"], linestyle=style["linestyle"], label=label + note)
     axis.plot(*estimate, "k+", label="LIML")
-    axis.set(xlabel=f"Coefficient on {_plain(names[0])}", ylabel=f"Coefficient on {_plain(names[1])}")
+    axis.set_xlabel(f"Coefficient on {names[0]}", **_PLAIN)
+    axis.set_ylabel(f"Coefficient on {names[1]}", **_PLAIN)
     axis.set_title(f"Joint {100 * level:g}% confidence regions", fontsize=10)
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    _legend(
+        figure, list(axis.lines), [str(line.get_label()) for line in axis.lines], loc="outside lower center", ncols=4
+    )
     _tidy(axis)
     return figure
-
-
-def _plain(text: str) -> str:
-    return text.replace("$", r"\$")

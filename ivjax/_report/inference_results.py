@@ -2,7 +2,11 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -11,7 +15,7 @@ class TestResult:
 
     __test__ = False  # Not for pytest to collect.
     test: str
-    beta0: Any
+    beta0: float | tuple[float, ...]
     statistic: float
     pvalue: float
     error: float
@@ -40,6 +44,27 @@ class ConfidenceSet:
 
     def __repr__(self) -> str:
         return f"<{100 * self.level:g}% {self.test} set: {self}>"
+
+
+# What a fit returns depends on its number of regressors, which no type checker can see. A union would make every
+# caller narrow it, so the checker is shown a type that allows the uses of both.
+if TYPE_CHECKING:
+
+    class SetOrSets(ConfidenceSet, dict[str, ConfidenceSet]):  # type: ignore[misc]
+        """A set with one regressor; with several, a dict of sets by regressor."""
+
+    class Estimate(float):
+        """A number with one regressor; with several, an array."""
+
+        def __getitem__(self, index: int) -> float: ...
+        def __iter__(self) -> Iterator[float]: ...
+        def __len__(self) -> int: ...
+        def __array__(self) -> NDArray[np.float64]: ...
+        def tolist(self) -> list[float]: ...
+
+else:
+    SetOrSets = ConfidenceSet | dict[str, ConfidenceSet]
+    Estimate = float | NDArray[np.float64]
 
 
 class Text(str):

@@ -2,6 +2,7 @@
 
 import gzip
 import unicodedata
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -117,6 +118,49 @@ def test_workbook_with_two_tables_is_refused(tmp_path):
         read_table(tmp_path / "data.xlsx")
 
 
+@pytest.mark.parametrize("compression", ["gzip", "bz2", "xz", "zip"])
+def test_compressed_text_whatever_its_name(compression, tmp_path):
+    TABLE.to_csv(tmp_path / "data", index=False, sep=";", decimal=",", encoding="cp1252", compression=compression)
+    assert_clean(read_table(tmp_path / "data"))
+
+
+def test_zstandard_and_archives(save, tmp_path):
+    import pyarrow
+
+    assert_clean(read_table(save(pyarrow.compress(CSV.encode(), "zstd", asbytes=True))))
+    with zipfile.ZipFile(tmp_path / "data.zip", "w") as archive:
+        archive.writestr("folder/data.csv", CSV)
+        archive.writestr("__MACOSX/folder/._data.csv", "")
+    assert_clean(read_table(tmp_path / "data.zip"))
+    with zipfile.ZipFile(tmp_path / "data.zip", "a") as archive:
+        archive.writestr("other.csv", CSV)
+    with pytest.raises(ValueError, match="holds 2 files"):
+        read_table(tmp_path / "data.zip")
+
+
+@pytest.mark.parametrize("by", [["région"], ["educ", "région"]])
+def test_parquet_folders_keep_the_types_of_their_partitions(by, tmp_path):
+    TABLE.astype({"educ": "Int64"}).to_parquet(tmp_path / "data", partition_cols=by)
+    (tmp_path / "data" / "_SUCCESS").touch()
+    found = read_table(tmp_path / "data").set_index("wage").loc[TABLE.wage].reset_index()[TABLE.columns]
+    assert found.educ.dtype.kind in "if"
+    assert_clean(found.astype({"educ": float}))
+
+
+def test_a_formula_without_a_saved_value_is_an_error_where_it_is_used(tmp_path):
+    path = tmp_path / "data.xlsx"
+    TABLE.assign(part=[1, 2, "=A4*2", 4], whole="=A2", blank=[1, '=""', 3, 4]).to_excel(path, index=False)
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in parts.items():  # As Excel saves a formula whose value is empty text.
+            archive.writestr(name, content.replace(b'<c r="G3">', b'<c r="G3" t="str">'))
+    for name, row in (("part", 3), ("whole", 1)):
+        with pytest.raises(ValueError, match=f"'{name}' has an Excel formula with no saved value in data row {row}"):
+            sample_from_formula(f"wage ~ [people ~ {name}]", path)
+    assert sample_from_formula("wage ~ [people ~ blank]", path).rows.dropped_by_cause == {"missing blank": 1}
+
+
 REFUSED = {
     "is empty": "",
     "no table was found": "y,x,z\n",
@@ -125,7 +169,8 @@ REFUSED = {
     "line 4 has 3 fields": CSV.replace("7.125,", ""),
     "quote opened after line 2": CSV.replace(",Köln", ',"Köln', 1),
     "'1.200' in column 'y' could have": "y;x;z\n1.200;1;2\n3.400;3;4\n",
-    "compressed": gzip.compress(CSV.encode(), mtime=0),
+    "cannot be unpacked": gzip.compress(CSV.encode(), mtime=0)[:-20],
+    "unknown binary format": bytes(range(1, 256)),
     "not a readable Excel": b"PK\x03\x04 cut short",
     "not a readable Parquet": b"PAR1 cut short",
     "not a readable Stata": b"<stata_dta> cut short",

@@ -2,6 +2,7 @@ import json
 import os
 
 import numpy as np
+import pandas as pd
 import pytest
 from oracles import REFERENCE, power_of
 
@@ -78,3 +79,18 @@ def test_unreadable_files_are_named(tmp_path):
             iv.load(tmp_path / "file")
     with pytest.raises(ValueError, match="cannot read"):
         iv.load(tmp_path / "missing")
+
+
+@pytest.mark.parametrize("name", ["$x^$", r"$\nothing$", r"a\$b$", "cost in $", "_first", "$a$\n$b_$", r"$\beta$"])
+def test_any_name_can_be_drawn(name):
+    figure = iv.power(iv.PStar("P*B", name=name), iv.Design.polar(2, 4, 1)).plot()
+    figure.canvas.draw()
+    (text,) = figure.legends[0].get_texts()
+    assert text.get_text() == name and (text.get_parse_math() or name != r"$\beta$")
+
+    y, x, *z = np.random.default_rng(0).normal(size=(4, 40))
+    regressors = pd.DataFrame({name: x + z[0], f"{name}$": z[1] - x**2})
+    for columns, grid in ((1, [0, 1]), (2, [[0, 1], [0, 1]])):
+        figure = iv.fit_arrays(y, regressors.iloc[:, :columns], np.transpose(z)).plot(tests="AR", beta0=grid)
+        figure.canvas.draw()
+        assert name in figure.axes[0].get_xlabel() and not figure.axes[0].xaxis.label.get_parse_math()

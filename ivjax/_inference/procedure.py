@@ -1,0 +1,49 @@
+"""What a test must supply to run on a data set."""
+
+import abc
+import dataclasses
+
+import numpy as np
+
+from .._regions.rules import Outcome
+from .circle import Intervals
+from .sample_statistics import SampleStatistics
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Procedure(abc.ABC):
+    """A test, applied to one data set."""
+
+    statistics: SampleStatistics
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str: ...
+
+    @abc.abstractmethod
+    def outcomes(self, beta0: np.ndarray) -> Outcome:
+        """The statistic, the p-value and its error, for each row of `beta0`."""
+
+    @abc.abstractmethod
+    def accepted(self, alpha: float) -> Intervals:
+        """The null values that are not rejected, with one regressor."""
+
+    @property
+    def simulated(self) -> bool:
+        return False
+
+    @property
+    def has_projection(self) -> bool:
+        return False
+
+    @property
+    def size_doubt(self) -> str | None:
+        """Why the test is likely to over-reject on these data, if it is."""
+        return self.statistics.size_doubt(None)
+
+    def projected(self, alpha: float, index: int) -> Intervals:
+        """With several regressors, the values of one coefficient that the joint region holds."""
+        raise ValueError(
+            f"the {self.name} confidence set exists only for one endogenous regressor (p = 1), not "
+            f"p={self.statistics.p}; use 'AR' for each coefficient's projected set, or plot() for the joint region"
+        )

@@ -1,0 +1,132 @@
+"""AR-wild: the AR statistic with the null imposed on its covariance, referred to the wild bootstrap."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from .._data.collinearity import triangular_factor
+from .._data.partialled import PartialledRows
+from .._data.reduced_form import ReducedForm
+from .._numerics import extrema
+from .._regions.rules import Outcome
+from . import search
+from .circle import Intervals
+from .procedure import Procedure
+from .resampling import is_exhaustive, resampler
+from .sample_statistics import directions
+
+NAME = "AR-wild"
+DRAWS = 1024  # The sample counts as one. No usual level is a multiple of 1 / DRAWS, so none is met exactly.
+MAX_STORED = 2**27  # Numbers kept for the draws' covariances: 1 GB.
+_TIE = 1 - 1e-9  # A draw with the sample's own signs must count as a tie, whatever the rounding.
+
+
+def work(form: ReducedForm) -> float:
+    """About how many multiplications a set takes."""
+    assert form.rows is not None
+    k, units = len(form.r), form.rows.units
+    return DRAWS * (units * (3 * k * k + 4 * len(form.controls) + 200) + 200 * k**3)
+
+
+def _statistics(sums: np.ndarray, products: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Every draw's statistic for each row b of weights on the columns."""
+    i, j = np.triu_indices(b.shape[1])
+    moments, variance, k = np.tensordot(b, sums, 1), np.tensordot(b[:, i] * b[:, j], products, 1), sums.shape[-1]
+    # The moments lie in the span of the covariance, so a vanishing ridge gives the generalised inverse.
+    diagonal = variance.reshape(*variance.shape[:-2], k * k)[..., :: k + 1]
+    diagonal += 1e-13 * diagonal.sum(axis=-1, keepdims=True) + 1e-200
+    solved = moments / diagonal if k == 1 else np.linalg.solve(variance, moments[..., None])[..., 0]
+    return np.sum(moments * solved, axis=-1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WildAndersonRubin(Procedure):
+    seed: int
+    draws: int
+
+    def __post_init__(self) -> None:
+        form = self.statistics.form
+        if not self.statistics.has_bootstrap:
+            remedy = "pass cov='HC1'" if self.statistics.homoskedastic else "cluster one way, or use fewer instruments"
+            raise ValueError(
+                f"the {NAME} test needs cov='HC0', 'HC1' or one-way clusters, not {form.cov_description}; {remedy}"
+            )
+
+    @property
+    def name(self) -> str:
+        return NAME
+
+    @property
+    def simulated(self) -> bool:
+        return True
+
+    @property
+    def size_doubt(self) -> None:
+        return None
+
+    @property
+    def _rows(self) -> PartialledRows:
+        assert self.statistics.form.rows is not None
+        return self.statistics.form.rows
+
+    @functools.cached_property
+    def _whitening(self) -> np.ndarray:
+        """Columns of unit length and no correlation lose no digits when they are combined."""
+        return triangular_factor(self._rows.loadings)
+
+    @functools.cached_property
+    def _stored(self) -> tuple[np.ndarray, np.ndarray]:
+        k, columns = self.statistics.k, self.statistics.p + 1
+        if (size := self.draws * k * k * columns * (columns + 1) // 2) > MAX_STORED:
+            raise ValueError(
+                f"an {NAME} set or figure with k={k} and draws={self.draws} needs {8e-9 * size:.1f} GB, and the limit "
+                f"is 1 GB; use fewer instruments or draws, or call test('{NAME}', beta0) at chosen values"
+            )
+        chunks = resampler(self._rows, np.linalg.inv(self._whitening)).moments(self.seed, self.draws)
+        sums, products = (np.concatenate(parts, axis=1) for parts in zip(*chunks, strict=True))
+        return sums, products
+
+    def _weights(self, b: np.ndarray) -> np.ndarray:
+        weights = b @ self._whitening.T
+        return weights / np.linalg.norm(weights, axis=1, keepdims=True)
+
+    def _drawn(self, b: np.ndarray) -> np.ndarray:
+        """A row of statistics for each row b. The first in a row is the sample's."""
+        pieces = np.array_split(self._weights(b), min(len(b), 1 + len(b) * self._stored[1][0].size // 200_000))
+        return np.concatenate([_statistics(*self._stored, piece) for piece in pieces])
+
+    def _drawn_once(self, b: np.ndarray) -> np.ndarray:
+        """The same for a single row, which needs nothing stored."""
+        column = np.linalg.solve(self._whitening, self._weights(b).T)
+        chunks = resampler(self._rows, column).moments(self.seed, self.draws)
+        return np.concatenate([_statistics(*chunk, np.ones((1, 1))) for chunk in chunks], axis=1)
+
+    def outcomes(self, beta0: np.ndarray) -> Outcome:
+        drawn = self._drawn_once(directions(beta0)) if len(beta0) == 1 else self._drawn(directions(beta0))
+        p, count = np.mean(drawn >= _TIE * drawn[:, :1], axis=1), drawn.shape[1]
+        error = np.where(p * count < 1.5, p, np.sqrt(p * (1 - p) / count))  # If no draw reaches it, p is a bound.
+        return Outcome(drawn[:, 0] / self.statistics.k, p, error * (not is_exhaustive(self._rows, self.draws)))
+
+    def accepted(self, alpha: float) -> Intervals:
+        circle, (sums, products) = self.statistics.circle, self._stored
+        others = math.ceil(alpha * sums.shape[1]) - 1  # How many draws must reach the sample's statistic.
+        if not others:
+            if not is_exhaustive(self._rows, self.draws):
+                raise ValueError(
+                    f"level={1 - alpha:g} is beyond {self.draws} draws; pass draws={math.ceil(10 / alpha)}"
+                )
+            return [(-np.inf, np.inf)]
+
+        def margin(angle: np.ndarray) -> np.ndarray:
+            drawn = self._drawn(circle.directions(angle))
+            return np.sqrt(np.partition(drawn[:, 1:], -others, axis=1)[:, -others]) - np.sqrt(_TIE * drawn[:, 0])
+
+        def observed(angle: np.ndarray) -> np.ndarray:
+            return _statistics(sums[:, :1], products[:, :1], self._weights(circle.directions(angle)))[:, 0]
+
+        # The critical value moves slowly, so a narrow piece or gap lies at an extreme of the sample's statistic.
+        extremes = [extrema.periodic_minima(observed, 512)[0], extrema.periodic_minima(lambda a: -observed(a), 512)[0]]
+        grid = search.starting_grid(np.concatenate(extremes), np.pi, 48)
+        return search.accepted(margin, circle, grid, 1e-9 * self.statistics.peak_width)
