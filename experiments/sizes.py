@@ -49,6 +49,13 @@ DESIGNS: dict[str, Callable[[np.random.Generator], iv.Fit]] = {
 }
 
 
+def _p_value(fit: iv.Fit, test: str, seed: int, options: dict) -> float:
+    try:
+        return fit.test(test, BETA, seed=seed, **options).pvalue
+    except iv.ConvergenceError:  # Too few draws for the SU conditions.
+        return fit.test(test, BETA, seed=seed, draws=2**16).pvalue
+
+
 def rates(design: Callable[[np.random.Generator], iv.Fit], samples: int, calibrated: int) -> dict[str, float]:
     """How often each test rejects at 5%, and AR warns. The tests calibrated by simulation see fewer samples."""
     rng, seen = np.random.default_rng(0), {name: [] for name in (*QUICK, *CALIBRATED, "Warned")}
@@ -58,8 +65,7 @@ def rates(design: Callable[[np.random.Generator], iv.Fit], samples: int, calibra
         for name, options in tests.items():
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", iv.SizeWarning)
-                result = fit.test(name.partition(",")[0], BETA, seed=sample, **options)
-            seen[name].append(result.pvalue < 0.05)
+                seen[name].append(_p_value(fit, name.partition(",")[0], sample, options) < 0.05)
             if name == "AR":
                 seen["Warned"].append(any(warning.category is iv.SizeWarning for warning in caught))
     return {name: float(np.mean(values)) for name, values in seen.items() if values}
@@ -68,7 +74,7 @@ def rates(design: Callable[[np.random.Generator], iv.Fit], samples: int, calibra
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--samples", type=int, default=1500, help="data sets for each design")
-    options.add_argument("--calibrated", type=int, default=200, help="how many of them CLR and MM2-SU see")
+    options.add_argument("--calibrated", type=int, default=100, help="how many of them CLR and MM2-SU see")
     args, rows = options.parse_args(), []
     for name, design in DESIGNS.items():
         found = rates(design, args.samples, args.calibrated)
@@ -83,7 +89,9 @@ def main() -> None:
         rows.append(row | {"Warned": f"{found['Warned']:.1%}"})
         print(rows[-1], flush=True)
     counts = f"{args.samples:,} data sets for each design; at k > 1, {args.calibrated} for CLR and MM2-SU"
-    Output(args.out).table("sizes", rows, f"{counts}, with `draws=2048`. Standard errors are in parentheses.")
+    Output(args.out).table(
+        "sizes", rows, f"{counts}, with `draws=2048` where that is enough. Standard errors are in parentheses."
+    )
 
 
 if __name__ == "__main__":

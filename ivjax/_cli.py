@@ -63,8 +63,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--r2", type=float, nargs="+", help="strengths (default sqrt(k) times 1, 4, 8 and 32)")
     add("--theta", type=float, nargs="+", help="angles in radians (default 34 from 0 to pi/2)")
     add("--alpha", type=float, default=0.05, help="level (default 0.05)")
-    add("--method", default="auto", help="auto, quadrature or simulation (default auto)")
+    add("--method", default="auto", help="auto, quadrature, qmc or simulation (default auto)")
     add("--draws", type=float, metavar="N", help="draws per cell when simulating, such as 1e6 (default 1e5)")
+    add("--tolerance", type=float, help="draw until every error is below this; --draws is then the limit")
     add("--seed", type=int, default=0, help="seed of the draws (default 0)")
     add("--dtype", help="float32 or float64, for the draws")
     add("--devices", type=int, metavar="N", help="how many devices to use (default all)")
@@ -127,7 +128,7 @@ def _envelope(args: argparse.Namespace) -> None:
     k = checks.whole_number("k", args.k, 1, MAX_K)
     theta = np.linspace(0, np.pi / 2, 34) if args.theta is None else args.theta
     design = Design.polar(k, np.sqrt(k) * np.array([1, 4, 8, 32]) if args.r2 is None else args.r2, theta)
-    options = checked(args.alpha, args.method, args.draws, args.seed, args.dtype, args.devices)
+    options = checked(args.alpha, args.method, args.draws, args.seed, args.dtype, args.devices, args.tolerance)
     plan = Plan(design, options, [args.kind], args.tests)
     if len(args.r2 or ()) > MAX_PANELS and len(theta) > 1:
         raise ValueError(f"--r2 has {len(args.r2)} values; the figure holds at most {MAX_PANELS}")

@@ -37,6 +37,13 @@ def test_nonsimilar_kind():
     assert list(pd.read_csv("here/envelope.csv").curve) == ["nonsimilar lower", "nonsimilar upper"]
 
 
+def test_tolerance_bounds_the_error():
+    arguments = "envelope --kind SU --tests AR --r2 9 --theta 0.9 --method qmc --tolerance 0.002"
+    assert main(arguments.split()) == 0
+    row = pd.read_csv("results/envelope.csv").iloc[-1]
+    assert row.method == "qmc" and 0 < row.error < 0.002
+
+
 def test_fit_as_text_and_json(capsys):
     expected = iv.fit(FORMULA, wooldridge.data("card"), cov="cluster", clusters="age")
     arguments = [
@@ -105,6 +112,7 @@ def test_a_console_that_lacks_a_character_gets_its_escape(monkeypatch):
         ("envelope --k 2.5", "k=2.5"),
         ("envelope --k five", "five"),
         ("envelope --r2 nan", "r2 holds nan"),
+        ("envelope --tolerance 5", "tolerance=5"),
         ("envelope --alpha 5", "alpha=5"),
         ("envelope --tests CLR XYZ", "XYZ"),
         ("envelope --tests t-2SLS", "covariance"),

@@ -101,6 +101,14 @@ def _to_float(value: Any) -> float | None:
         return None
 
 
+def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted distinct values, and each row's place among them. Small whole numbers need no sorting."""
+    if values.dtype.kind == "i" and len(values) and values.min() >= 0 and values.max() < 4 * len(values):
+        present = np.bincount(values) > 0
+        return np.flatnonzero(present), (np.cumsum(present) - 1)[values]
+    return np.unique(values, return_inverse=True)
+
+
 @dataclass(frozen=True)
 class Column:
     """A named one-dimensional NumPy array or pandas Series."""
@@ -126,7 +134,7 @@ class Column:
                 codes = np.array([places.setdefault(value, len(places)) for value in self.values], dtype=int)
                 levels = list(places)
             else:
-                levels, codes = np.unique(self.values, return_inverse=True)
+                levels, codes = _distinct(self.values)
         except TypeError:
             raise TypeError(f"column {self.name!r} holds lists or other containers; give one value a row") from None
         if self.has_numeric_type and is_pandas(self.values):  # Pandas has found the missing ones.

@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import ItemsView, Iterator, KeysView
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,8 +50,13 @@ class ConfidenceSet:
 # caller narrow it, so the checker is shown a type that allows the uses of both.
 if TYPE_CHECKING:
 
-    class SetOrSets(ConfidenceSet, dict[str, ConfidenceSet]):  # type: ignore[misc]
-        """A set with one regressor; with several, a dict of sets by regressor."""
+    class SetOrSets(ConfidenceSet, dict[Any, ConfidenceSet]):
+        """A set with one regressor; with several, a dict of sets by regressor. `in` takes a number or a name."""
+
+        def __contains__(self, item: object) -> bool: ...
+        def __iter__(self) -> Iterator[str]: ...
+        def keys(self) -> KeysView[str]: ...  # type: ignore[override]
+        def items(self) -> ItemsView[str, ConfidenceSet]: ...  # type: ignore[override]
 
     class Estimate(float):
         """A number with one regressor; with several, an array."""
