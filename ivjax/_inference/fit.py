@@ -1,7 +1,6 @@
 """Inference on a data set."""
 
 import dataclasses
-import math
 import os
 import warnings
 from typing import TYPE_CHECKING, Any, cast
@@ -12,10 +11,11 @@ from .._data.reduced_form import ReducedForm, reduced_form
 from .._data.sample import sample_from_arrays
 from .._model.design import MAX_K, Design, cells_of, hac_cells
 from .._numerics import checks
-from .._numerics.errors import ConvergenceError, SizeWarning
+from .._numerics.errors import SizeWarning
 from .._procedures.registry import listed
-from .._report.inference_results import ConfidenceSet, Estimate, SetOrSets, TestResult, Text
+from .._report.inference_results import Estimate, SetOrSets, TestResult, Text
 from . import catalogue, estimates, plots, summary, wild
+from .findings import Findings, gather
 from .procedure import Procedure
 from .sample_statistics import SampleStatistics
 
@@ -84,22 +84,6 @@ class Fit:
         if (doubt := procedure.size_doubt) is not None:
             warnings.warn(doubt, SizeWarning, stacklevel=3)
 
-    def _result(self, procedure: Procedure, beta0: Any) -> TestResult:
-        null = self._null(beta0)
-        values = (float(np.ravel(part)[0]) for part in procedure.outcomes(null[None]))
-        return TestResult(procedure.name, null.item() if len(null) == 1 else tuple(null.tolist()), *values)
-
-    def _sets(self, procedure: Procedure, level: float) -> dict[str, ConfidenceSet]:
-        names = self._form.endogenous
-        found = (
-            [procedure.projected(1 - level, j) for j in range(len(names))]
-            if len(names) > 1
-            else [procedure.accepted(1 - level)]
-        )
-        return {
-            name: ConfidenceSet(procedure.name, level, intervals) for name, intervals in zip(names, found, strict=True)
-        }
-
     def test(
         self,
         test: Any = "CLR",
@@ -117,7 +101,7 @@ class Fit:
         A robust test that is likely to over-reject on these data warns with `SizeWarning`.
         """
         procedure = catalogue.procedure_for(self._statistics, test, small_sample, seed, draws)
-        result = self._result(procedure, beta0)
+        result = procedure.result(self._null(beta0))
         self._warn_of_size(procedure)
         return result
 
@@ -135,7 +119,7 @@ class Fit:
         With several regressors, "AR" gives a dict that holds each coefficient's projected set.
         """
         procedure = catalogue.procedure_for(self._statistics, test, small_sample, seed, draws)
-        found = self._sets(procedure, checks.probability("level", level))
+        found = procedure.sets(checks.probability("level", level))
         self._warn_of_size(procedure)
         return cast(SetOrSets, found if len(found) > 1 else next(iter(found.values())))
 
@@ -156,35 +140,9 @@ class Fit:
             cells = dataclasses.replace(cells, setting=dataclasses.replace(cells.setting, sigma=statistics.covariance))
         return Design(cells)
 
-    def _notes(self, procedures: list[Procedure], by_default: bool) -> list[str]:
-        statistics, notes = self._statistics, [*self._form.warnings, *self._form.notes]
-        if (singular := catalogue.singularity_note(statistics)) is not None:
-            notes.append(f"Some tests do not exist here: {singular}.")
-        if math.isinf(self.first_stage_f):
-            notes.append(
-                "The first-stage F is infinite because part of the first stage has an estimated variance of zero. "
-                "That does not show the instruments to be strong" + "; see the effective F" * (statistics.p == 1) + "."
-            )
-        notes += [doubt for procedure in procedures if (doubt := procedure.size_doubt) is not None][:1]
-        names = [procedure.name for procedure in procedures]
-        if by_default and "CQLR" in names and "CLR" not in names:
-            notes.append("CLR is slow with this many instruments, so ask for it by name. CQLR can have far less power.")
-        return notes
-
-    def _findings(self, tests: Any, beta0: Any, level: float, small_sample: bool, seed: int) -> summary.Findings:
-        level, null = checks.probability("level", level), self._null(beta0)
-        procedures = self._procedures(tests, small_sample, seed, simulated_clr=True)
-        rows, notes = [], self._notes(procedures, tests is None)
-        for each in procedures:
-            try:
-                has_set = len(null) == 1 or each.has_projection
-                rows.append((self._result(each, null), self._sets(each, level) if has_set else {}))
-            except (ValueError, ConvergenceError) as error:
-                # A simulated test that nobody asked for must not cost the rest, as at an extreme level.
-                if tests is not None or not each.simulated:
-                    raise
-                notes.append(f"{each.name} is left out: {error}.")
-        return summary.Findings(tuple(null.tolist()), level, rows, notes)
+    def _findings(self, tests: Any, beta0: Any, level: float, small_sample: bool, seed: int) -> Findings:
+        level, procedures = checks.probability("level", level), self._procedures(tests, small_sample, seed, True)
+        return gather(self._statistics, procedures, tests is None, self._null(beta0), level)
 
     @property
     def _point_estimates(self) -> dict[str, list[float]]:

@@ -6,6 +6,7 @@ import dataclasses
 import numpy as np
 
 from .._regions.rules import Outcome
+from .._report.inference_results import ConfidenceSet, TestResult
 from .circle import Intervals
 from .sample_statistics import SampleStatistics
 
@@ -47,3 +48,13 @@ class Procedure(abc.ABC):
             f"the {self.name} confidence set exists only for one endogenous regressor (p = 1), not "
             f"p={self.statistics.p}; use 'AR' for each coefficient's projected set, or plot() for the joint region"
         )
+
+    def result(self, beta0: np.ndarray) -> TestResult:
+        values = (float(np.ravel(part)[0]) for part in self.outcomes(beta0[None]))
+        return TestResult(self.name, beta0.item() if len(beta0) == 1 else tuple(beta0.tolist()), *values)
+
+    def sets(self, level: float) -> dict[str, ConfidenceSet]:
+        """Each regressor's confidence set."""
+        names, alpha = self.statistics.form.endogenous, 1 - level
+        found = [self.projected(alpha, j) for j in range(len(names))] if len(names) > 1 else [self.accepted(alpha)]
+        return {name: ConfidenceSet(self.name, level, pieces) for name, pieces in zip(names, found, strict=True)}

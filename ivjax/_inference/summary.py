@@ -3,20 +3,12 @@
 import math
 import re
 import textwrap
-from typing import NamedTuple
 
 from .._data.reduced_form import ReducedForm
 from .._report.inference_results import ConfidenceSet, TestResult, Text
+from .findings import Findings, Row
 
 _WIDTH = 96
-Row = tuple[TestResult, dict[str, ConfidenceSet]]  # The sets are keyed by regressor.
-
-
-class Findings(NamedTuple):
-    beta0: tuple[float, ...]
-    level: float
-    rows: list[Row]
-    notes: list[str]
 
 
 def _explanation(found: ConfidenceSet, name: str) -> str | None:
