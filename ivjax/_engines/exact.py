@@ -2,13 +2,21 @@
 
 import numpy as np
 
+from .._regions.any_shape import SurveyRule
+from .._regions.convex import LOPSIDED_LIMIT, ConvexRule
 from .._regions.rules import InvariantRule
+from .._regions.thresholds import Shape
 from .jobs import Job
 from .quadrature import QuadratureJob
+from .shapes import ShapeJob
 
 
 def quadrature_job(
     name: str, rule: InvariantRule, alpha: float, m: np.ndarray, t: np.ndarray, floor: np.ndarray | None = None
 ) -> Job:
     """The job that integrates the power of a rule for which `has_quadrature(alpha)` holds."""
+    if isinstance(rule, SurveyRule):
+        return ShapeJob((name,), rule, rule.shape(), alpha, m, t)
+    if type(rule) is ConvexRule and not rule.symmetric and alpha > LOPSIDED_LIMIT:  # It may not hold the origin.
+        return ShapeJob((name,), rule, Shape(rule.statistic, "upper"), alpha, m, t)
     return QuadratureJob((name,), rule, alpha, m, t, floor)

@@ -35,10 +35,15 @@ class _Statistic(Statistic):
         return jnp.asarray(self.function(q_s, q_st, q_t), q_s.dtype)
 
 
+class _Rule(SurveyRule):
+    tentative = True
+
+
 class Conditional(Test):
     """Rejects when `statistic(q_s, q_st, q_t)` exceeds its null quantile given Q_T.
 
-    Write the statistic elementwise, in `jax.numpy`. Its region may have any shape, so its power is simulated.
+    Write the statistic elementwise, in `jax.numpy`. Its region may have any shape. Power comes by
+    quadrature, or by simulation if the statistic is too rough for that.
 
     >>> Conditional(lambda q_s, q_st, q_t: q_s + q_st**2 / q_t, name="AR + LM")
     <AR + LM test>
@@ -74,7 +79,7 @@ class Conditional(Test):
         return values
 
     def _invariant_rule(self, setting: Setting) -> InvariantRule:
-        return SurveyRule(_Statistic(setting.k, self._function))
+        return _Rule(_Statistic(setting.k, self._function))
 
     def _identity(self) -> object:
         return self.name, self._probed.astype(np.float32)

@@ -12,9 +12,11 @@ import numpy as np
 from .._model.setting import Setting
 from .._numerics.arrays import Array, pytree, static
 from .._regions.any_shape import SurveyRule
+from .._regions.confocal import ConfocalStatistic, Lines
 from .._regions.equal_moments import EqualMomentsRule
 from .._regions.interfaces import Statistic
 from .._regions.rules import Cutoffs, InvariantRule, Outcome
+from .._regions.thresholds import Shape
 from .base import Test
 from .likelihood_ratio import ClrRule, LrStatistic
 from .lr_distribution import eigenvalue_gaps
@@ -29,6 +31,36 @@ def _liml_parts(endogeneity: Array, q_s: Array, z: Array, tau: Array) -> tuple[A
     return lr, endogeneity * jnp.sqrt(lr) + jnp.where(z < 0, -1, 1) * jnp.sqrt((1 - endogeneity**2) * other)
 
 
+def _t_ratio(endogeneity: Array, root_lr: Array, e: Array, below: Array) -> tuple[Array, Array]:
+    """t, and the estimated sigma_u over the null's, when the estimator's kappa lies so far below LIML's."""
+    numerator, precision = root_lr * e + below * endogeneity, e * e + below + 1e-18
+    sigma = jnp.hypot(numerator / precision - endogeneity, jnp.sqrt(1 - endogeneity**2 + 1e-30))
+    return numerator / jnp.sqrt(precision), sigma
+
+
+@pytree
+class _ConfocalT(ConfocalStatistic):
+    """The signed statistic. Its options are data, so that all the t and Wald tests share their programs."""
+
+    endogeneity: Array
+    is_2sls: Array
+    is_fuller: Array
+    estimate_sigma: Array
+    k: int = static()
+
+    def _t_part(self, lines: Lines) -> Array:
+        return jnp.sqrt(1 - self.endogeneity**2) * lines.tau * lines.cosine
+
+    def along(self, lines: Lines, a: Array) -> Array:
+        below = self.is_2sls * (lines.tau * lines.sine) ** 2 + self.is_fuller
+        t, sigma = _t_ratio(self.endogeneity, a, self.endogeneity * a + self._t_part(lines), below)
+        return t / jnp.where(self.estimate_sigma, sigma, 1)
+
+    def spike(self, lines: Lines) -> Array:
+        """Where LIML is infinite."""
+        return -self._t_part(lines) / jnp.where(self.endogeneity == 0, 1e-30, self.endogeneity)
+
+
 @pytree
 class _TStatistic(Statistic):
     endogeneity: Array
@@ -39,14 +71,25 @@ class _TStatistic(Statistic):
 
     def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
         lr, e = _liml_parts(self.endogeneity, q_s, z, tau)
-        # How far the estimator's kappa lies below LIML's.
         below = {"2SLS": jnp.maximum(q_s - lr, 0) * (self.k > 1), "LIML": 0.0, "Fuller": 1.0}[self.estimator]
-        numerator, precision = jnp.sqrt(lr) * e + below * self.endogeneity, e * e + below + 1e-18
-        t = numerator / jnp.sqrt(precision)
+        t, sigma = _t_ratio(self.endogeneity, jnp.sqrt(lr), e, below)
         if self.estimate_sigma:
-            distance = numerator / precision
-            t /= jnp.hypot(distance - self.endogeneity, jnp.sqrt(1 - self.endogeneity**2 + 1e-30))
+            t /= sigma
         return t * t if self.squared else t
+
+    def confocal(self) -> _ConfocalT:
+        options = (self.estimator == "2SLS", self.estimator == "Fuller", self.estimate_sigma)
+        is_2sls, is_fuller, estimate_sigma = (np.full(len(self.endogeneity), option) for option in options)
+        return _ConfocalT(self.endogeneity, is_2sls, is_fuller, estimate_sigma, self.k)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _WaldRule(SurveyRule):
+    statistic: _TStatistic
+
+    def shape(self) -> Shape:
+        # The square would hide the thin strip that is accepted where t changes sign abruptly.
+        return Shape(self.statistic.confocal(), "absolute")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,6 +105,11 @@ class _TRule(EqualMomentsRule):
     def _raised(self, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         endogeneity = np.abs(self.statistic.endogeneity[member])
         return np.maximum(tau, np.minimum(_LEAST_PART * endogeneity / np.sqrt(1 - endogeneity**2), 0.3))
+
+    def shape(self) -> Shape:
+        # With one instrument 2SLS is LIML. Equal tails are then unbiased, though at small Q_T others are too.
+        is_liml = self.k == 1 and self.statistic.estimator == "2SLS" and not self.statistic.estimate_sigma
+        return Shape(self.statistic.confocal(), "absolute" if is_liml else "unbiased")
 
     def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
         # The estimated sigma_u moves the statistic in proportion to T's part, so its equation is not so flat.
@@ -102,7 +150,7 @@ class KClass(Test):
         statistic = _TStatistic(endogeneity, setting.k, *self._options)
         if statistic.estimator == "LIML" and not statistic.estimate_sigma:
             return _LimlRule(LrStatistic(setting.k), len(endogeneity), signed=statistic)
-        return (SurveyRule if statistic.squared else _TRule)(statistic, len(endogeneity))
+        return (_WaldRule if statistic.squared else _TRule)(statistic, len(endogeneity))
 
 
 @pytree

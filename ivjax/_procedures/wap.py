@@ -1,7 +1,9 @@
 """Weighted-average-power tests."""
 
 import dataclasses
-from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from .._model.design import first_stages
 from .._model.setting import Setting
@@ -13,10 +15,17 @@ from .._regions.nonsimilar import NonsimilarRule
 from .._regions.rules import InvariantRule, VectorRule
 from . import anderson_rubin
 from .base import Test, checked_name
+from .line_ratio import LineRatio
 from .weighted_ratios import PointRatio
 from .weights import Weight, is_multivariate
 
 MATRIX_NULL_DRAWS = 4096
+
+
+class _CostlyRule(ConvexRule):
+    def margin(self, alpha: float, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
+        """From the critical value, since a large p-value takes a survey of the statistic."""
+        return np.arcsinh(self.cutoffs(alpha, tau, member).upper - self.value(q_s, z, tau, member))
 
 
 class WAP(Test):
@@ -32,7 +41,7 @@ class WAP(Test):
     <WAP-LU test>
     """
 
-    def __init__(self, weight: Weight, constraint: str = "similar", name: str | None = None, *, mu: Any = None) -> None:
+    def __init__(self, weight: Weight, constraint: str = "similar", name: str | None = None, *, mu: ArrayLike | None = None) -> None:
         if not isinstance(weight, Weight):
             raise TypeError(f"weight is a {type(weight).__name__}; build one with Weight.points or Weight.mm2")
         self.weight = weight
@@ -57,8 +66,14 @@ class WAP(Test):
             return None
         if self.constraint == "nonsimilar":
             return NonsimilarRule(statistic, 1, prior.symmetric) if isinstance(statistic, PointRatio) else None
+        if isinstance(statistic, LineRatio):
+            return (UnbiasedRule if self._unbiased else _CostlyRule)(statistic, len(statistic.m_slope))
         # A symmetric region is unbiased already, and for an invariant one SU and LU are the same condition.
         return (UnbiasedRule if self._unbiased and not prior.symmetric else ConvexRule)(statistic, 1, prior.symmetric)
+
+    def _simulates_vectors(self, setting: Setting) -> bool:
+        """MM1's reduction to Q is worth checking, and its draws for a seed are those of S and T."""
+        return self.weight._prior.label == "MM1"
 
     def _vector_rule(self, setting: Setting) -> VectorRule | None:
         prior = self.weight._prior

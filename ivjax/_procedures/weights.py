@@ -2,9 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._model import coordinates
 from .._model.design import MAX_R2, Design, cells_of
@@ -13,6 +13,7 @@ from .._numerics import checks, quadrature
 from .._numerics.arrays import matrix_power
 from .._regions.interfaces import Score, Statistic
 from . import gaussian_scores, weighted_ratios
+from .line_ratio import LineRatio
 
 MAX_POINTS = 20_000
 NULL_DISTANCE = 1e-6
@@ -117,7 +118,9 @@ class _Moreira(Prior):
 
     def invariant(self, setting: Setting) -> Statistic | None:
         scale = self._scale(setting)
-        return weighted_ratios.CircleRatio(np.array([scale / (1 + scale)]), setting.k) if self.label == "MM2" else None
+        if self.label == "MM1":
+            return LineRatio.of(setting, scale)
+        return weighted_ratios.CircleRatio(np.array([scale / (1 + scale)]), setting.k)
 
     def vector(self, setting: Setting) -> Score | None:
         return gaussian_scores.sweep(setting, self.label, self._scale(setting))
@@ -129,7 +132,7 @@ def _flag(symmetric: object) -> bool:
     return bool(symmetric)
 
 
-def _masses(mass: Any, distance: np.ndarray) -> np.ndarray:
+def _masses(mass: ArrayLike | None, distance: np.ndarray) -> np.ndarray:
     """Checked masses for points whose S has a mean of this length."""
     if len(distance) > MAX_POINTS:
         raise ValueError(f"the weight has {len(distance):,} points; the limit is {MAX_POINTS:,}")
@@ -138,7 +141,7 @@ def _masses(mass: Any, distance: np.ndarray) -> np.ndarray:
     return mass
 
 
-def _scale(scale: Any) -> float:
+def _scale(scale: float) -> float:
     return checks.between("scale", scale, 0, np.inf)
 
 
@@ -154,7 +157,7 @@ class Weight:
         self._prior = prior
 
     @classmethod
-    def points(cls, r2: Any, theta: Any, mass: Any = None, symmetric: bool = True) -> "Weight":
+    def points(cls, r2: ArrayLike, theta: ArrayLike, mass: ArrayLike | None = None, symmetric: bool = True) -> "Weight":
         """Masses on the pairs (r2[i], theta[i]); a scalar is repeated. Masses are equal by default.
 
         >>> Weight.points([4.0, 16.0], 0.5, mass=[3, 1]).mass.tolist()
@@ -172,7 +175,7 @@ class Weight:
         return cls(_Polar(_masses(mass, np.sqrt(r2) * np.sin(theta)), _flag(symmetric), r2, theta))
 
     @classmethod
-    def from_design(cls, design: Design, mass: Any = None, symmetric: bool | None = None) -> "Weight":
+    def from_design(cls, design: Design, mass: ArrayLike | None = None, symmetric: bool | None = None) -> "Weight":
         """One mass on each cell of a design. It is symmetric by default, unless the design is `hac`."""
         cells = cells_of(design)
         symmetric = _flag(cells.kind != "hac" if symmetric is None else symmetric)
@@ -187,7 +190,7 @@ class Weight:
     @classmethod
     def from_density(
         cls,
-        density: Callable[[np.ndarray, np.ndarray], Any],
+        density: Callable[[np.ndarray, np.ndarray], ArrayLike],
         r2: tuple[float, float],
         theta: tuple[float, float] = (0.0, np.pi / 2),
         nodes: int | tuple[int, int] = 10,
@@ -211,7 +214,7 @@ class Weight:
         return cls.points(points[0], points[1], values * np.outer(rules[0][1], rules[1][1]), symmetric)
 
     @classmethod
-    def gaussian(cls, beta: Any, mass: Any = None, *, cov: Any = None, scale: float = 10.0) -> "Weight":
+    def gaussian(cls, beta: ArrayLike, mass: ArrayLike | None = None, *, cov: ArrayLike | None = None, scale: float = 10.0) -> "Weight":
         """Masses on values of beta, each with mu ~ N(0, scale cov). `cov` is Sigma's factor Phi by default."""
         beta = checks.grid("beta", beta)
         if cov is not None:

@@ -7,7 +7,8 @@ solve the rough equation and are corrected by the exact one.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from . import boundary
 from .boundary import Rays
 from .interfaces import Statistic
 from .rules import Cutoffs, InvariantRule
+from .thresholds import Shape, check_size, reject_nan
 
 _CROSSINGS = 4  # Located exactly on each ray; any more are interpolated.
 _LARGEST = 1e300
@@ -155,14 +157,22 @@ class SurveyRule(InvariantRule):
     """Rejects for large values of any statistic, with conditional size alpha."""
 
     table_limit = 257
+    accuracy = 1e-5
+
+    def has_quadrature(self, alpha: float) -> bool:
+        return True
+
+    def shape(self) -> Shape:
+        """The region, as quadrature takes it."""
+        return Shape(self.statistic, "upper")
 
     def rays(self, refinement: int = 1) -> Rays:
         return boundary.rays(self.k, refinement * (256 if self.k <= 40 else 640), symmetric=False)
 
-    def rows(self, tau: np.ndarray, member: np.ndarray, q_s: Any = 0.0, *more: np.ndarray) -> tuple:
+    def rows(self, tau: np.ndarray, member: np.ndarray, q_s: np.ndarray | float = 0.0, *more: np.ndarray) -> tuple:
         return take(self.statistic, member), tau, reach(self.k, q_s + 0 * tau), *more
 
-    def _refined(self, kernel: Any, rows: tuple, *shared: float) -> list[np.ndarray]:
+    def _refined(self, kernel: Callable[..., tuple[Array, ...]], rows: tuple, *shared: float) -> list[np.ndarray]:
         """A kernel's results, the first two being a size and its angular error.
 
         That error is large only where the boundary runs almost along a ray.
@@ -174,17 +184,9 @@ class SurveyRule(InvariantRule):
                 result[unresolved] = replacement
         return results
 
-    def check_size(self, alpha: float, tau: np.ndarray, size: np.ndarray) -> None:
-        _reject_nan(size, tau)
-        if (off := np.abs(size - alpha) > 0.05 * min(alpha, 1 - alpha)).any():
-            raise ValueError(
-                f"no critical value gives size alpha={alpha:g} at Q_T={tau[off][0] ** 2:.6g} (the nearest gives "
-                f"{size[off][0]:.3g}), because the statistic ties or overflows there; use a continuous one"
-            )
-
     def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
         size, error, threshold, sensitivity = self._refined(_critical_value, self.rows(tau, member), alpha)
-        self.check_size(alpha, tau, size)
+        check_size(alpha, tau, size)
         # A step in the angle leaves an error near the spread; a smooth boundary leaves far less.
         error = np.abs(size - alpha) + error * np.minimum(error / (_ANGULAR_TOLERANCE * alpha), 1) / 2
         return Cutoffs(threshold, np.zeros_like(tau), sensitivity, size_error=error)
@@ -194,13 +196,5 @@ class SurveyRule(InvariantRule):
         if (huge := observed >= _LARGEST).any():
             raise ValueError(f"the statistic overflows at Q_S={q_s[huge][0]:.6g}; return its logarithm instead")
         p = self._refined(_p_value, self.rows(tau, member, q_s, np.maximum(observed, -_LARGEST)))[0]
-        _reject_nan(p, tau)
+        reject_nan(p, tau)
         return np.clip(p, 0, 1)
-
-
-def _reject_nan(values: np.ndarray, tau: np.ndarray) -> None:
-    if (bad := np.isnan(values)).any():
-        raise ValueError(
-            f"the statistic gives NaN at Q_T={tau[bad][0] ** 2:.6g}; it must be defined for every "
-            "q_s >= 0, q_t >= 0 and q_st^2 <= q_s q_t"
-        )

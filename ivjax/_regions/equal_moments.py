@@ -14,6 +14,7 @@ from .._numerics.arrays import Array
 from .any_shape import Survey, SurveyRule, density, exact_root, exact_tail, rough_root, rough_tail, take_survey
 from .boundary import Rays
 from .rules import Cutoffs
+from .thresholds import Shape, check_size
 
 _RUNGS = 48
 
@@ -76,11 +77,14 @@ class EqualMomentsRule(SurveyRule):
     form = "interval"
     table_limit = 129
 
+    def shape(self) -> Shape:
+        return Shape(self.statistic, "unbiased")
+
     def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
         critical, sensitivity, size = devices.map_rows(
             _critical_values, (self.rays(), alpha), self.rows(tau, member), batch=2
         )
-        self.check_size(alpha, tau, size)
+        check_size(alpha, tau, size)
         return Cutoffs(critical[:, 0], critical[:, 1], sensitivity[:, 0], sensitivity[:, 1], np.abs(size - alpha))
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:

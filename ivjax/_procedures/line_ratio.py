@@ -1,0 +1,116 @@
+"""MM1 when Sigma is a Kronecker product, which makes it a function of Q.
+
+Given b = beta - beta0, the rows of [S T] are N(0, I + v v') for v = (m, t) = (m_slope b, t_null + t_slope b).
+What is left is an integral over b ~ N(0, 1).
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._model import coordinates
+from .._model.setting import Setting
+from .._numerics import elementary, quadrature
+from .._numerics.arrays import Array, namespace, pytree, repeat, static
+from .._regions.interfaces import Statistic
+from . import gaussian_scores
+
+_PRIOR_RANGE = 7.5
+_NODES = 32  # On each piece.
+
+
+@pytree
+class LineRatio(Statistic):
+    """The log of the weighted density over that at b = 0, less log(pi / 2) / 2, as `Sweep` has it."""
+
+    m_slope: Array
+    t_null: Array
+    t_slope: Array
+    k: int = static()
+
+    @classmethod
+    def of(cls, setting: Setting, scale: float) -> "LineRatio":
+        """One member for each null value."""
+        setting.require_omega("MM1")
+        units, omega, _ = gaussian_scores.prior_frame(setting)
+        limit = gaussian_scores._DISTANT * np.sqrt(omega[0, 0] / omega[1, 1])
+        held = np.clip(np.atleast_1d(setting.beta0) * units[1] / units[0], -limit, limit)
+        basis = math.sqrt(scale) * coordinates.invariant_basis(omega, held[:, None])
+        return cls(basis[:, 0, 0], held * basis[:, 0, 1] + basis[:, 1, 1], basis[:, 0, 1], setting.k)
+
+    @property
+    def points(self) -> int:
+        return 8 * _NODES
+
+    def _log_integrand(self, b: Array, q_s: Array, z: Array, tau: Array) -> Array:
+        m, rise, at_null = self.m_slope * b, self.t_slope * b, 1 + self.t_null**2
+        t, growth = self.t_null + rise, rise * (2 * self.t_null + rise)
+        quadratic = m * (m * q_s + 2 * t * tau * z) + tau * tau * (growth - (self.t_null * m) ** 2) / at_null
+        determinant = 1 + m * m + t * t
+        return (quadratic / determinant - self.k * elementary.log(determinant / at_null) - b * b) / 2
+
+    def _peaks(self, q_s: Array, z: Array, tau: Array) -> tuple[Array, Array]:
+        """The integrand's peaks and their widths. It has up to three, so of the four found some coincide."""
+        xp, steepness = namespace(q_s, z, tau), self.m_slope**2 + self.t_slope**2
+        # With b = middle + spread x, the determinant is proportional to 1 + x^2.
+        middle = -self.t_null * self.t_slope / steepness
+        m, t = self.m_slope * middle, self.t_null + self.t_slope * middle
+        least = 1 + m * m + t * t
+        spread = xp.sqrt(least / steepness)
+
+        def form(m_left: Array, t_left: Array, m_right: Array, t_right: Array) -> Array:
+            cross = (m_left * t_right + t_left * m_right) * tau * z
+            return (m_left * m_right * q_s + cross + t_left * t_right * tau * tau) / least
+
+        turn = spread * self.m_slope, spread * self.t_slope
+        half_difference, mixed = (form(m, t, m, t) - form(*turn, *turn)) / 2, form(m, t, *turn)
+        gap = xp.sqrt(half_difference**2 + mixed**2)
+        # The data's part of the exponent is -(east x - north)^2 / (2 + 2 x^2), and a constant.
+        east = xp.sqrt(xp.maximum(gap + half_difference, 0))
+        north = xp.where(mixed < 0, -1, 1) * xp.sqrt(xp.maximum(gap - half_difference, 0))
+        null, prior = -middle / spread, spread**2
+
+        def newton(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = state[0]
+            shrink, miss, slope = 1 / (1 + x * x), east * x - north, east + north * x
+            bend = (slope**2 - miss**2 - 2 * x * miss * slope) * shrink + self.k * (1 - x * x)
+            exact, safe = bend * shrink**2 + prior, ((slope * shrink) ** 2 + self.k) * shrink + prior
+            gradient = (miss * slope * shrink + self.k * x) * shrink + prior * (x - null)
+            return x - gradient / xp.maximum(exact, safe), xp.maximum(exact, safe / 4)
+
+        # Start from each factor's own peak, and from where the data's reappears on the far side of infinity.
+        pull = 1e-4 * prior / (1 + null**2)
+        data = (east * north + pull * null) / (east**2 + pull)
+        starts = xp.stack([0 * data, 0 * data + null, data, 0 * data + xp.where(data > 0, -4, 4)])
+        x, curvature = repeat(8, newton, (starts, starts))
+        return spread * (x - null), spread / xp.sqrt(curvature)
+
+    def _pieces(self, q_s: Array, z: Array, tau: Array) -> tuple[Array, Array, Array]:
+        """The line cut into a piece on either side of each peak: their centres, scales and lengths in u."""
+        xp, (peaks, widths) = namespace(q_s, z, tau), self._peaks(q_s, z, tau)
+        centres = list(peaks)
+        for i, j in ((0, 1), (2, 3), (0, 2), (1, 3), (1, 2)):  # XLA's own sort is slow.
+            centres[i], centres[j] = xp.minimum(centres[i], centres[j]), xp.maximum(centres[i], centres[j])
+        centre = xp.stack(centres)
+        width = xp.sqrt(xp.minimum((widths[:, None] ** 2 + (centre - peaks[:, None]) ** 2).min(axis=0), 1))
+        share = xp.sqrt(width)
+        between = (centre[:-1] * share[1:] + centre[1:] * share[:-1]) / (share[:-1] + share[1:])
+        ends = xp.concatenate([centre[:1] - _PRIOR_RANGE, between, between, centre[-1:] + _PRIOR_RANGE])
+        centre, scale = xp.concatenate([centre, centre]), 2 * xp.concatenate([width, width])
+        return centre, scale, xp.arcsinh((ends - centre) / scale)
+
+    def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        """Gauss rules in u, where b = centre + scale sinh(u), converge however narrow a peak is."""
+        xp = namespace(q_s, z, tau)
+        centre, scale, end = self._pieces(*(jax.lax.stop_gradient((q_s, z, tau)) if xp is jnp else (q_s, z, tau)))
+        unit, weights = (
+            xp.asarray(part.reshape(-1, *[1] * centre.ndim), centre.dtype)
+            for part in quadrature.panels(np.array([0, 1]), _NODES)
+        )
+        growth = xp.exp(end * unit)
+        terms = self._log_integrand(centre + scale * (growth - 1 / growth) / 2, q_s, z, tau)
+        top = terms.max(axis=(0, 1))
+        total = xp.sum(xp.exp(terms - top) * (growth + 1 / growth) * weights * scale * xp.abs(end), axis=(0, 1))
+        return top + xp.log(total / (2 * math.pi))
