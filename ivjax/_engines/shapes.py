@@ -104,7 +104,7 @@ def _conditional_power(
     total = np.zeros((len(first), _BLOCK, 3))
     for depth in range(_DEPTH):
         rows = (*take(table, panels.owner), panels.low, panels.high)
-        parts, most = devices.map_rows(_accepted_panel, None, rows, batch=BATCH, width=WIDTH)
+        parts, most = devices.map_rows(_accepted_panel, None, rows, batch=16)
         thresholds.check_crossings(most, tau[own[panels.owner]])
         excess = (parts[..., 1] / allowed[panels.owner]).max(axis=1)
         pieces = (excess > 0.5) * (2 + (excess > 30))
@@ -201,6 +201,3 @@ class ShapeJob(Job):
                 stacklevel=5,
             )
         return total
-
-
-BATCH, WIDTH = 32, 1

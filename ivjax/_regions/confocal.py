@@ -106,26 +106,48 @@ def _grid(statistic: AnyStatistic, lines: Lines) -> Array:
     return lines.start + (lines.end - lines.start) * unit
 
 
-def _survey(value: Callable[[Array], Array], a: Array) -> tuple[Array, Array]:
-    """Points and values, with each turning point moved to its vertex so that thin pieces of a region are seen."""
-    values = value(a)
-    before, after = a[1:-1] - a[:-2], a[2:] - a[1:-1]
-    rise, fall = values[1:-1] - values[:-2], values[1:-1] - values[2:]
-    turns = rise * fall > 0
-    step = (rise * after**2 - fall * before**2) / jnp.where(turns, 2 * (rise * after + fall * before), 1)
-    vertex = a[1:-1] + jnp.where(turns, step, 0)
-    at_vertex = value(vertex)
-    better = turns & ((at_vertex - values[1:-1]) * rise > 0)
-    a, values = (
-        jnp.concatenate([old[:1], jnp.where(better, new, old[1:-1]), old[-1:]])
-        for old, new in ((a, vertex), (values, at_vertex))
-    )
-    return a, values
+def _packed(flags: Array) -> Array:
+    """The first axis as the bits of a word."""
+    bits = 1 << np.arange(len(flags), dtype=np.int64)
+    return jnp.sum(jnp.where(flags, bits.reshape(-1, *[1] * (flags.ndim - 1)), 0), axis=0)
 
 
-def _root(gap: Callable[[Array], Array], ends: Array, gaps: Array, wanted: Array) -> Array:
+def _for_each_bit(visit: Callable[[_State, Array, Array], _State], words: Array, state: _State) -> _State:
+    """`visit(state, position, real)` at every word's lowest bit, then at its next; `real` is false once it has none."""
+
+    def step(carried: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+        state, left, count = carried
+        position = jnp.where(left != 0, jax.lax.population_count((left & -left) - 1), 0)
+        return visit(state, position, left != 0), left & (left - 1), count + 1
+
+    return jax.lax.while_loop(lambda c: jnp.any(c[1] != 0) & (c[2] < MAX_CROSSINGS), step, (state, words, 0))[0]
+
+
+def _following(table: Array, first: Array, count: int) -> Array:
+    """`count` neighbouring points on each line."""
+    index = jnp.stack([first + offset for offset in range(count)])
+    return table.at[index, np.arange(table.shape[-1])].get(mode="promise_in_bounds")
+
+
+def _summit(height: Callable[[Array], Array], a: Array, heights: Array) -> tuple[Array, Array]:
+    """The place and height of the maximum among three points, by parabolas through ever closer ones."""
+
+    def zoom(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        points, values, best, highest = state
+        before, after = points[1] - points[0], points[2] - points[1]
+        rise, fall = values[1] - values[0], values[1] - values[2]
+        bend, span = 2 * (rise * after + fall * before), before + after
+        step = jnp.where(bend > 0, (rise * after**2 - fall * before**2) / bend, jnp.sign(rise - fall) * span)
+        centre = jnp.clip(points[1] + jnp.clip(step, -span, span), 0.99 * a[0] + 0.01 * a[1], 0.99 * a[2] + 0.01 * a[1])
+        points = centre + np.array([[-0.1], [0.0], [0.1]]) * span
+        values = height(points)
+        return points, values, jnp.where(values[1] > highest, centre, best), jnp.maximum(values[1], highest)
+
+    return jax.lax.fori_loop(0, 4, zoom, (a, heights, a[1], heights[1]))[2:]
+
+
+def _root(gap: Callable[[Array], Array], ends: Array, gaps: Array, wanted: Array, tolerance: Array) -> Array:
     """Chandrupatla's (1997) method, which is fast on a smooth function and bisects at a jump."""
-    tolerance = 1e-9
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         a, b, f_a, f_b, share, count = state
@@ -171,11 +193,27 @@ class Crossings(NamedTuple):
 
     @classmethod
     def of(cls, statistic: AnyStatistic, lines: Lines, thresholds: Array) -> "Crossings":
-        blank = cls(statistic, lines, thresholds, None, None, None)
-        a, values = _survey(blank.value, _grid(statistic, lines))
-        bits = (1 << np.arange(_POINTS, dtype=np.int64))[:, None, None]
-        inside = jnp.sum(jnp.where(blank.gap(values[:, None]) > 0, bits, 0), axis=0)
-        return blank._replace(a=a, values=values, inside=inside)
+        a = _grid(statistic, lines)
+        found = cls(statistic, lines, thresholds, a, evaluate(statistic, lines, a), None)._with_turns()
+        return found._replace(inside=_packed(found.gap(found.values[:, None]) > 0))
+
+    def _with_turns(self) -> "Crossings":
+        """Points that turn just short of a threshold are moved to the turn, so thin pieces of a region are seen."""
+        middle = self.values[1:-1]
+        rise, fall = middle - self.values[:-2], middle - self.values[2:]
+        before, after = self.a[1:-1] - self.a[:-2], self.a[2:] - self.a[1:-1]
+        beyond = middle + 2 * (rise * after / before + fall * before / after)
+        close = jnp.any((self.gap(middle[:, None]) > 0) != (self.gap(beyond[:, None]) > 0), axis=1)
+
+        def move(survey: tuple[Array, Array], first: Array, real: Array) -> tuple[Array, Array]:
+            a, values = (_following(part, first, 3) for part in survey)
+            side = jnp.sign(values[1] - values[0])
+            place, height = _summit(lambda points: side * self.value(points), a, side * values)
+            here = real & (np.arange(_POINTS)[:, None] == first + 1)
+            return jnp.where(here, place, survey[0]), jnp.where(here, side * height, survey[1])
+
+        a, values = _for_each_bit(move, _packed(close & (rise * fall > 0)), (self.a, self.values))
+        return self._replace(a=a, values=values)
 
     def value(self, a: Array) -> Array:
         return evaluate(self.statistic, self.lines, a)
@@ -198,21 +236,14 @@ class Crossings(NamedTuple):
 
     def fold(self, add: Callable[[_State, Crossing], _State], state: _State) -> _State:
         """Take in every line's first crossing, then its second, until none is left."""
+        # On the axis a t statistic jumps, which takes many steps, and a line there weighs little or nothing.
+        tolerance = jnp.where(self.lines.sine > 0, 1e-7, {1: 1e-8, 2: 1e-5}.get(self.statistic.k, 0.01))
 
-        def visit(carried: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
-            state, left, count = carried
-            real = left != 0
-            cell = jnp.where(real, jax.lax.population_count((left & -left) - 1), 0)
-            index, line = jnp.stack([cell, cell + 1]), np.arange(cell.shape[-1])
-            ends, values = (part.at[index, line].get(mode="promise_in_bounds") for part in (self.a, self.values))
-            gaps = self.gap(values)
-            root = _root(lambda a: self.gap(self.value(a)), ends, gaps, real)
+        def visit(state: _State, cell: Array, real: Array) -> _State:
+            gaps = self.gap(_following(self.values, cell, 2))
+            root = _root(lambda a: self.gap(self.value(a)), _following(self.a, cell, 2), gaps, real, tolerance)
             sides = self.value(root + np.array([-1e-5, 1e-5])[:, None, None])
             speed = 2e-5 / jnp.maximum(jnp.abs(sides[1] - sides[0]), 1e-200)
-            found = Crossing(root, jnp.where(gaps[1] > 0, 1.0, -1.0) * real, jnp.where(real, speed, 0))
-            return add(state, found), left & (left - 1), count + 1
+            return add(state, Crossing(root, jnp.where(gaps[1] > 0, 1.0, -1.0) * real, jnp.where(real, speed, 0)))
 
-        def unfinished(carried: tuple[_State, Array, Array]) -> Array:
-            return jnp.any(carried[1] != 0) & (carried[2] < MAX_CROSSINGS)
-
-        return jax.lax.while_loop(unfinished, visit, (state, self._changes, 0))[0]
+        return _for_each_bit(visit, self._changes, state)

@@ -190,7 +190,7 @@ def solve(
         owner = panels.owner
         rows, local = np.unique(owner, return_inverse=True)
         table = (take(shape.statistic, owner), tau[owner], np.broadcast_to(value, (count, columns))[owner], *panels[1:])
-        parts, part_errors, most = devices.map_rows(_null_panel, radii, table, batch=BATCH, width=WIDTH)
+        parts, part_errors, most = devices.map_rows(_null_panel, radii, table, batch=32, width=4)
         check_crossings(most, tau[owner])
         if shape.tails == "absolute":
             parts, part_errors = parts.sum(axis=2, keepdims=True), part_errors.sum(axis=2, keepdims=True)
@@ -209,7 +209,7 @@ def solve(
         stepped, closed = history.step(rows, value[rows], size, errors[:, 0], rate, target)
         allowed = tolerance[rows, None] * np.clip(target, 0.1 * room, room)
         full = np.bincount(local) >= (_MAX_PANELS if k > 1 else 1)
-        solved = residual <= np.maximum(2 * allowed, error * full[:, None])
+        solved = residual <= np.maximum(2 * allowed, (error.max(axis=1) * full)[:, None])
         done = np.all((solved & ((error <= allowed) | full[:, None])) | closed, axis=1) | (round_ == _ROUNDS - 1)
 
         if (tied := done & closed.any(axis=1)).any():
@@ -225,6 +225,3 @@ def solve(
         if not len((panels := panels.cut(pieces * ~done[local])).owner):
             break
     return Thresholds(*(np.broadcast_to(part, (count, columns)) for part in (value, sizes, value_error)))
-
-
-BATCH, WIDTH = 64, 4
