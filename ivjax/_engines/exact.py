@@ -17,6 +17,6 @@ def quadrature_job(
     """The job that integrates the power of a rule for which `has_quadrature(alpha)` holds."""
     if isinstance(rule, SurveyRule):
         return ShapeJob((name,), rule, rule.shape(), alpha, m, t)
-    if type(rule) is ConvexRule and not rule.symmetric and alpha > LOPSIDED_LIMIT:  # It may not hold the origin.
+    if isinstance(rule, ConvexRule) and rule.form == "upper" and not rule.symmetric and alpha > LOPSIDED_LIMIT:
         return ShapeJob((name,), rule, Shape(rule.statistic, "upper"), alpha, m, t)
     return QuadratureJob((name,), rule, alpha, m, t, floor)

@@ -131,7 +131,9 @@ def integrate(
     """Power and its error at each cell. Panels in tau lie on one lattice, so cells share their critical values."""
     k, count, (unit, (weights, *_)) = shape.statistic.k, len(m), lobatto.rule()
     low, high = (end // strength.PANEL for end in strength.window(k, t, _REACH))
-    panels = Panels(np.arange(count), strength.PANEL * low, strength.PANEL * (high + 1)).cut((high + 1 - low).astype(int))
+    panels = Panels(np.arange(count), strength.PANEL * low, strength.PANEL * (high + 1)).cut(
+        (high + 1 - low).astype(int)
+    )
     total, previous = np.zeros((count, 3)), None
     for depth in range(_DEPTH):
         cell, width = panels.owner, panels.high - panels.low

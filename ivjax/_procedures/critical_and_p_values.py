@@ -17,7 +17,9 @@ _MAX_Q = 1e15
 _SMALLEST_TAU = 1e-9  # Stands in for zero, where a statistic may divide by Q_T.
 
 _Floats = NDArray[np.float64]
-_PairName = Literal["t-2SLS", "t-LIML", "t-Fuller", "t-2SLS-sigma", "t-LIML-sigma", "t-Fuller-sigma", "MM1-SU", "MM1-LU"]
+_PairName = Literal[
+    "t-2SLS", "t-LIML", "t-Fuller", "t-2SLS-sigma", "t-LIML-sigma", "t-Fuller-sigma", "MM1-SU", "MM1-LU"
+]
 
 
 def _rule(test: str | Test, k: int, rho: float | None, omega: ArrayLike | None, beta0: float) -> InvariantRule:
@@ -35,27 +37,69 @@ def _shaped(values: np.ndarray, shape: tuple[int, ...]) -> np.float64 | _Floats:
 
 @overload
 def critical_value(  # type: ignore[overload-overlap]
-    test: _PairName, k: int, q_t: float, *, alpha: float = ..., rho: float | None = ..., omega: ArrayLike | None = ..., beta0: float = ...
+    test: _PairName,
+    k: int,
+    q_t: float,
+    *,
+    alpha: float = ...,
+    rho: float | None = ...,
+    omega: ArrayLike | None = ...,
+    beta0: float = ...,
 ) -> tuple[np.float64, np.float64]: ...
 @overload
 def critical_value(  # type: ignore[overload-overlap]
-    test: _PairName, k: int, q_t: ArrayLike, *, alpha: float = ..., rho: float | None = ..., omega: ArrayLike | None = ..., beta0: float = ...
+    test: _PairName,
+    k: int,
+    q_t: ArrayLike,
+    *,
+    alpha: float = ...,
+    rho: float | None = ...,
+    omega: ArrayLike | None = ...,
+    beta0: float = ...,
 ) -> tuple[_Floats, _Floats]: ...
 @overload
 def critical_value(  # type: ignore[overload-overlap]
-    test: str | Conditional, k: int, q_t: float, *, alpha: float = ..., rho: float | None = ..., omega: ArrayLike | None = ..., beta0: float = ...
+    test: str | Conditional,
+    k: int,
+    q_t: float,
+    *,
+    alpha: float = ...,
+    rho: float | None = ...,
+    omega: ArrayLike | None = ...,
+    beta0: float = ...,
 ) -> np.float64: ...
 @overload
 def critical_value(
-    test: str | Conditional, k: int, q_t: ArrayLike, *, alpha: float = ..., rho: float | None = ..., omega: ArrayLike | None = ..., beta0: float = ...
+    test: str | Conditional,
+    k: int,
+    q_t: ArrayLike,
+    *,
+    alpha: float = ...,
+    rho: float | None = ...,
+    omega: ArrayLike | None = ...,
+    beta0: float = ...,
 ) -> _Floats: ...
 @overload
 def critical_value(  # type: ignore[overload-overlap]
-    test: Test, k: int, q_t: float, *, alpha: float = ..., rho: float | None = ..., omega: ArrayLike | None = ..., beta0: float = ...
+    test: Test,
+    k: int,
+    q_t: float,
+    *,
+    alpha: float = ...,
+    rho: float | None = ...,
+    omega: ArrayLike | None = ...,
+    beta0: float = ...,
 ) -> np.float64 | tuple[np.float64, np.float64]: ...
 @overload
 def critical_value(
-    test: Test, k: int, q_t: ArrayLike, *, alpha: float = ..., rho: float | None = ..., omega: ArrayLike | None = ..., beta0: float = ...
+    test: Test,
+    k: int,
+    q_t: ArrayLike,
+    *,
+    alpha: float = ...,
+    rho: float | None = ...,
+    omega: ArrayLike | None = ...,
+    beta0: float = ...,
 ) -> _Floats | tuple[_Floats, _Floats]: ...
 def critical_value(
     test: str | Test,
@@ -85,11 +129,27 @@ def critical_value(
 
 @overload
 def p_value(  # type: ignore[overload-overlap]
-    test: str | Test, k: int, q_s: float, q_st: float, q_t: float, *, rho: float | None = ..., omega: ArrayLike | None = ..., beta0: float = ...
+    test: str | Test,
+    k: int,
+    q_s: float,
+    q_st: float,
+    q_t: float,
+    *,
+    rho: float | None = ...,
+    omega: ArrayLike | None = ...,
+    beta0: float = ...,
 ) -> np.float64: ...
 @overload
 def p_value(
-    test: str | Test, k: int, q_s: ArrayLike, q_st: ArrayLike, q_t: ArrayLike, *, rho: float | None = ..., omega: ArrayLike | None = ..., beta0: float = ...
+    test: str | Test,
+    k: int,
+    q_s: ArrayLike,
+    q_st: ArrayLike,
+    q_t: ArrayLike,
+    *,
+    rho: float | None = ...,
+    omega: ArrayLike | None = ...,
+    beta0: float = ...,
 ) -> _Floats: ...
 def p_value(
     test: str | Test,

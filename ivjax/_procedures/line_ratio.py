@@ -13,7 +13,7 @@ import numpy as np
 from .._model import coordinates
 from .._model.setting import Setting
 from .._numerics import elementary, quadrature
-from .._numerics.arrays import Array, namespace, pytree, repeat, static
+from .._numerics.arrays import Array, pytree, repeat, static
 from .._regions.interfaces import Statistic
 from . import gaussian_scores
 
@@ -53,12 +53,12 @@ class LineRatio(Statistic):
 
     def _peaks(self, q_s: Array, z: Array, tau: Array) -> tuple[Array, Array]:
         """The integrand's peaks and their widths. It has up to three, so of the four found some coincide."""
-        xp, steepness = namespace(q_s, z, tau), self.m_slope**2 + self.t_slope**2
+        steepness = self.m_slope**2 + self.t_slope**2
         # With b = middle + spread x, the determinant is proportional to 1 + x^2.
         middle = -self.t_null * self.t_slope / steepness
         m, t = self.m_slope * middle, self.t_null + self.t_slope * middle
         least = 1 + m * m + t * t
-        spread = xp.sqrt(least / steepness)
+        spread = jnp.sqrt(least / steepness)
 
         def form(m_left: Array, t_left: Array, m_right: Array, t_right: Array) -> Array:
             cross = (m_left * t_right + t_left * m_right) * tau * z
@@ -66,10 +66,10 @@ class LineRatio(Statistic):
 
         turn = spread * self.m_slope, spread * self.t_slope
         half_difference, mixed = (form(m, t, m, t) - form(*turn, *turn)) / 2, form(m, t, *turn)
-        gap = xp.sqrt(half_difference**2 + mixed**2)
+        gap = jnp.sqrt(half_difference**2 + mixed**2)
         # The data's part of the exponent is -(east x - north)^2 / (2 + 2 x^2), and a constant.
-        east = xp.sqrt(xp.maximum(gap + half_difference, 0))
-        north = xp.where(mixed < 0, -1, 1) * xp.sqrt(xp.maximum(gap - half_difference, 0))
+        east = jnp.sqrt(jnp.maximum(gap + half_difference, 0))
+        north = jnp.where(mixed < 0, -1, 1) * jnp.sqrt(jnp.maximum(gap - half_difference, 0))
         null, prior = -middle / spread, spread**2
 
         def newton(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -78,39 +78,40 @@ class LineRatio(Statistic):
             bend = (slope**2 - miss**2 - 2 * x * miss * slope) * shrink + self.k * (1 - x * x)
             exact, safe = bend * shrink**2 + prior, ((slope * shrink) ** 2 + self.k) * shrink + prior
             gradient = (miss * slope * shrink + self.k * x) * shrink + prior * (x - null)
-            return x - gradient / xp.maximum(exact, safe), xp.maximum(exact, safe / 4)
+            return x - gradient / jnp.maximum(exact, safe), jnp.maximum(exact, safe / 4)
 
         # Start from each factor's own peak, and from where the data's reappears on the far side of infinity.
         pull = 1e-4 * prior / (1 + null**2)
         data = (east * north + pull * null) / (east**2 + pull)
-        starts = xp.stack([0 * data, 0 * data + null, data, 0 * data + xp.where(data > 0, -4, 4)])
+        starts = jnp.stack([0 * data, 0 * data + null, data, 0 * data + jnp.where(data > 0, -4, 4)])
         x, curvature = repeat(8, newton, (starts, starts))
-        return spread * (x - null), spread / xp.sqrt(curvature)
+        return spread * (x - null), spread / jnp.sqrt(curvature)
 
     def _pieces(self, q_s: Array, z: Array, tau: Array) -> tuple[Array, Array, Array]:
         """The line cut into a piece on either side of each peak: their centres, scales and lengths in u."""
-        xp, (peaks, widths) = namespace(q_s, z, tau), self._peaks(q_s, z, tau)
+        peaks, widths = self._peaks(q_s, z, tau)
         centres = list(peaks)
         for i, j in ((0, 1), (2, 3), (0, 2), (1, 3), (1, 2)):  # XLA's own sort is slow.
-            centres[i], centres[j] = xp.minimum(centres[i], centres[j]), xp.maximum(centres[i], centres[j])
-        centre = xp.stack(centres)
-        width = xp.sqrt(xp.minimum((widths[:, None] ** 2 + (centre - peaks[:, None]) ** 2).min(axis=0), 1))
-        share = xp.sqrt(width)
+            centres[i], centres[j] = jnp.minimum(centres[i], centres[j]), jnp.maximum(centres[i], centres[j])
+        centre = jnp.stack(centres)
+        width = jnp.sqrt(jnp.minimum((widths[:, None] ** 2 + (centre - peaks[:, None]) ** 2).min(axis=0), 1))
+        share = jnp.sqrt(width)
         between = (centre[:-1] * share[1:] + centre[1:] * share[:-1]) / (share[:-1] + share[1:])
-        ends = xp.concatenate([centre[:1] - _PRIOR_RANGE, between, between, centre[-1:] + _PRIOR_RANGE])
-        centre, scale = xp.concatenate([centre, centre]), 2 * xp.concatenate([width, width])
-        return centre, scale, xp.arcsinh((ends - centre) / scale)
+        ends = jnp.concatenate([centre[:1] - _PRIOR_RANGE, between, between, centre[-1:] + _PRIOR_RANGE])
+        centre, scale = jnp.concatenate([centre, centre]), 2 * jnp.concatenate([width, width])
+        return centre, scale, jnp.arcsinh((ends - centre) / scale)
 
     def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
         """Gauss rules in u, where b = centre + scale sinh(u), converge however narrow a peak is."""
-        xp = namespace(q_s, z, tau)
-        centre, scale, end = self._pieces(*(jax.lax.stop_gradient((q_s, z, tau)) if xp is jnp else (q_s, z, tau)))
-        unit, weights = (
-            xp.asarray(part.reshape(-1, *[1] * centre.ndim), centre.dtype)
-            for part in quadrature.panels(np.array([0, 1]), _NODES)
-        )
-        growth = xp.exp(end * unit)
-        terms = self._log_integrand(centre + scale * (growth - 1 / growth) / 2, q_s, z, tau)
-        top = terms.max(axis=(0, 1))
-        total = xp.sum(xp.exp(terms - top) * (growth + 1 / growth) * weights * scale * xp.abs(end), axis=(0, 1))
-        return top + xp.log(total / (2 * math.pi))
+        point = jax.lax.stop_gradient((q_s, z, tau))
+        centre, scale, end = self._pieces(*point)
+        top = self._log_integrand(centre, *point).max(axis=0)
+
+        def add(total: Array, node: Array) -> tuple[Array, None]:
+            growth = jnp.exp(end * node[0])
+            log_term = self._log_integrand(centre + scale * (growth - 1 / growth) / 2, q_s, z, tau) - top
+            return total + node[1] * (growth + 1 / growth) * jnp.exp(log_term), None
+
+        nodes = jnp.asarray(np.transpose(quadrature.panels(np.array([0, 1]), _NODES)), centre.dtype)
+        total = jax.lax.scan(add, jnp.zeros_like(centre), nodes)[0]
+        return top + jnp.log(jnp.sum(total * scale * jnp.abs(end), axis=0) / (2 * math.pi))

@@ -41,7 +41,9 @@ class WAP(Test):
     <WAP-LU test>
     """
 
-    def __init__(self, weight: Weight, constraint: str = "similar", name: str | None = None, *, mu: ArrayLike | None = None) -> None:
+    def __init__(
+        self, weight: Weight, constraint: str = "similar", name: str | None = None, *, mu: ArrayLike | None = None
+    ) -> None:
         if not isinstance(weight, Weight):
             raise TypeError(f"weight is a {type(weight).__name__}; build one with Weight.points or Weight.mm2")
         self.weight = weight

@@ -214,7 +214,9 @@ class Weight:
         return cls.points(points[0], points[1], values * np.outer(rules[0][1], rules[1][1]), symmetric)
 
     @classmethod
-    def gaussian(cls, beta: ArrayLike, mass: ArrayLike | None = None, *, cov: ArrayLike | None = None, scale: float = 10.0) -> "Weight":
+    def gaussian(
+        cls, beta: ArrayLike, mass: ArrayLike | None = None, *, cov: ArrayLike | None = None, scale: float = 10.0
+    ) -> "Weight":
         """Masses on values of beta, each with mu ~ N(0, scale cov). `cov` is Sigma's factor Phi by default."""
         beta = checks.grid("beta", beta)
         if cov is not None:

@@ -9,6 +9,9 @@ from scipy import special, stats
 
 import ivjax as iv
 from ivjax._engines import quadrature
+from ivjax._engines.exact import quadrature_job
+from ivjax._procedures.weighted_ratios import ShiftedNorm
+from ivjax._regions.convex import ConvexRule
 
 KINDS = ("similar", "LU", "one-sided")
 SMALL = iv.Design.polar(5, [0, 0.5, 9, 1e4], [0, 0.02, -0.6, np.pi / 2, 2.5])
@@ -140,27 +143,30 @@ def test_weights_from_a_density_and_a_design():
     np.testing.assert_allclose(iv.Weight.from_design(native).theta, iv.power("AR", native).to_frame().theta)
 
 
-def test_a_users_statistic_is_simulated():
-    curves = iv.power(iv.Conditional(likelihood_ratio, "mine"), SMALL)
-    assert set(curves.to_frame().method) == {"simulation"}
+def test_a_users_statistic_can_be_simulated():
+    curves = iv.power(iv.Conditional(likelihood_ratio, "mine"), SMALL, method="simulation")
     assert_within_errors(curves, power_of(iv.power("CLR", SMALL)))
     undefined_far_out = iv.Conditional(lambda q_s, q_st, q_t: q_s + 0 * jnp.sqrt(300 - q_s))
     with pytest.raises(ValueError, match="NaN"):
-        iv.power(undefined_far_out, iv.Design.polar(5, 400, 1.5), draws=1000)
+        iv.power(undefined_far_out, iv.Design.polar(5, 400, 1.5), method="simulation", draws=1000)
 
 
 def test_t_tests_are_unbiased_where_the_wald_test_is_not():
     design = iv.Design.native(5, 5, [-0.4, -0.1, 0, 0.1], rho=0.5)
-    frame = iv.power(["t-2SLS", "Wald-2SLS"], design, draws=400_000).to_frame()
+    frame = iv.power(["t-2SLS", "Wald-2SLS"], design, method="simulation", draws=400_000).to_frame()
     t, wald = ((rows.power - 0.05) / rows.error for _, rows in frame.groupby("curve", sort=False))
     assert t.min() > -4.5 and abs(t.iloc[2]) < 4.5 and abs(wald.iloc[2]) < 4.5 and wald.iloc[0] < -20
 
 
-def test_a_wide_one_sided_region_is_simulated():
-    design = iv.Design.polar(5, 9, 0.6)
-    curves = iv.envelope(design, "one-sided", alpha=0.6)
-    assert curves.settings[0]["method"] == "simulation"
-    assert_within_errors(curves, one_sided_envelope(5, 3 * np.sin(0.6), 3 * np.cos(0.6), 0.6))
+def test_a_wide_one_sided_region():
+    design = iv.Design.polar(5, [9, 20], 0.6)
+    m, t = np.sqrt([9, 20]) * [[np.sin(0.6)], [np.cos(0.6)]]
+    expected = [one_sided_envelope(5, *cell, 0.6) for cell in zip(m, t, strict=True)]
+    rule = ConvexRule(ShiftedNorm(m / np.hypot(m, t), t / np.hypot(m, t), 5), 2)
+    power, error = quadrature_job("one-sided", rule, 0.6, m, t).result()[:, 0]
+    assert np.all(np.abs(power - expected) < error) and error.max() < 1e-5
+    curves = iv.envelope(design, "one-sided", alpha=0.6, method="simulation")
+    assert_within_errors(curves, expected)
 
 
 def test_simulation_matches_whole_vectors():
@@ -218,7 +224,7 @@ def test_unfinished_refinement_warns(monkeypatch):
         (lambda: iv.power("AR", SMALL, devices=99), "devices=99"),
         (lambda: iv.power("AR", SMALL, method="exact"), "method"),
         (lambda: iv.power("CLR1", SMALL), "Design.native"),
-        (lambda: iv.power("t-2SLS", iv.Design.native(5, 1, 1), method="quadrature"), "convex"),
+        (lambda: iv.power("CLR", iv.Design.moreira(2, 1, 1, kronecker=False), method="quadrature"), "Kronecker"),
         (lambda: iv.envelope(SMALL, "best"), "unknown kind"),
         (lambda: iv.Weight.points([1, 2], 1, [1, -1]), "mass holds -1"),
         (lambda: iv.Weight.points([1, 2], 1, [0, 0]), "zero everywhere"),
