@@ -98,12 +98,13 @@ def _grid(statistic: AnyStatistic, lines: Lines) -> Array:
     """Points along each line. Neighbouring lines are staggered, so what a survey misses shows as roughness in e."""
     stagger = np.tile(0.9 * (np.arange(lobatto.NODES) * 0.618034 % 1 - 0.5), 2)
     unit = (np.arange(-1, _POINTS - 1)[:, None] + stagger) / (_POINTS - 2)
-    unit[0], unit[1], unit[-1] = 0, 0.05 * unit[2], 1  # The second point shows a turn just after the start.
+    unit[:2], unit[-1] = 0, 1
     if isinstance(statistic, ConfocalStatistic):
         spike = jnp.clip((statistic.spike(lines) - lines.start) / (lines.end - lines.start), 0, 1)
         offset, room, knee = unit - spike, jnp.where(unit > spike, 1 - spike, spike), (4 / _POINTS) ** 2
         unit = spike + offset**3 * (room**2 + knee) / ((offset**2 + knee) * (room**2 + 1e-30))
-    return lines.start + (lines.end - lines.start) * unit
+    nudge = 1e-7 * (np.arange(_POINTS)[:, None] > 0)  # The second point shows a turn just after the start.
+    return lines.start + (lines.end - lines.start) * unit + nudge
 
 
 def _packed(flags: Array) -> Array:

@@ -212,7 +212,7 @@ def solve(
         solved = residual <= np.maximum(2 * allowed, (error.max(axis=1) * full)[:, None])
         done = np.all((solved & ((error <= allowed) | full[:, None])) | closed, axis=1) | (round_ == _ROUNDS - 1)
 
-        if (tied := done & closed.any(axis=1)).any():
+        if not unbiased and (tied := done & closed[:, 0]).any():
             check_size(alpha, tau[rows[tied]], size[tied].sum(axis=1))
         polished = solved & (np.abs(stepped - value[rows]) * rate <= 2 * residual)
         value[rows] = np.where(done[:, None] & ~polished, value[rows], stepped)
