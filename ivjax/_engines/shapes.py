@@ -98,8 +98,8 @@ def _conditional_power(
 
     own, edge = node[first], _BAND * band[first]
     radii = strength.window(k, edge, _REACH)[0], strength.window(k, edge + _BAND, _REACH)[1]
-    table = (take(shape.statistic, own), tau[own], solved.value[own], solved.error[own], *radii)
-    table += (blocked(m, 0.0), blocked(t, 0.0), np.bincount(block))
+    cells = blocked(m, 0.0), blocked(t, 0.0), np.bincount(block)
+    table = (take(shape.statistic, own), tau[own], solved.value[own], solved.error[own], *radii, *cells)
     allowed, panels = blocked(tolerance, np.inf), confocal.angle_panels(k, tau[own], _REACH - 0.4)
     total = np.zeros((len(first), _BLOCK, 3))
     for depth in range(_DEPTH):

@@ -17,9 +17,7 @@ _MAX_Q = 1e15
 _SMALLEST_TAU = 1e-9  # Stands in for zero, where a statistic may divide by Q_T.
 
 _Floats = NDArray[np.float64]
-_PairName = Literal[
-    "t-2SLS", "t-LIML", "t-Fuller", "t-2SLS-sigma", "t-LIML-sigma", "t-Fuller-sigma", "MM1-SU", "MM1-LU"
-]
+_PairName = Literal["t-2SLS", "t-LIML", "t-Fuller", "t-2SLS-sigma", "t-LIML-sigma", "t-Fuller-sigma", "MM1-SU"]
 
 
 def _rule(test: str | Test, k: int, rho: float | None, omega: ArrayLike | None, beta0: float) -> InvariantRule:

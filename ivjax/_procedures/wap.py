@@ -69,6 +69,8 @@ class WAP(Test):
         if self.constraint == "nonsimilar":
             return NonsimilarRule(statistic, 1, prior.symmetric) if isinstance(statistic, PointRatio) else None
         if isinstance(statistic, LineRatio):
+            if self.constraint == "LU":  # Its conditions hold only at the listed mu, which rotations would move.
+                return None
             return (UnbiasedRule if self._unbiased else _CostlyRule)(statistic, len(statistic.m_slope))
         # A symmetric region is unbiased already, and for an invariant one SU and LU are the same condition.
         return (UnbiasedRule if self._unbiased and not prior.symmetric else ConvexRule)(statistic, 1, prior.symmetric)

@@ -97,7 +97,7 @@ def over_panel(by_line: Array, width: Array) -> tuple[Array, Array]:
 def _grid(statistic: AnyStatistic, lines: Lines) -> Array:
     """Points along each line. Neighbouring lines are staggered, so what a survey misses shows as roughness in e."""
     stagger = np.tile(0.9 * (np.arange(lobatto.NODES) * 0.618034 % 1 - 0.5), 2)
-    unit = (np.arange(-1, _POINTS - 1)[:, None] + stagger) / (_POINTS - 2)
+    unit: Array = (np.arange(-1, _POINTS - 1)[:, None] + stagger) / (_POINTS - 2)
     unit[:2], unit[-1] = 0, 1
     if isinstance(statistic, ConfocalStatistic):
         spike = jnp.clip((statistic.spike(lines) - lines.start) / (lines.end - lines.start), 0, 1)

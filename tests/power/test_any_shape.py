@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import assert_within_errors, error_of, likelihood_ratio, power_of
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import ivjax as iv
 from ivjax._model.setting import Setting
@@ -91,13 +91,11 @@ AWKWARD = iv.Conditional(awkward)
 
 @pytest.mark.slow
 def test_a_users_region_may_have_rings_and_jumps():
-    from scipy.optimize import brentq
-
     def rings(width, shift):
         return stats.ncx2.sf(5 + width, 5, shift) + stats.ncx2.cdf(5 - width, 5, shift)
 
     design = iv.Design.polar(5, 20, 0.5)
-    width = brentq(lambda width: rings(width, 1e-12) - 0.4, 0, 5)
+    width = optimize.brentq(lambda width: rings(width, 1e-12) - 0.4, 0, 5)
     assert_exact(iv.power(AWKWARD, design, alpha=0.4), rings(width, 20 * np.sin(0.5) ** 2))
     curves = iv.power(AWKWARD, iv.Design.polar(5, 1200, [0.05, -0.07]))
     assert_exact(
@@ -146,3 +144,16 @@ def test_mm1_agrees_with_its_vector_form_for_any_phi():
     exact = iv.power(["MM1", "MM1-SU"], design)
     assert set(exact.to_frame().method) == {"quadrature"}
     assert_within_errors(iv.power(["MM1", "MM1-SU"], design, method="simulation", draws=400), power_of(exact))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["MM1", "MM1-SU"])
+def test_mm1_is_exact_on_homoskedastic_data(name):
+    rng = np.random.default_rng(3)
+    z, errors = rng.standard_normal((200, 2)), rng.multivariate_normal([0, 0], OMEGA, 200)
+    x = z @ [0.3, 0.2] + errors[:, 1]
+    fit = iv.fit_arrays(0.5 * x + errors[:, 0], x, z, cov="homoskedastic")
+    ends = np.ravel(fit.confidence_set(name).intervals)
+    assert np.isfinite(ends).any()
+    for end in ends[np.isfinite(ends)]:
+        assert fit.test(name, end).pvalue == pytest.approx(0.05, abs=1e-6)

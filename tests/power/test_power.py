@@ -158,6 +158,7 @@ def test_t_tests_are_unbiased_where_the_wald_test_is_not():
     assert t.min() > -4.5 and abs(t.iloc[2]) < 4.5 and abs(wald.iloc[2]) < 4.5 and wald.iloc[0] < -20
 
 
+@pytest.mark.slow
 def test_a_wide_one_sided_region():
     design = iv.Design.polar(5, [9, 20], 0.6)
     m, t = np.sqrt([9, 20]) * [[np.sin(0.6)], [np.cos(0.6)]]
