@@ -6,7 +6,7 @@ A block is a net of T. Its draws of S form a second net, of which each T takes o
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +21,7 @@ from .._regions import directions
 from .._regions.calibrated import CalibratedRule
 from .._regions.conditional_tests import AlongRays, ConditionalTests, OnDraws, Verdicts
 from .._regions.rays import Level
+from .._regions.rules import VectorRule
 from . import neighbours
 from .counting import leverage
 from .qmc import Budget, QmcJob
@@ -72,7 +73,7 @@ class CalibratedQmcJob(QmcJob):
 
     def __init__(
         self,
-        rules: dict[str, CalibratedRule],
+        rules: Mapping[str, VectorRule],
         alpha: float,
         means: np.ndarray,
         budget: Budget,
@@ -81,7 +82,7 @@ class CalibratedQmcJob(QmcJob):
     ) -> None:
         self._rule, self._unbiased = (
             next(iter(rules.values())),
-            tuple(rule.strongly_unbiased for rule in rules.values()),
+            tuple(isinstance(rule, CalibratedRule) and rule.strongly_unbiased for rule in rules.values()),
         )
         sizes = budget.blocks(_DEFAULT_DRAWS, 0.03, FEWEST_BLOCKS, _LARGEST_BLOCK)
         super().__init__(tuple(rules), len(means), *sizes, _S_ON_RAYS)
@@ -108,7 +109,7 @@ class CalibratedQmcJob(QmcJob):
         rule, of_t = self._rule, self._means[..., 1:]
         groups = neighbours.alone(of_t) if rule.members > 1 else neighbours.grouped(of_t)
         indices = _tile_indices(len(groups.cells))
-        if not rule.has_rays(self._alpha):
+        if not (isinstance(rule, CalibratedRule) and rule.has_rays(self._alpha)):
             decide, parameters = rule.decider(self._alpha, self._seed, typical_t(self._means))
             tables = [take(parameters, index) if rule.members > 1 else parameters for index in indices]
             return _Plan(

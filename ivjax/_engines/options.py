@@ -1,13 +1,13 @@
 """The options that every power calculation takes, and the choice of engine."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .._model.design import Cells
 from .._numerics import checks, devices
-from .._regions.calibrated import CalibratedRule
 from .._regions.rules import InvariantRule, VectorRule
 from . import calibrated_qmc, qmc, vector_simulation
 from .calibrated_qmc import CalibratedQmcJob
@@ -68,7 +68,7 @@ class Options:
         nets = InvariantQmcJob(name, rule, self.alpha, m, t, self._budget, self.seed, self.dtype)
         return self._staged(nets, nets.block, qmc.FEWEST_BLOCKS)
 
-    def calibrated_job(self, rules: dict[str, CalibratedRule], cells: Cells) -> Job:
+    def calibrated_job(self, rules: Mapping[str, VectorRule], cells: Cells) -> Job:
         self.simulates(next(iter(rules)), False)
         job = CalibratedQmcJob(rules, self.alpha, cells.mean_matrices(), self._budget, self.seed, self.dtype)
         return self._staged(job, job.block, calibrated_qmc.FEWEST_BLOCKS)
@@ -81,7 +81,7 @@ class Options:
             draws = self._plain_draws(DEFAULT_CALIBRATED_DRAWS if rule.calibrated else DEFAULT_DRAWS)
             job = VectorSimulationJob((name,), rule, self.alpha, cells.mean_matrices(), draws, self.seed, self.dtype)
             return self._staged(job, 1, 64) if rule.calibrated else self._staged(job, vector_simulation.BLOCK, 4)
-        if isinstance(rule, CalibratedRule):
+        if rule.calibrated:
             return self.calibrated_job({name: rule}, cells)
         nets = VectorQmcJob(name, rule, self.alpha, cells.mean_matrices(), self._budget, self.seed, self.dtype)
         return self._staged(nets, nets.block, qmc.FEWEST_BLOCKS)

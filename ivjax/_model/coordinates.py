@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from .._numerics.arrays import matrix_power
+from .._numerics.arrays import Array, matrix_power
 
 
 def invariant_basis(omega: np.ndarray, beta0: np.ndarray) -> np.ndarray:
@@ -104,7 +104,7 @@ class Covariance:
         return np.concatenate([for_s, for_t], axis=-2) / np.repeat(self.units, self.k)
 
 
-def loading(transform: np.ndarray, a: np.ndarray) -> np.ndarray:
+def loading(transform: Array, a: Array) -> Array:
     """The 2k x k matrix that takes mu to the mean of (S, T) when E R = mu a'. `a` has shape (..., 2)."""
     k = transform.shape[-1] // 2
     return a[..., 0, None, None] * transform[..., :k] + a[..., 1, None, None] * transform[..., k:]

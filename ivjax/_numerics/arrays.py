@@ -73,3 +73,7 @@ def solve_lower(lower: Array, right: Array) -> Array:
     if namespace(lower, right) is np:
         return np.linalg.solve(lower, right)
     return jax.lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
+
+
+def with_member_axis(tree: _Tree) -> _Tree:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)

@@ -77,11 +77,16 @@ class PointMasses(QuadraticScore):
         nodes, base = self._nodes(t[:, 0])
         return Exponents(nodes, False), base
 
-    def local(self, centre: Array) -> LocalScore:
-        return LocalScore(centre, self._nodes(centre)[0], self.means[:, len(centre) :] - centre, None, None, False)
+    def exponents(self, t: Array) -> Exponents:
+        return Exponents(self._nodes(t)[0], False)
+
+    def mirrored(self) -> "PointMasses":
+        """With each mass shared between its point and the one whose S has the opposite mean."""
+        xp, signs = namespace(self.means), np.repeat([-1, 1], self.means.shape[1] // 2).astype(self.means.dtype)
+        return PointMasses(xp.vstack([self.means, self.means * signs]), xp.tile(self.log_mass - math.log(2), 2))
 
     def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
-        return [self.local(t[0]) for t in samples]
+        return [LocalScore(t, self._nodes(t)[0], self.means[:, len(t) :] - t, None, None, False) for t in samples[:, 0]]
 
 
 @pytree
@@ -285,4 +290,4 @@ def sweep(setting: Setting, kind: str, scale: float = 1.0) -> Sweep:
         held = float(np.clip(beta0, -limit, limit))
         directions = np.array([[held, 1.0], [1.0, 0.0]]) @ np.linalg.solve(_frame(omega, held), directions)
     start, turn = coordinates.loading(setting.transform, directions * units) @ matrix_power(scale * phi, 0.5)
-    return Sweep(start, turn, kind, 64 if kind == "LR" else 32)
+    return Sweep(start, turn, kind, 32 if kind.startswith("MM") else 64)

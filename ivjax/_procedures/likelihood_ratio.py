@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from .._model import coordinates
 from .._model.setting import Setting
 from .._numerics import devices, quadrature
-from .._numerics.arrays import Array, namespace, pytree, static
+from .._numerics.arrays import Array, matrix_power, namespace, pytree, static
 from .._regions.boundary import Rays
 from .._regions.calibrated import CalibratedRule
 from .._regions.interfaces import Decider, Statistic
@@ -70,32 +71,49 @@ class ClrRule(InvariantRule):
         return np.sqrt(lr * (lr + q_t) / (lr + q_t * rays.cosines**2))
 
 
-def _quasi_lr(direction_map: Array, s: Array, t: Array) -> tuple[Array, Array]:
-    """Equation (2.7) of Moreira and Moreira (2015), and T'T."""
-    xp = namespace(s, t)
-    q_t = xp.sum(t * t, axis=(-2, -1))
+def _quasi_lr(maps: tuple[Array, Array | None], s: Array, t: Array) -> tuple[Array, Array]:
+    """Equation (2.7) of Moreira and Moreira (2015), and its measure of strength: T'T, after any map of T."""
+    xp, (direction_map, strength_map) = namespace(s, t), maps
+    q_t = xp.sum((t if strength_map is None else strength_map @ t) ** 2, axis=(-2, -1))
     return eigenvalue_gaps(xp.sum(s * s, axis=-1), xp.sqrt(score.projection(direction_map, s, t)), xp.sqrt(q_t))[0], q_t
+
+
+def _kronecker_strength_map(setting: Setting) -> np.ndarray:
+    """From T to the first stage in the units of S, scaled as if Sigma were a Kronecker product."""
+    k, covariance = setting.k, setting.covariance
+    a0 = np.array([float(setting.beta0), 1.0]) / covariance.units
+    a0 /= np.linalg.norm(a0)
+    b0, blocks = np.array([a0[1], -a0[0]]), covariance.unitless.reshape(2, k, 2, k)
+    root = matrix_power(np.einsum("i,iajb,j->ab", b0, blocks, b0), -0.5)
+    omega = np.einsum("iajb,ba->ij", blocks, root @ root) / k
+    to_t = coordinates.loading(setting.transform, a0 * covariance.units)[k:]
+    return root @ np.linalg.inv(to_t) * np.sqrt(a0 @ np.linalg.solve(omega, a0))
 
 
 @pytree
 class _QuasiDecider(Decider):
-    direction_map: Array
+    maps: tuple[Array, Array | None]
     alpha: Array
 
     def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
-        p = jax.vmap(LrStatistic(s.shape[-1]).tail)(_quasi_lr(self.direction_map, s, t))
+        p = jax.vmap(LrStatistic(s.shape[-1]).tail)(_quasi_lr(self.maps, s, t))
         return p < self.alpha, ~jnp.isnan(p).any()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _QuasiRule(VectorRule):
     setting: Setting
+    kronecker: bool = False
+
+    @property
+    def _maps(self) -> tuple[np.ndarray, np.ndarray | None]:
+        return self.setting.score_map, _kronecker_strength_map(self.setting) if self.kronecker else None
 
     def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:
-        return _QuasiDecider(self.setting.score_map, alpha), None
+        return _QuasiDecider(self._maps, alpha), None
 
     def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
-        lr, q_t = _quasi_lr(self.setting.score_map, s[None], t[None])
+        lr, q_t = _quasi_lr(self._maps, s[None], t[None])
         return Outcome(lr[0], p_values(self.setting.k, lr, q_t)[0])
 
 
@@ -165,3 +183,10 @@ class LikelihoodRatio(Test):
         if self._quasi or setting.k == 1:
             return _QuasiRule(setting)
         return CalibratedRule(setting, gaussian_scores.sweep(setting, "LR"))
+
+
+class KroneckerQuasiLikelihoodRatio(LikelihoodRatio):
+    """CQLR with the measure of strength of Andrews and Guggenberger, which no change of instruments alters."""
+
+    def _vector_rule(self, setting: Setting) -> VectorRule | None:
+        return _JointRule() if setting.p > 1 else _QuasiRule(setting, kronecker=True)

@@ -7,8 +7,10 @@ import numpy as np
 from .._numerics import checks
 from .anderson_rubin import AndersonRubin
 from .base import Test
+from .integrated_likelihood import IntegratedLikelihood
 from .kclass import ESTIMATORS, KClass, OneSidedLikelihoodRatio
-from .likelihood_ratio import LikelihoodRatio
+from .likelihood_ratio import KroneckerQuasiLikelihoodRatio, LikelihoodRatio
+from .linear_combination import LinearCombination
 from .pstar import PStar
 from .score import Score
 from .wap import WAP
@@ -19,6 +21,9 @@ _TESTS = [
     Score("LM"),
     LikelihoodRatio("CLR"),
     LikelihoodRatio("CQLR", quasi=True),
+    KroneckerQuasiLikelihoodRatio("CQLR-kron"),
+    LinearCombination(),
+    IntegratedLikelihood(),
     *(PStar(form) for form in ("P*", "P*B", "P*2004")),
     *(Score(name, side) for name, side in (("LM1", 1), ("LM1-less", -1))),
     *(OneSidedLikelihoodRatio(name, side) for name, side in (("CLR1", 1), ("CLR1-less", -1))),
@@ -28,7 +33,12 @@ _TESTS = [
 NAMED = {test.name: test for test in _TESTS}
 
 
-def resolve(test: Any) -> Test:
+def register(test: Test) -> None:
+    """Name a test that is defined above this layer."""
+    NAMED[test.name] = test
+
+
+def resolve(test: object) -> Test:
     return test if isinstance(test, Test) else NAMED[checks.choice("test", test, NAMED)]
 
 

@@ -44,6 +44,8 @@ class PointStatistic(Statistic):
 class Score(abc.ABC):
     """A statistic of the vectors S and T, large values of which reject."""
 
+    may_tie = False  # Nothing is known of it, so its size must be checked.
+
     @abc.abstractmethod
     def given(self, t: Array) -> tuple[OfS, Array]:
         """The score as a function of S at this k x p value of T, and the term in T alone that it leaves out."""

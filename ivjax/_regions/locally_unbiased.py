@@ -20,10 +20,11 @@ import scipy.optimize
 
 from .._model import coordinates
 from .._numerics import devices, dual, quadrature, roots
-from .._numerics.arrays import Array, logsumexp, pytree
+from .._numerics.arrays import Array, logsumexp, pytree, with_member_axis
 from .._numerics.errors import ConvergenceError
-from .calibrated import CalibratedRule, Calibration, NullDraws, with_member_axis
+from .calibrated import CalibratedRule
 from .interfaces import Decider, OfS, Score
+from .null_draws import Calibration, NullDraws
 from .rules import Outcome
 
 MAX_FIRST_STAGES = 16

@@ -76,7 +76,7 @@ class _Parabolas(NamedTuple):
         return jnp.minimum(radii, cap), jnp.where(radii < cap, 1 / slope, 0)
 
 
-def _density(rule: Directions, radii: Array) -> Array:
+def density(rule: Directions, radii: Array) -> Array:
     return rule.weights * jnp.exp(chi.log_pdf(rule.units.shape[1], radii))
 
 
@@ -84,18 +84,22 @@ def size(rule: Directions, radii: Array) -> Array:
     return jnp.sum(rule.weights * chi.sf(rule.units.shape[1], radii))
 
 
-def _violations(rule: Directions, alpha: Array, radii: Array) -> Array:
+def violations(rule: Directions, alpha: Array, radii: Array) -> Array:
     """The size less alpha, and E[phi S]."""
     k = rule.units.shape[1]
     beyond = chi.mean(k) * rule.weights * chi.sf(k + 1, radii)
     return jnp.append(size(rule, radii) - alpha, (beyond[0] - beyond[1]) @ rule.units)
 
 
-def _leans(rule: Directions, tilt: Array) -> Array:
-    return jnp.stack([lean := rule.units @ tilt, -lean])
+def both_ways(values: Array) -> Array:
+    return jnp.stack([values, -values])
 
 
-def _curvature(rule: Directions, radii: Array, mass: Array) -> Array:
+def leans(rule: Directions, tilt: Array) -> Array:
+    return both_ways(rule.units @ tilt)
+
+
+def curvature(rule: Directions, radii: Array, mass: Array) -> Array:
     """The sum of mass (1, S)(1, S)' over the boundary."""
     odd, even = mass * radii, mass * radii * radii
     border = (odd[0] - odd[1]) @ rule.units
@@ -103,7 +107,7 @@ def _curvature(rule: Directions, radii: Array, mass: Array) -> Array:
     return jnp.block([[mass.sum()[None, None], border[None]], [border[:, None], inner]])
 
 
-def _solve_definite(matrix: Array, vector: Array) -> Array:
+def solve_definite(matrix: Array, vector: Array) -> Array:
     ridge = 30 * jnp.finfo(vector.dtype).eps * jnp.trace(matrix) + 1e-30
     return jax.scipy.linalg.solve(matrix + ridge * jnp.eye(len(vector), dtype=vector.dtype), vector, assume_a="pos")
 
@@ -116,7 +120,7 @@ def _similar_step(model: _Parabolas, rule: Directions, level: Level, start: Regi
         radii, mobility = model.crossing(height, level.cap)
         found = size(rule, radii)
         low, high = jnp.where(found > level.alpha, height, low), jnp.where(found > level.alpha, high, height)
-        slope = height * jnp.sum(_density(rule, radii) * mobility) / found
+        slope = height * jnp.sum(density(rule, radii) * mobility) / found
         proposal = height * jnp.clip(1 + jnp.log(found / level.alpha) / (slope + 1e-30), 0.2, 5)
         proposal = jnp.where((proposal >= low) & (proposal <= high), proposal, jnp.sqrt(low * high))
         return proposal, low, high, radii, jnp.abs(found - level.alpha), count + 1
@@ -132,11 +136,11 @@ def _similar_step(model: _Parabolas, rule: Directions, level: Level, start: Regi
 
 def _tilted_radii(model: _Parabolas, rule: Directions, cap: Array, region: Region) -> tuple[Array, Array]:
     """The radii for a region's threshold and tilt, from its own as a start, and their response to the line."""
-    leans = _leans(rule, region.tilt)
+    lean = leans(rule, region.tilt)
 
     def step(state: tuple) -> tuple:
         rise, slope = model(state[0])
-        radii, _, by_lean = radial_step(rise - region.threshold, slope, state[0], leans, cap)
+        radii, _, by_lean = radial_step(rise - region.threshold, slope, state[0], lean, cap)
         return radii, by_lean / state[0], jnp.max(jnp.abs(radii - state[0]) / radii), state[3] + 1
 
     state = (region.radii, region.radii, jnp.ones_like(region.threshold), 0)
@@ -155,20 +159,20 @@ def _unbiased_step(model: _Parabolas, rule: Directions, level: Level, start: Reg
         _, base, change, descent, count = state
         trial = moved(base, change)
         radii, mobility = _tilted_radii(model, rule, level.cap, trial)
-        violations = _violations(rule, level.alpha, radii)
-        trial = trial._replace(radii=radii, residual=jnp.max(jnp.abs(violations)))
-        mass = _density(rule, radii)
-        newton = _solve_definite(_curvature(rule, radii, mass * mobility), violations)
-        shift = mobility * (newton[0] + radii * _leans(rule, newton[1:]))
+        gaps = violations(rule, level.alpha, radii)
+        trial = trial._replace(radii=radii, residual=jnp.max(jnp.abs(gaps)))
+        mass = density(rule, radii)
+        newton = solve_definite(curvature(rule, radii, mass * mobility), gaps)
+        shift = mobility * (newton[0] + radii * leans(rule, newton[1:]))
         reach = jnp.sqrt(jnp.sum(mass * shift * shift) / (jnp.sum(mass) + 1e-30))
         newton *= jnp.minimum(jnp.minimum(1, 0.5 / (reach + 1e-30)), 0.8 / jnp.maximum(-newton[0], 1e-30))
-        onward = violations @ change
+        onward = gaps @ change
         back = onward < -0.5 * descent
         shorter = jnp.clip(descent / (descent - onward), 0.1, 0.7)
         chosen = jax.tree.map(
             lambda a, b: jnp.where(back, a, b),
             (base, shorter * change, shorter * descent),
-            (trial, newton, violations @ newton),
+            (trial, newton, gaps @ newton),
         )
         return trial, *chosen, count + 1
 
@@ -185,9 +189,9 @@ def _symmetric_start(first: _Parabolas, rule: Directions, level: Level, start: R
     model = _Parabolas.through(start.radii, *even)
     found = _similar_step(model, rule, level, _guess(model, rule, start))
     rise = first(found.radii)[0]
-    mass = _density(rule, found.radii[0])
+    mass = density(rule, found.radii[0])
     pull = mass * found.radii[0] * jnp.tanh((rise[0] - rise[1]) / 2)
-    tilt = _solve_definite((rule.units.T * (mass * found.radii[0] ** 2)) @ rule.units, pull @ rule.units)
+    tilt = solve_definite((rule.units.T * (mass * found.radii[0] ** 2)) @ rule.units, pull @ rule.units)
     return found._replace(tilt=tilt)
 
 
@@ -201,7 +205,7 @@ def _refined(along: Along, rule: Directions, step: Callable[[_Parabolas, Region]
     def again(state: tuple[Region, Array, Array]) -> tuple[Region, Array, Array]:
         old, _, count = state
         new = step(_Parabolas.through(old.radii, *along(old.radii)), old)
-        mass = _density(rule, new.radii) + _density(rule, old.radii)
+        mass = density(rule, new.radii) + density(rule, old.radii)
         return new, jnp.sum(mass * (new.radii - old.radii) ** 2) / (jnp.sum(mass) + 1e-30), count + 1
 
     state = (start, jnp.ones_like(start.threshold), 0)
@@ -228,7 +232,7 @@ def solve(along: Along, rule: Directions, level: Level, unbiased: tuple[bool, ..
         start = _symmetric_start(first, rule, level, ball) if tilted else rough
         return _refined(along, rule, lambda model, old: step(model, start=old), start)
 
-    slope = jnp.sum(_density(rule, rough.radii) * first.crossing(rough.threshold, level.cap)[1])
+    slope = jnp.sum(density(rule, rough.radii) * first.crossing(rough.threshold, level.cap)[1])
     return [region(tilted) for tilted in unbiased], jnp.stack([rough.threshold, slope])
 
 
@@ -240,24 +244,3 @@ def tail(along: Along, rule: Directions, level: Level, height: Array) -> Array:
 
     once = _refined(along, rule, step, _ball(rule, level.ball))
     return size(rule, _refined(along, rule, step, once).radii)
-
-
-def differentiable(frozen: Along, live: Along, rule: Directions, level: Level, region: Region, tilted: bool) -> Region:
-    """The region, with its first derivatives in the parameters of `live` by the implicit function theorem.
-
-    `frozen` is the same score without derivatives, and `region` was solved for it.
-    """
-    radii, leans = region.radii, _leans(rule, region.tilt)
-    rise, slope = frozen(radii)
-    _, by_score, by_lean = radial_step(rise - region.threshold, slope, radii, leans if tilted else None, level.cap)
-    value = live(radii)[0]
-    direct, mass = -by_score * (value - jax.lax.stop_gradient(value)), _density(rule, radii)
-    lost = mass * direct
-    if not tilted:
-        change = -lost.sum() / jnp.maximum(jnp.sum(mass * by_score), 1e-30)
-        return region._replace(threshold=region.threshold + change, radii=radii + direct + by_score * change)
-    mobility, moment = by_lean / radii, lost * radii
-    pushed = jnp.append(lost.sum(), (moment[0] - moment[1]) @ rule.units)
-    change = -_solve_definite(_curvature(rule, radii, mass * mobility), pushed)
-    radii = radii + direct + mobility * (change[0] + radii * _leans(rule, change[1:]))
-    return Region(region.threshold + change[0], region.tilt * (1 - change[0]) + change[1:], radii, region.residual)

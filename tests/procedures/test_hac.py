@@ -19,7 +19,7 @@ import ivjax as iv
 from ivjax._procedures import gaussian_scores
 from ivjax._procedures.base import rule_for
 from ivjax._procedures.registry import resolve
-from ivjax._regions import calibrated
+from ivjax._regions import calibrated, null_draws
 
 K, BETA0 = 5, 0.3
 SIGMA, MU = random_sigma(K, 0), np.array([1.0, -2.0, 0.5, 1.5, 0.0])
@@ -156,7 +156,7 @@ def test_su_conditions_hold_on_fresh_draws(k):
     rng = np.random.default_rng(k)
     fresh = rng.standard_normal((65_536, k))
     fresh = np.vstack([fresh, -fresh])
-    decide = jax.jit(calibrated.Calibration.__call__)
+    decide = jax.jit(null_draws.Calibration.__call__)
     for label in ("MM1", "MM2"):
         for strength in (0.5, 1000):
             cells = iv.Design.moreira(k, strength * k, 0, kronecker=False)._cells
@@ -234,7 +234,6 @@ def test_the_standard_error_covers_both_levels():
         (lambda: iv.envelope(GENERAL), "Kronecker"),
         (lambda: iv.power("P*", GENERAL), "Kronecker"),
         (lambda: iv.power(iv.WAP(iv.Weight.points(4, 1)), GENERAL), "Kronecker"),
-        (lambda: iv.learn_weight(GENERAL), "Kronecker"),
         (lambda: iv.power("MM2-SU", GENERAL, method="quadrature"), "simulation"),
         (lambda: iv.power("MM1", iv.Design.polar(5, 1, 1)), "Design.native"),
         (lambda: iv.power(iv.WAP(iv.Weight.mm1(), "LU", mu=[1, 2]), GENERAL), "length k=5"),
