@@ -56,16 +56,12 @@ def replicate(published: pd.DataFrame, draws: int) -> np.ndarray:
 def main() -> None:
     output, published = Output(parser(__doc__).parse_args().out), pd.read_csv(REFERENCE / "ams04_table1.csv")
     rates = replicate(published, 20_000)
-    published["text"] = [" ".join(f"{rate:.3f}" for rate in row) for row in rates]
-    rows = [
-        {"β√λ": f"{distance:g}", "λ": lam, "n": f"{n:g}".replace("inf", "∞")}
-        | {f"k = {row.k}": row.text for row in group.itertuples()}
-        for (distance, lam, n), group in published.groupby(["beta_sqrt_lam", "lam", "n"], sort=False)
-    ]
+    table = published[["beta_sqrt_lam", "lam", "n", "k"]].assign(**dict(zip(TESTS, rates.T.round(3), strict=True)))
+    output.csv("ams2004_table1", table)
     difference = np.abs(rates - published[TESTS].to_numpy())
     note = f"The largest difference from the paper's {difference.size} entries is {difference.max():.3f}"
     note += f", and the mean {difference.mean():.3f}."
-    output.table("ams2004_table1", rows, note)
+    output.table("ams2004_table1", [], note)
 
 
 if __name__ == "__main__":

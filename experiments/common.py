@@ -33,18 +33,27 @@ class Output:
         plt.close(figure)
         print("wrote", path.name)
 
+    def csv(self, name: str, frame: pd.DataFrame) -> None:
+        """For a table too long to read in a page."""
+        folder = self.folder or DOCS / "tables"
+        folder.mkdir(exist_ok=True)
+        frame.to_csv(folder / f"{name}.csv", index=False, float_format="%.6g", lineterminator="\n")
+        print("wrote", f"{name}.csv")
+
     def table(self, name: str, rows: list[dict], note: str = "") -> None:
         """Print the table, and put it between the markers that carry its name in the docs."""
         frame = pd.DataFrame(rows)
-        lines = [list(frame), ["---"] * frame.shape[1], *frame.astype(str).to_numpy()]
-        text = "\n".join(f"| {' | '.join(line)} |" for line in lines) + f"\n\n{note}" * bool(note)
+        lines = [list(frame), ["---"] * frame.shape[1], *frame.astype(str).to_numpy()] if rows else []
+        text = "\n\n".join(filter(None, ["\n".join(f"| {' | '.join(line)} |" for line in lines), note]))
         print(f"{name}\n{text}\n", flush=True)
         if self.folder:
-            frame.to_csv(self.folder / f"{name}.csv", index=False)
+            if rows:
+                self.csv(name, frame)
             return
         markers = re.compile(f"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-        (page,) = (page for page in DOCS.glob("*.md") if markers.search(page.read_text()))
-        page.write_text(markers.sub(lambda found: f"{found[1]}{text}\n{found[2]}", page.read_text()))
+        pages = {page: page.read_text(encoding="utf-8") for page in DOCS.glob("*.md")}
+        ((page, old),) = (pair for pair in pages.items() if markers.search(pair[1]))
+        page.write_text(markers.sub(lambda found: f"{found[1]}{text}\n{found[2]}", old), encoding="utf-8")
 
 
 def paper_grid(k: int, strengths: object = (0.5, 1, 2, 4, 8, 16, 32, 64)) -> iv.Design:

@@ -1,10 +1,14 @@
-"""Figures 1 and 2 of Moreira and Moreira (2015): Kronecker and non-Kronecker designs."""
+"""Moreira and Moreira (2015): Figures 1 and 2 or, with --all, a summary of all 192 designs."""
 
 import itertools
+import time
 
+import hac_designs
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from common import Output, parser
+from tqdm import tqdm
 
 import ivjax as iv
 
@@ -16,25 +20,29 @@ STYLES = {
     "-SU": {"color": "#0072B2", "linestyle": "--", "marker": "o"},
     "-LU": {"color": "#009E73", "linestyle": ":", "marker": "^"},
 }
-DISTANCES = np.array([-6, -5, -4, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 4, 5, 6])
+TOLERANCE = 0.003
 
 
-def draw(output: Output, k: int, rho: float, strengths: tuple, kronecker: bool, draws: int) -> None:
-    figure, axes = plt.subplots(
-        2, len(strengths), figsize=(3.7 * len(strengths), 6), sharex=True, sharey=True, layout="constrained"
-    )
-    largest_error = 0.0
-    for strength, column in zip(strengths, axes.T, strict=True):
-        design = iv.Design.moreira(k, strength * k, DISTANCES / np.sqrt(strength * k), rho=rho, kronecker=kronecker)
+def problem(k: int, rho: float, strength: float, kronecker: bool, distances: np.ndarray) -> tuple:
+    model = hac_designs.moreira(k, strength * k, rho, kronecker)
+    return model, iv.Design.hac(model.sigma, model.mu, distances / np.sqrt(strength * k))
+
+
+def draw(output: Output, kronecker: bool, k: int = 5, rho: float = 0.9) -> None:
+    figure, axes = plt.subplots(2, 2, figsize=(7.4, 6), sharex=True, sharey=True, layout="constrained")
+    distances, largest_error = np.array([-6, -5, -4, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 4, 5, 6]), 0.0
+    for strength, column in zip((2, 8), axes.T, strict=True):
+        model, design = problem(k, rho, strength, kronecker, distances)
         shared = iv.envelope(design, "SU") + iv.power(["AR", "LM"], design)
-        for weight, axis in zip(("MM1", "MM2"), column, strict=True):
-            frame = (shared + iv.power([weight, f"{weight}-SU", f"{weight}-LU"], design, draws=draws)).to_frame()
+        for axis, similar, strong, local in zip(column, *map(model.mm_tests, ("similar", "SU", "LU")), strict=True):
+            curves = shared + iv.power([similar, strong], design) + iv.power(local, design, draws=64)
+            frame = curves.to_frame()
             largest_error = max(largest_error, frame.error.max())
             for name, rows in frame.groupby("curve", sort=False):
-                style = {"label": name.replace(weight, "MM")} | STYLES[name.removeprefix(weight)]
-                axis.plot(DISTANCES, rows.power, linewidth=1.2, markersize=4, markerfacecolor="none", **style)
+                style = {"label": name.replace(similar.name, "MM")} | STYLES[name.removeprefix(similar.name)]
+                axis.plot(distances, rows.power, linewidth=1.2, markersize=4, markerfacecolor="none", **style)
             axis.axhline(0.05, color="0.8", linewidth=0.7)
-            axis.set_title(rf"{weight},  $\lambda/k$ = {strength:g}", fontsize=10)
+            axis.set_title(rf"{similar.name},  $\lambda/k$ = {strength:g}", fontsize=10)
             axis.set(xlabel=r"$\beta\sqrt{\lambda}$", ylabel="Power", ylim=(0, 1.02))
             axis.label_outer()
     figure.suptitle(rf"$k$ = {k}, $\rho$ = {rho}; standard errors up to {largest_error:.3f}", fontsize=10)
@@ -42,17 +50,45 @@ def draw(output: Output, k: int, rho: float, strengths: tuple, kronecker: bool, 
     output.figure(f"moreira_{'kronecker' if kronecker else 'general'}_k{k}_rho{100 * rho:.0f}", figure)
 
 
+def summarise(output: Output) -> None:
+    start, processor, frames = time.perf_counter(), time.process_time(), []
+    grid = list(itertools.product((True, False), (2, 5, 10, 20), (-0.5, 0.2, 0.5, 0.9), (0.5, 1, 2, 4, 8, 16)))
+    for seed, (kronecker, k, rho, strength) in enumerate(tqdm(grid, mininterval=30)):
+        model, design = problem(k, rho, strength, kronecker, np.arange(-6, 7))
+        frame = iv.power(
+            model.mm_tests("similar") + model.mm_tests("SU"), design, tolerance=TOLERANCE, seed=seed
+        ).to_frame()
+        shortfall = np.tile(iv.envelope(design, "SU").to_frame().power, 4) - frame.power
+        frames.append(frame.assign(kronecker=kronecker, rho=rho, shortfall=shortfall))
+    every = pd.concat(frames)
+    rows = [
+        {"Σ": "Kronecker" if kronecker else "General", "k": k}
+        | {
+            name: f"{own.power.min():.3f} / {own.shortfall.max():.2f} / {own.shortfall.mean():.3f}"
+            for name, own in group[group.beta != 0].groupby("curve")
+        }
+        for (kronecker, k), group in every.groupby(["kronecker", "k"], sort=False)
+    ]
+    sizes = every[every.beta == 0].power
+    note = (
+        f"Sizes lie from {sizes.min():.3f} to {sizes.max():.3f} and average {sizes.mean():.4f}. The largest error is "
+        f"{every.error.max():.4f}. The run took {(time.perf_counter() - start) / 60:.0f} minutes on two cores "
+        f"({(time.process_time() - processor) / 60:.0f} of processor time), compilation included."
+    )
+    output.table("moreira", rows, note)
+    if output.folder:
+        every.to_csv(output.folder / "moreira_cells.csv", index=False)
+
+
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument(
-        "--all", action="store_true", help="the paper's full set of designs, which takes many hours on a CPU"
-    )
-    options.add_argument("--draws", type=int, default=128, help="draws of T for each cell")
+    options.add_argument("--all", action="store_true", help="the table of all designs, in place of the figures")
     args = options.parse_args()
-    output, strengths = Output(args.out), (0.5, 1, 2, 4, 8, 16) if args.all else (2, 8)
-    for k, rho in itertools.product((2, 5, 10, 20), (-0.5, 0.2, 0.5, 0.9)) if args.all else [(5, 0.9)]:
+    if args.all:
+        summarise(Output(args.out))
+    else:
         for kronecker in (True, False):
-            draw(output, k, rho, strengths, kronecker, args.draws)
+            draw(Output(args.out), kronecker)
 
 
 if __name__ == "__main__":

@@ -2,56 +2,59 @@
 
 from pathlib import Path
 
+import hac_designs
+import matplotlib.pyplot as plt
 import numpy as np
-from common import Output, parser, total
+import pandas as pd
+from common import Output, parser
 
 import ivjax as iv
 
-COUNTRIES = {
-    "AUL": "Australia",
-    "CAN": "Canada",
-    "FR": "France",
-    "GER": "Germany",
-    "ITA": "Italy",
-    "JAP": "Japan",
-    "NTH": "Netherlands",
-    "SWD": "Sweden",
-    "SWT": "Switzerland",
-    "UK": "United Kingdom",
-    "USA": "United States",
-}
-FIGURES = {3: ["AR", "LM", "MM1", "MM2"], 4: ["MM1-SU", "MM2-SU", "CQLR"]}
+FIGURES = {3: ["SU", "AR", "LM", "MM1", "MM2"], 4: ["SU", "MM1-SU", "MM2-SU", "CQLR", "CQLR-kron", "PI-CLC", "CIL"]}
+ANGLES = np.linspace(-0.5, 0.5, 43)[1:-1]  # In units of pi. Both ends are an infinite beta.
+COLOURS = ("black", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "0.5")
+DASHES = ("-", "--", "-.", ":", (0, (3, 1)), (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (2, 2.5)))
 
 
-def calibrated(path: Path) -> iv.Design:
-    """Alternatives out to where the mean of S has length 5."""
-    fit = iv.fit("dc ~ [rr ~ z1 + z2 + z3 + z4]", path, cov="HAC", lags=3)
-    unit = iv.envelope(fit.design(1.0), "SU").to_frame().iloc[0]
-    return fit.design(np.array([-5, -4, -3, -2, -1, 0, 1, 2, 3, 4, 5]) / (np.sqrt(unit.r2) * abs(np.sin(unit.theta))))
+def curves(model: hac_designs.Model, tolerance: float) -> pd.DataFrame:
+    design = iv.Design.hac(model.sigma, model.mu, 3 / model.strength * np.tan(np.pi * ANGLES))
+    tests = ["AR", "LM", "CQLR", "CQLR-kron", "PI-CLC", "CIL", *model.mm_tests("similar"), *model.mm_tests("SU")]
+    return (iv.envelope(design, "SU") + iv.power(tests, design, tolerance=tolerance)).to_frame()
 
 
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("folder", type=Path, help="holds Yogo's quarterly files, USAQ.txt and the rest")
-    options.add_argument("--draws", type=int, default=96, help="draws of T for each cell of an MM test")
+    options.add_argument("--tolerance", type=float, default=0.004, help="the largest standard error")
     args = options.parse_args()
-    paths = {name: path for code, name in COUNTRIES.items() if (path := args.folder / f"{code}Q.txt").exists()}
-    if not paths:
+    codes = [code for code in hac_designs.COUNTRIES if (args.folder / f"{code}Q.txt").exists()]
+    if not codes:
         options.error(f"{str(args.folder)!r} holds none of Yogo's files, such as USAQ.txt")
-    if missing := [name for name in COUNTRIES.values() if name not in paths]:
+    if missing := [name for code, name in hac_designs.COUNTRIES.items() if code not in codes]:
         print("no file for", ", ".join(missing))
-    output, designs = Output(args.out), [calibrated(path) for path in paths.values()]
-    for number, tests in FIGURES.items():
-        curves = []
-        for design in designs:
-            curves.append(iv.envelope(design, "SU"))
-            curves += [iv.power(test, design, draws=args.draws if test.startswith("MM") else 30_000) for test in tests]
-        figure = total(curves).plot()
-        for axis, name in zip(figure.axes, paths, strict=True):
-            axis.set_title(name, fontsize=10)
-            axis.locator_params("x", nbins=4)
-        figure.suptitle(f"Standard errors up to {total(curves).to_frame().error.max():.3f}", fontsize=10)
-        output.figure(f"yogo_{number}", figure)
+    frames = {code: curves(hac_designs.yogo(args.folder, code), args.tolerance) for code in codes}
+    for number, names in FIGURES.items():
+        figure, axes = plt.subplots(3, 4, figsize=(13, 8.4), sharey=True, layout="constrained")
+        for axis, (code, frame) in zip(axes.flat, frames.items(), strict=False):
+            for name, colour, dash in zip(names, COLOURS, DASHES, strict=False):
+                label = "SU envelope" if name == "SU" else name
+                axis.plot(
+                    ANGLES, frame.power[frame.curve == name], color=colour, linestyle=dash, linewidth=1.2, label=label
+                )
+            axis.axhline(0.05, color="0.8", linewidth=0.7)
+            axis.set_title(hac_designs.COUNTRIES[code], fontsize=10)
+            axis.set(xlim=(-0.5, 0.5), ylim=(0, 1.02))
+            axis.set_xticks(np.arctan(np.array([-np.inf, -6, -3, -1, 0, 1, 3, 6, np.inf]) / 3) / np.pi)
+            axis.set_xticklabels(["−∞", "−6", "−3", "−1", "0", "1", "3", "6", "∞"])
+        for axis in axes.flat[len(frames) :]:
+            axis.remove()
+        figure.legend(
+            *axes[0, 0].get_legend_handles_labels(), loc="lower right", bbox_to_anchor=(0.95, 0.1), frameon=False
+        )
+        figure.supxlabel(r"$\beta$, as the signed length of the mean of S", fontsize=10)
+        figure.supylabel("Power", fontsize=10)
+        figure.suptitle(f"Standard errors up to {max(frame.error.max() for frame in frames.values()):.3f}", fontsize=10)
+        Output(args.out).figure(f"yogo_{number}", figure)
 
 
 if __name__ == "__main__":

@@ -9,9 +9,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from oracles import assert_rate, assert_within_errors, draw_q, power_of
 
 import ivjax
+from ivjax._procedures import registry
 
 PACKAGE = Path(ivjax.__file__).parent
 MODULES = sorted(PACKAGE.rglob("*.py"))
@@ -24,7 +27,7 @@ BELOW = {
     "_data": BASE,
     "_report": BASE,
     "_regions": BASE,
-    "_procedures": BASE | {"_regions"},
+    "_procedures": BASE | {"_regions", "_report"},
     "_engines": BASE | {"_regions", "_report"},
     "_power": BASE | {"_regions", "_report", "_procedures", "_engines"},
     "_inference": BASE | {"_regions", "_report", "_procedures", "_engines", "_power", "_data"},
@@ -90,3 +93,17 @@ def test_pages_run_and_their_links_resolve(page, tmp_path, monkeypatch):
 def test_the_interface_page_names_everything_public():
     text = (PACKAGE.parent / "docs" / "interface.md").read_text(encoding="utf-8")
     assert [name for name in ivjax.__all__ + ivjax.special.__all__ if name not in text] == []
+
+
+def test_the_architecture_pages_example_serves_every_use(monkeypatch):
+    page, names = (PACKAGE.parent / "docs" / "architecture.md").read_text(encoding="utf-8"), {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    monkeypatch.setitem(registry.NAMED, "AR+LM", names["ArPlusLm"]())
+    design, (q_s, q_st, q_t) = ivjax.Design.polar(5, 9, 0.6), draw_q(5, 9, 0.6, 100_000, 0)
+    rejected = q_s + q_st**2 / q_t > ivjax.critical_value("AR+LM", 5, 1.0)
+    assert_rate(rejected, power_of(ivjax.power("AR+LM", design))[0])
+    assert_within_errors(ivjax.power("AR+LM", design, method="qmc"), power_of(ivjax.power("AR+LM", design)))
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((200, 5))
+    fit = ivjax.fit_arrays(rng.standard_normal(200), z.sum(axis=1) + rng.standard_normal(200), z)
+    assert fit.test("AR+LM", fit.confidence_set("AR+LM").intervals[0][0]).pvalue == pytest.approx(0.05, abs=1e-6)

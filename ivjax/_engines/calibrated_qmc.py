@@ -30,7 +30,7 @@ from .vector_simulation import typical_t
 FEWEST_BLOCKS = 16
 _DEFAULT_DRAWS, _LARGEST_BLOCK = 512, 512
 _S_ON_RAYS, _S_ON_DRAWS = 128, 1024
-_GROUPS_PER_TILE, _BATCH = 16, 32
+_GROUPS_PER_TILE, _BATCH, _WIDTH = 16, 32, 1
 _SAMPLES = 6  # Of T at each centre, on which the score's nodes are placed.
 _NOISE = 0.03  # The most that one T's SU size may vary, as a share of alpha. The bias grows as its square.
 _FINEST = 8
@@ -100,9 +100,12 @@ class CalibratedQmcJob(QmcJob):
 
     def _along_rays(self, fineness: tuple[int, ...]) -> AlongRays:
         k, alpha = self._means.shape[1], self._alpha
-        counts = [factor * directions.ring_count(k, alpha) for factor in fineness[: len(set(fineness))]]
+        # Long blocks resolve smaller errors, so the rule and the solver must leave less.
+        rings = directions.ring_count(k, alpha) * (2 if self.block >= 256 else 1)
+        accuracy = max(3e-4 * min(32 / self.block, 1), 1e-4 * (self._dtype == np.float32))
+        counts = [factor * rings for factor in fineness[: len(set(fineness))]]
         rules = tuple(directions.rule(k, count, alpha, self._seed) for count in counts)
-        return AlongRays(rules, Level.of(k, alpha), self._unbiased)
+        return AlongRays(rules, Level.of(k, alpha, accuracy), self._unbiased)
 
     @functools.cached_property
     def _plan(self) -> _Plan:
@@ -140,7 +143,7 @@ class CalibratedQmcJob(QmcJob):
     @property
     def chunk(self) -> int:
         row = _typed((np.zeros(1),) * 4)
-        full = devices.layout(_Tile.__call__, self._plan.tiles[0], row, _BATCH, 1, devices.current())
+        full = devices.layout(_Tile.__call__, self._plan.tiles[0], row, _BATCH, _WIDTH, devices.current())
         return max(64 * full.size // (self.block * len(self._plan.groups.cells)), 1)
 
     def estimates(self, blocks: np.ndarray, cells: np.ndarray) -> tuple[Array, Array, Array]:
@@ -183,4 +186,4 @@ def _typed(rows: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
 
 
 def _run(tile: _Tile, rows: tuple[np.ndarray, ...]) -> tuple[Verdicts, np.ndarray]:
-    return devices.map_rows(_Tile.__call__, tile, _typed(rows), batch=_BATCH, devices=devices.current())
+    return devices.map_rows(_Tile.__call__, tile, _typed(rows), batch=_BATCH, width=_WIDTH, devices=devices.current())

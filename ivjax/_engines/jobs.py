@@ -47,6 +47,10 @@ class Job:
     def share_done(self, done: int) -> float:
         return done / self.units
 
+    def least_error(self, total: np.ndarray) -> np.ndarray | float:
+        """The part of each error that more draws would leave."""
+        return 0.0
+
     def retire(self, total: np.ndarray, settled: np.ndarray) -> np.ndarray:
         """Note in the total which curves and cells need no more draws, if the job can spare them."""
         return total

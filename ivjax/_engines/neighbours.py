@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 _REACH = 0.6  # From a group's centre. The weights' variance is then at most exp(0.36) - 1.
-_LOOK_AHEAD = 256
+_PLACES, _LOOK_AHEAD = 6, 256
 _MEMBER_COST = 0.2  # Of one more cell's draws of S, beside a calibration.
 
 
@@ -37,9 +37,9 @@ def alone(of_t: np.ndarray) -> Groups:
 
 
 def grouped(of_t: np.ndarray) -> Groups:
-    """The cheapest grouping. It must save enough to pay for the weights' noise."""
+    """Cells are grouped only if that saves enough to pay for the weights' noise."""
     points = of_t.reshape(len(of_t), -1)
-    candidates = [alone(of_t).cells] + [_greedy(points, capacity) for capacity in (4, 8) if capacity <= len(points)]
+    candidates = alone(of_t).cells, _greedy(points, _PLACES)
     best = min(
         candidates, key=lambda cells: (len(cells) + _MEMBER_COST * cells.size) * (1 + 0.4 * (cells.shape[1] > 1))
     )

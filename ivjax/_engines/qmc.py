@@ -27,7 +27,7 @@ class Budget(NamedTuple):
     def blocks(self, default: int, spread: float, fewest: int, largest: int) -> tuple[int, int]:
         """The size of a block, a power of two, and the number of them. `spread` guesses error times sqrt(draws)."""
         most = self.draws or (default if self.tolerance is None else self.worst_case)
-        expected = most if self.tolerance is None else min(most, max((spread / self.tolerance) ** 2, default / 2))
+        expected = most if self.tolerance is None else min(most, max((spread / self.tolerance) ** 2, default / 4))
         size = min(1 << max(int(expected // fewest).bit_length() - 1, 0), largest)
         return size, max(math.ceil(most / size), 8)
 
@@ -76,6 +76,10 @@ class QmcJob(Job):
         # Added one by one, so that rounding does not depend on where a run paused.
         return np.cumsum(np.concatenate([total[None], terms * active]), axis=0)[-1]
 
+    def least_error(self, total: np.ndarray) -> np.ndarray:
+        sums = Sums(*total)
+        return self.other_error(np.minimum(sums.x / sums.y, 1), sums.residual / sums.blocks)
+
     def retire(self, total: np.ndarray, settled: np.ndarray) -> np.ndarray:
         return np.stack(Sums(*total)._replace(retired=settled.astype(float)))
 
@@ -86,7 +90,7 @@ class QmcJob(Job):
         # Blocks can agree by chance, so the error is never below that of a single rejection.
         error = np.maximum(np.sqrt(scatter * sums.blocks) / sums.y, 1 / (sums.blocks * self._trials))
         self.residual = residual.max(axis=1) if residual.any() else None
-        return np.stack([np.minimum(power, 1), np.hypot(error, self.other_error(np.minimum(power, 1), residual))])
+        return np.stack([np.minimum(power, 1), np.hypot(error, self.least_error(total))])
 
 
 def run_rows(blocks: np.ndarray, block: int, run_length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -35,13 +35,17 @@ class UntilPrecise(Job):
         stopped.draws = min(done * self._draws_per_unit, self._job.draws or 0)
         return stopped
 
+    def _settled(self, done: int, total: np.ndarray) -> np.ndarray:
+        """By curve and cell: whether the error is small enough, or as small as draws can make it."""
+        error = self._stopped(done).finish(total)[1]
+        self._expected = min(done * (error.max() / self._tolerance) ** 2, self.units)
+        floor = self._job.least_error(total)
+        return error < np.where(floor < 0.98 * self._tolerance, self._tolerance, 1.1 * floor)
+
     def goal(self, done: int, total: np.ndarray) -> int:
         self._done = done
-        if done in self._stages:
-            largest = self._stopped(done).finish(total)[1].max()
-            self._expected = min(done * (largest / self._tolerance) ** 2, self.units)
-            if largest < self._tolerance:
-                return done
+        if done in self._stages and self._settled(done, total).all():
+            return done
         return next((stage for stage in self._stages if stage > done), done)
 
     def share_done(self, done: int) -> float:
@@ -50,7 +54,7 @@ class UntilPrecise(Job):
     def advance(self, start: int, stop: int, total: np.ndarray) -> np.ndarray:
         total = self._job.advance(start, stop, total)
         if stop in self._stages:
-            total = self._job.retire(total, self._stopped(stop).finish(total)[1] < self._tolerance)
+            total = self._job.retire(total, self._settled(stop, total))
         return total
 
     def finish(self, total: np.ndarray) -> np.ndarray:
@@ -62,6 +66,10 @@ class UntilPrecise(Job):
 
 def warn_if_missed(name: str, error: np.ndarray, tolerance: float, draws: int | None) -> None:
     if missed := int(np.sum(error >= tolerance)):
-        cause = "quadrature goes no further" if draws is None else f"it stopped at the limit of {draws:,} draws"
+        cause = (
+            "quadrature goes no further"
+            if draws is None
+            else f"it stopped after {draws:,} draws, at the limit of draws= or of its solver"
+        )
         message = f"the error of {name} is above tolerance={tolerance:g} in {missed} cells (up to {error.max():.2g})"
         warnings.warn(f"{message}; {cause}", ConvergenceWarning, stacklevel=4)

@@ -233,7 +233,7 @@ class Sweep(QuadraticScore):
 
         for focus, t in zip(foci, samples, strict=True):
             while not is_resolved(count, focus, t):
-                count = self._more_nodes(count)
+                count = self._more_nodes(self._more_nodes(count))  # Twice as many, since each count is a program.
         return [local(count, focus, t[0]) for focus, t in zip(foci, samples, strict=True)]
 
 

@@ -43,15 +43,15 @@ def _rings(k: int, count: int, alpha: float) -> tuple[np.ndarray, np.ndarray]:
         cosines, weights = quadrature.sphere_cosines(k, 2 * count)
         return cosines[count:], weights[count:]
     # With many instruments, the caps about the axis hold nothing that matters beside alpha.
-    first = np.arcsin(np.sqrt(scipy.special.betaincinv((k - 1) / 2, 0.5, 1e-4 * alpha)))
+    first = np.arcsin(np.sqrt(scipy.special.betaincinv((k - 1) / 2, 0.5, 1e-4 * min(alpha, 0.05))))
     angles = first + (np.pi / 2 - first) * (np.arange(count) + 0.5) / count
     return np.cos(angles), np.sin(angles) ** (k - 2)
 
 
 def ring_count(k: int, alpha: float) -> int:
-    """Enough for the size of a slab, the hardest shape, to a part in a thousand."""
-    usual = 32 if k == 2 else 20 if k == 3 else 12
-    return usual * (1 if 0.005 <= alpha <= 0.2 else 2 if alpha <= 0.5 else 4)
+    """Enough for the size of a slab, the hardest shape, to about a part in a thousand."""
+    usual = 32 if k == 2 else 20 if k == 3 else 12 if k <= 20 else 16
+    return usual * (1 if 0.005 <= alpha <= 0.1 else 2 if alpha <= 0.5 else 4)
 
 
 @functools.lru_cache(maxsize=64)

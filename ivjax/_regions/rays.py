@@ -24,22 +24,21 @@ from .radial import radial_step
 
 Along = Callable[[Array], tuple[Array, Array]]  # The score and its slope, at radii of shape 2 x directions.
 _PASSES, _STEPS = 12, 40
-_SETTLED = 0.02  # For the radii's last move. What is left after it is of the order of its square.
-_MET = 3e-4  # For the conditions, as a share of alpha (1 - alpha).
 
 
 class Level(NamedTuple):
     alpha: Array
     ball: Array  # The radius of the ball of this size.
     cap: Array  # No radius beyond this matters.
+    accuracy: Array  # For the conditions, as a share of alpha (1 - alpha), and for the square of the radii's last move.
 
     @classmethod
-    def of(cls, k: int, alpha: Array) -> "Level":
-        return cls(np.asarray(alpha), chi.isf(k, alpha), chi.isf(k, 1e-7 * alpha))
+    def of(cls, k: int, alpha: Array, accuracy: float = 3e-4) -> "Level":
+        return cls(np.asarray(alpha), chi.isf(k, alpha), chi.isf(k, 1e-7 * alpha), np.asarray(accuracy))
 
     @property
-    def spread(self) -> Array:
-        return self.alpha * (1 - self.alpha)
+    def slack(self) -> Array:
+        return self.accuracy * self.alpha * (1 - self.alpha)
 
 
 class Region(NamedTuple):
@@ -127,9 +126,7 @@ def _similar_step(model: _Parabolas, rule: Directions, level: Level, start: Regi
 
     zero = jnp.zeros_like(start.threshold)
     state = (start.threshold, zero, zero + 1e30, start.radii, zero + 1, 0)
-    height, _, _, _, gap, _ = jax.lax.while_loop(
-        lambda s: (s[4] > 30 * _MET * level.spread) & (s[5] < _STEPS), step, state
-    )
+    height, _, _, _, gap, _ = jax.lax.while_loop(lambda s: (s[4] > 30 * level.slack) & (s[5] < _STEPS), step, state)
     radii = model.crossing(height, level.cap)[0]
     return Region(height, start.tilt, radii, jnp.abs(size(rule, radii) - level.alpha))
 
@@ -178,7 +175,7 @@ def _unbiased_step(model: _Parabolas, rule: Directions, level: Level, start: Reg
 
     start = start._replace(residual=jnp.ones_like(start.residual))
     state = (start, start, jnp.zeros(len(start.tilt) + 1, start.tilt.dtype), start.residual, 0)
-    return jax.lax.while_loop(lambda s: (s[0].residual > _MET * level.spread) & (s[4] < _STEPS), step, state)[0]
+    return jax.lax.while_loop(lambda s: (s[0].residual > level.slack) & (s[4] < _STEPS), step, state)[0]
 
 
 def _symmetric_start(first: _Parabolas, rule: Directions, level: Level, start: Region) -> Region:
@@ -201,7 +198,9 @@ def _guess(model: _Parabolas, rule: Directions, start: Region) -> Region:
     return start._replace(threshold=jnp.sqrt(jnp.sum(rule.weights * rise * rise)) + 1e-30)
 
 
-def _refined(along: Along, rule: Directions, step: Callable[[_Parabolas, Region], Region], start: Region) -> Region:
+def _refined(
+    along: Along, rule: Directions, level: Level, step: Callable[[_Parabolas, Region], Region], start: Region
+) -> Region:
     def again(state: tuple[Region, Array, Array]) -> tuple[Region, Array, Array]:
         old, _, count = state
         new = step(_Parabolas.through(old.radii, *along(old.radii)), old)
@@ -209,7 +208,7 @@ def _refined(along: Along, rule: Directions, step: Callable[[_Parabolas, Region]
         return new, jnp.sum(mass * (new.radii - old.radii) ** 2) / (jnp.sum(mass) + 1e-30), count + 1
 
     state = (start, jnp.ones_like(start.threshold), 0)
-    found, move, _ = jax.lax.while_loop(lambda s: (s[1] > _SETTLED**2) & (s[2] < _PASSES), again, state)
+    found, move, _ = jax.lax.while_loop(lambda s: (s[1] > level.accuracy) & (s[2] < _PASSES), again, state)
     return found._replace(residual=found.residual + move * size(rule, found.radii))
 
 
@@ -230,7 +229,7 @@ def solve(along: Along, rule: Directions, level: Level, unbiased: tuple[bool, ..
     def region(tilted: bool) -> Region:
         step = functools.partial(_unbiased_step if tilted else _similar_step, rule=rule, level=level)
         start = _symmetric_start(first, rule, level, ball) if tilted else rough
-        return _refined(along, rule, lambda model, old: step(model, start=old), start)
+        return _refined(along, rule, level, lambda model, old: step(model, start=old), start)
 
     slope = jnp.sum(density(rule, rough.radii) * first.crossing(rough.threshold, level.cap)[1])
     return [region(tilted) for tilted in unbiased], jnp.stack([rough.threshold, slope])
@@ -242,5 +241,5 @@ def tail(along: Along, rule: Directions, level: Level, height: Array) -> Array:
     def step(model: _Parabolas, old: Region) -> Region:
         return old._replace(radii=model.crossing(height, level.cap)[0])
 
-    once = _refined(along, rule, step, _ball(rule, level.ball))
-    return size(rule, _refined(along, rule, step, once).radii)
+    once = _refined(along, rule, level, step, _ball(rule, level.ball))
+    return size(rule, _refined(along, rule, level, step, once).radii)

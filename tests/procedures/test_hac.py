@@ -216,7 +216,7 @@ def test_a_point_mass_su_test_attains_the_envelope_in_float32():
 
 def test_the_standard_error_covers_both_levels():
     design = iv.Design.moreira(K, 10, 0.7, kronecker=False)
-    runs = [iv.power("MM2", design, draws=16, seed=seed) for seed in range(30)]
+    runs = [iv.power("MM2", design, draws=16, seed=seed, method="simulation") for seed in range(30)]
     spread, reported = (
         np.std([power_of(run) for run in runs], ddof=1),
         np.mean([error_of(run) for run in runs]),

@@ -1,0 +1,65 @@
+import jax
+import numpy as np
+import pytest
+from baselines import su_programme
+from scipy import special, stats
+
+import ivjax as iv
+from ivjax._numerics import quadrature
+from ivjax._procedures import gaussian_scores
+from ivjax._regions import directions, ray_response, rays
+from ivjax._regions.conditional_tests import fitted_directions, rise_along
+from ivjax._regions.exponents import Exponents, Quadratics
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@jax.jit
+def solved(score, rule, level):
+    (rule,) = fitted_directions(score, (rule,), jax.random.key(0))[1]
+    return rule, rays.solve(rise_along(score, rule), rule, level, (False, True))[0]
+
+
+def regions(score, k, alpha=0.05):
+    return solved(score, directions.rule(k, directions.ring_count(k, alpha), alpha, 0), rays.Level.of(k, alpha))
+
+
+@pytest.mark.parametrize("k", [1, 2, 3, 5, 9, 10, 20, 60])
+@pytest.mark.parametrize("alpha", [1e-4, 0.01, 0.05, 0.2, 0.4])
+def test_the_rule_gives_the_size_of_a_slab(k, alpha):
+    units, weights = directions.rule(k, directions.ring_count(k, alpha), alpha, 0)
+    size = 2 * weights @ stats.chi.sf(stats.norm.isf(alpha / 2) / np.abs(units[:, 0]), k)
+    assert size == pytest.approx(alpha, rel=5e-3)
+    np.testing.assert_allclose(2 * (units.T * weights) @ units, np.eye(k) / k, atol=2e-5)
+
+
+@pytest.mark.parametrize("length", [0.05, 1, 6, 40])
+def test_one_point_gives_the_one_sided_and_the_two_sided_normal_test(length):
+    mean = length * np.array([0.6, 0, -0.8])
+    rule, (similar, unbiased) = regions(Exponents(Quadratics(None, mean[None], np.zeros(1)), False), 3)
+    assert similar.threshold == pytest.approx(length * stats.norm.isf(0.05), rel=1e-3)
+    powers = [
+        1 - ray_response.accepted(rule, region.radii, 2 * mean[None] / length)[0] for region in (similar, unbiased)
+    ]
+    expected = stats.norm.sf(stats.norm.isf(0.05) - 2), stats.ncx2.sf(stats.chi2.isf(0.05, 1), 1, 4)
+    np.testing.assert_allclose(powers, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("k", [3, 14])
+def test_the_probability_of_a_ball(k):
+    rule, means = directions.rule(k, 24, 0.05, 0), np.outer([0, 1, -4], np.eye(k)[0])
+    found = ray_response.accepted(rule, np.full((2, len(rule.units)), 3.5), means)
+    np.testing.assert_allclose(found, special.chndtr(3.5**2, k, [0, 1, 16]), atol=3e-4)
+
+
+@pytest.mark.parametrize(("label", "strength"), [("MM1", 2), ("MM2", 0.5)])
+def test_the_su_decision_agrees_with_highs(label, strength):
+    cells, rng = iv.Design.moreira(3, 3 * strength, 0.4, kronecker=False)._cells, np.random.default_rng(0)
+    t = cells.means[0, :, 1] + rng.standard_normal(3)
+    score = gaussian_scores.sweep(cells.setting, label, 10).near(t[None, None], 32)[0].given(t)
+    region = regions(score, 3)[1][1]
+    s, fresh = quadrature.antithetic_normals(2**14, 3, 0), rng.standard_normal((100_000, 3))
+    h = np.exp(score(s))
+    line = -su_programme(h, s) * np.quantile(h, 0.95)
+    ours = np.asarray(region.excess(score(fresh) - score.at_origin, fresh)) > 0
+    assert np.mean(ours == (np.exp(score(fresh)) > line[0] + fresh @ line[1:])) > 0.995 and region.residual < 1e-4
