@@ -32,4 +32,6 @@ if __name__ == "__main__":
         )
     work(output + ".checkpoint")
     work(output + ".checkpoint").save(output)
+    alone = iv.power("AR", iv.Design.polar(5, 9, 0.3), devices=jax.local_devices(), checkpoint=output + ".own-run")
+    alone.save(output + ".own")
     print(jax.device_count())

@@ -34,20 +34,26 @@ def require_writable_file(name: str, path: Path) -> None:
     require_writable_folder(name, Path(os.path.realpath(path)).parent)
 
 
+def _copy_permissions(old: os.stat_result, new: Path) -> None:
+    for owner in (old.st_uid, -1):  # Only root may give a file away, but others may keep its group.
+        with contextlib.suppress(OSError):
+            os.chown(new, owner, old.st_gid)
+    mode = stat.S_IMODE(old.st_mode)
+    if new.stat().st_gid != old.st_gid:  # Another group gets no more than everyone had.
+        mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+    with contextlib.suppress(OSError):  # Mounted drives may have no modes.
+        new.chmod(mode)
+
+
 def _write_like(target: Path, temporary: Path, data: bytes) -> None:
     """Write a file with the target's permissions and owner, which is at no time more open than the target."""
-    old = target.stat() if target.exists() else None
-    mode = stat.S_IMODE(old.st_mode) if old else 0o666
-    with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+    old = target.stat() if os.name == "posix" and target.exists() else None
+    with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666)) as file:
         file.write(data)
         file.flush()
         os.fsync(file.fileno())
-    if old and os.name == "posix":
-        for owner in (old.st_uid, -1):  # Only root may give a file away, but others may keep its group.
-            with contextlib.suppress(OSError):
-                os.chown(temporary, owner, old.st_gid)
-        with contextlib.suppress(OSError):  # Mounted drives may have no modes.
-            temporary.chmod(mode)
+    if old:
+        _copy_permissions(old, temporary)
 
 
 def _replace(temporary: Path, target: Path, pauses: tuple[float, ...]) -> None:

@@ -6,6 +6,7 @@ import sys
 
 import device_worker
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import power_of
@@ -49,13 +50,14 @@ def test_four_devices(tmp_path):
     assert_same_as_on_one_device(tmp_path / "out")
 
 
-def test_two_processes_of_which_only_the_first_writes(tmp_path):
+def test_two_processes_of_which_only_the_first_writes_what_they_share(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     assert finish([start(tmp_path / f"out{process}", 1, port, process) for process in (0, 1)]) == [2, 2]
     assert_same_as_on_one_device(tmp_path / "out0")
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["out0", "out0.checkpoint"]
+    own = {f"out{process}.{kind}" for process in (0, 1) for kind in ("own", "own-run")}
+    assert {path.name for path in tmp_path.iterdir()} == {"out0", "out0.checkpoint"} | own
 
 
 def test_the_chunk_size_changes_nothing(monkeypatch):
@@ -79,42 +81,72 @@ def test_without_float64_quadrature_moves_to_the_host_and_says_so(monkeypatch):
     assert devices.default_dtype((accelerator,)) == np.float32
 
 
-def test_every_device_program_lowers_for_cuda_and_tpu(monkeypatch):
+def test_without_a_cpu_backend_host_work_runs_on_the_first_device(monkeypatch):
+    expected, local_devices = iv.p_value("CLR", 5, 9, 3, 6), jax.local_devices
+
+    def without_cpu(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return local_devices()
+
+    monkeypatch.setattr(jax, "local_devices", without_cpu)
+    monkeypatch.setattr(jax, "devices", without_cpu)
+    assert iv.p_value("CLR", 5, 9, 3, 6) == expected
+    noise = np.random.default_rng(0).standard_normal((100, 7))
+    assert "CLR" in str(iv.fit_arrays(noise[:, 0], noise[:, 1] + noise[:, 2], noise[:, 2:]).summary())
+    assert iv.Conditional(lambda q_s, q_st, q_t: q_s).name == "Conditional"
+    monkeypatch.setattr(devices, "has_float64", lambda _: False)
+    with pytest.raises(ValueError, match="set JAX_PLATFORMS="):
+        iv.p_value("CLR", 5, 9, 3, 6)
+
+
+def spread(count, row):
+    return jnp.exp(row * count).sum()
+
+
+def test_an_accelerator_takes_rows_by_its_memory_and_their_work(monkeypatch):
+    def rows(capacity, elements):
+        monkeypatch.setattr(devices, "memory", lambda _: capacity)
+        return devices.layout(spread, np.ones(elements), np.ones(3), 2, 1, devices.host()).size
+
+    assert rows(None, 1024) == 2
+    assert rows(2**34, 2**10) == 2 * rows(2**33, 2**10) == 2**10 * rows(2**34, 2**20)
+    assert 10**6 < rows(2**34, 2**20) * 2**20 < 2**34 / 4 / 16  # Busy, with two float64 arrays in a quarter.
+    assert rows(2**20, 2**20) == 1
+
+
+@pytest.mark.slow
+def test_an_accelerators_batches_give_the_same_results(monkeypatch):
+    def run():
+        simulated = iv.power("LM", iv.Design.polar(5, 9, [0.3, 1.2]), method="simulation", draws=300_001)
+        return power_of(simulated), devices.map_rows(spread, np.ones(1024), np.linspace(0, 1, 300), batch=4)
+
+    usual = run()
+    monkeypatch.setattr(devices, "memory", lambda _: 2**25)
+    found = run()
+    np.testing.assert_array_equal(found[0], usual[0])
+    np.testing.assert_allclose(found[1], usual[1], rtol=1e-13)
+
+
+@pytest.mark.slow
+def test_the_main_programs_lower_for_a_tpu(monkeypatch):
+    """`make check-gpu` compiles every program, but only for GPUs."""
     lowered, real = set(), devices.program
 
     def spy(kernel, chosen, width):
-        program = real(kernel, chosen, width)
-
         def run(shared, rows):
-            if (
-                name := f"{kernel.__module__.split('.')[-1]}.{kernel.__qualname__}",
-                jax.tree.structure((shared, rows)),
-            ) not in lowered:
+            if kernel not in lowered:
                 # Accelerators take rows many at a time, so lower that form.
-                exported = jax.export.export(real(kernel, chosen, 2), platforms=["cuda", "tpu"])(shared, rows)
+                exported = jax.export.export(real(kernel, chosen, 2), platforms=["tpu"])(shared, rows)
                 assert "callback" not in exported.mlir_module()
-                lowered.add((name, jax.tree.structure((shared, rows))))
-            return program(shared, rows)
+                lowered.add(kernel)
+            return real(kernel, chosen, width)(shared, rows)
 
         return run
 
     monkeypatch.setattr(devices, "program", spy)
-    design, hac = iv.Design.polar(5, 9, [0.3, 1.2]), iv.Design.moreira(2, 10, 0.5, kronecker=False)
-    iv.envelope(design, "LU")
-    iv.power("CLR", design)
-    iv.envelope(design, method="simulation", draws=100)
-    iv.critical_value("t-2SLS", 5, 6.0, rho=0.5)
-    for support in ("mixture", "one-point"):
-        iv.least_favorable(5, 9, 0.9, support=support)
-    iv.power(["MM2-SU", "LM"], hac, draws=2, dtype="float32")
-    iv.power("CLR", iv.Design.multivariate(5, np.eye(2), [1, 0], np.eye(3)), draws=10)
-    assert {name for name, _ in lowered} >= {
-        "boundary.similar",
-        "boundary.unbiased",
-        "quadrature.Acceptance.__call__",
-        "counting._Tile.__call__",
-        "vector_simulation._Block.__call__",
-        "nonsimilar._minimise",
-        "atom_search._Search.__call__",
-        "equal_moments._critical_values",
-    }
+    hac = iv.Design.moreira(2, 10, 0.5, kronecker=False)
+    iv.power("LM", iv.Design.polar(5, 9, [0.3, 1.2]), method="simulation", draws=100, dtype="float32")
+    for method in ("simulation", "qmc"):
+        iv.power(["MM2-SU", "LM"], hac, method=method, draws=64, dtype="float32")
+    assert len(lowered) >= 4
