@@ -1,10 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Where the checks keep their other environments. Delete it to rebuild them.
+ENVS ?= .envs
+WHEEL = $(ENVS)/dist/*.whl
 EXPERIMENTS := ams2008 nonsimilar_gaps ams2004 ams2004_table1 mills learned moreira mikusheva multivariate sizes
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 
 .PHONY: run test test-slow lint notebooks check-install experiments $(EXPERIMENTS) moreira-all mills-all yogo bench
+.PHONY: wheel check-colab check-newest check-floors check-gpu
 
 run: $(VENV)/.installed
 	$(BIN)/ivjax envelope --out results
@@ -25,6 +29,28 @@ notebooks: $(VENV)/.installed-dev
 
 check-install: $(VENV)/.installed-dev
 	bash .ci/check-install $(BIN)/python
+
+wheel: $(VENV)/.installed-dev
+	@rm -rf $(ENVS)/dist && mkdir -p $(ENVS)
+	$(BIN)/python -m build --outdir $(ENVS)/dist . >$(ENVS)/wheel.log 2>&1 || { cat $(ENVS)/wheel.log; exit 1; }
+
+check-colab: wheel $(ENVS)/colab/shipped.txt
+	$(ENVS)/colab/bin/python .ci/check_colab.py $(WHEEL)
+
+check-newest: wheel | $(ENVS)/newest/bin/python
+	$(ENVS)/newest/bin/python -m pip install --quiet --force-reinstall --no-deps $(WHEEL)
+	$(ENVS)/newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager $(WHEEL)
+	$(ENVS)/newest/bin/python -I .ci/smoke.py
+
+check-floors: wheel | $(ENVS)/oldest/bin/python
+	$(BIN)/python .ci/floors.py >$(ENVS)/oldest/floors.txt
+	$(ENVS)/oldest/bin/python -m pip install --quiet --force-reinstall --no-deps $(WHEEL)
+	$(ENVS)/oldest/bin/python -m pip install --quiet --prefer-binary -r $(ENVS)/oldest/floors.txt $(WHEEL)
+	$(ENVS)/oldest/bin/python -m pip check
+	$(ENVS)/oldest/bin/python -I .ci/smoke.py
+
+check-gpu: $(VENV)/.installed-dev
+	bash .ci/gpu/run $(BIN)/python $(ENVS) $(ARGS)
 
 experiments: $(EXPERIMENTS) $(if $(YOGO),yogo)
 	$(if $(YOGO),,@echo "Skipped the figures that need Yogo's data; add YOGO=folder to make them.")
@@ -52,3 +78,11 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[dev]"
 	@touch $(VENV)/.installed $@
+
+$(ENVS)/newest/bin/python $(ENVS)/oldest/bin/python: $(ENVS)/%/bin/python:
+	"$$($(PYTHON) .ci/find_python.py $*)" -m venv $(ENVS)/$*
+
+$(ENVS)/colab/shipped.txt: .ci/colab.txt
+	"$$($(PYTHON) .ci/find_python.py 3.13)" -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet -r $< nbclient ipykernel
+	$(@D)/bin/python -m pip list --format=freeze >$@
