@@ -55,8 +55,8 @@ def _over_tau(conditional_power, k, t, step):
 class _Rays:
     """A statistic on many rays from the origin, given tau."""
 
-    def __init__(self, statistic, k, tau, outer, count, shift):
-        angles = np.pi * (np.arange(count) + shift) / count if k > 1 else np.array([0, np.pi])
+    def __init__(self, statistic, k, tau, outer, count):
+        angles = np.pi * (np.arange(count) + 0.5) / count if k > 1 else np.array([0, np.pi])
         weights = np.sin(angles) ** max(k - 2, 0)
         self.k, self.cosines, self.weights = k, np.cos(angles), weights / weights.sum()
         self.at = lambda radii, cosines: statistic(radii**2, radii * cosines * tau, tau**2)
@@ -85,16 +85,13 @@ class _Rays:
         return np.sinh(optimize.brentq(lambda x: self.null(np.sinh(x))[0] - size, *ends, xtol=1e-9))
 
 
-def power(statistic, k, m, t, alpha, start=None, rays=600, step=0.1):
-    """The chance that `statistic(q_s, q_st, q_t)` is in its upper tail.
-
-    Given `start(q_t)`, a guess of both critical values, it is in the two tails that make the test unbiased.
-    """
-    rng, outer = np.random.default_rng(0), np.sqrt(np.max(m * m) + k) + 6
+def power(statistic, k, m, t, alpha, unbiased=False, rays=600, step=0.1):
+    """The chance that `statistic(q_s, q_st, q_t)` is in its upper tail, or in two that make the test unbiased."""
+    outer = np.sqrt(np.max(m * m) + k) + 6
     unit, unit_weights = special.roots_legendre(28)
 
     def conditional(tau):
-        survey = _Rays(statistic, k, tau, outer, rays, 0.5 if start else rng.random())
+        survey = _Rays(statistic, k, tau, outer, rays)
 
         def chance(critical):
             radii, cosines, weights = (part[:, None] for part in survey.above(critical))
@@ -102,13 +99,15 @@ def power(statistic, k, m, t, alpha, start=None, rays=600, step=0.1):
             mass = weights * (outer - radii) * unit_weights / 2 * stats.chi.pdf(nodes, k)
             return _likelihood_ratios(k, m, t, nodes.ravel() ** 2, (nodes * cosines).ravel(), tau) @ mass.ravel()
 
-        if start is None:
+        if not unbiased:
             return chance(survey.quantile(alpha))
-        lower, upper = optimize.root(
+        found = optimize.root(
             lambda ends: np.subtract(survey.null(ends[0]), survey.null(ends[1])) - [1 - alpha, 0],
-            start(tau**2),
-            options={"eps": 1e-8, "xtol": 1e-7},
-        ).x
+            [survey.quantile(1 - alpha / 2), survey.quantile(alpha / 2)],
+            options={"eps": 1e-8, "xtol": 1e-7, "factor": 0.1},
+        )
+        assert np.abs(found.fun).max() < 1e-7
+        lower, upper = found.x
         return 1 - chance(lower) + chance(upper)
 
     return _over_tau(conditional, k, t, step)
@@ -120,7 +119,7 @@ def named_power(name, k, m, t, alpha, omega, beta0, **options):
             return one_sided_lr(-1 if name.endswith("less") else 1, omega, beta0, *q)
         return k_class_t(name, omega, beta0, *q) ** (2 if name.startswith("Wald") else 1)
 
-    return power(statistic, k, m, t, alpha, **options)
+    return power(statistic, k, m, t, alpha, name.startswith("t-"), **options)
 
 
 def two_stage_power(k, rho, m, t, alpha, unbiased):

@@ -60,12 +60,8 @@ def test_every_t_and_wald_test_has_size_alpha_and_the_t_tests_are_unbiased():
     [("CLR1-less", 5, 10, 0.9, 0.0), ("Wald-Fuller-sigma", 5, 100, 0.99, 0.0), ("t-Fuller", 5, 40, 0.3, -1.0)],
 )
 def test_against_many_rays(name, k, lam, rho, beta0):
-    def start(q_t):
-        return iv.critical_value("t-LIML", k, q_t, alpha=0.1, rho=rho)
-
     curves, omega = iv.power(name, local(k, lam, rho, beta0), alpha=0.1), np.array([[1, rho], [rho, 1]])
-    options = {"start": start if name.startswith("t") else None, "step": 0.25}
-    assert_exact(curves, brute_force.named_power(name, k, *means(curves), 0.1, omega, beta0, **options), 3e-6)
+    assert_exact(curves, brute_force.named_power(name, k, *means(curves), 0.1, omega, beta0, step=0.2), 3e-6)
 
 
 @pytest.mark.slow
@@ -101,9 +97,9 @@ def test_a_users_region_may_have_rings_and_jumps():
     assert_exact(
         curves,
         brute_force.power(
-            lambda s, st, t: s + 3 * (st > 0) + 2 * (s > 10), 5, *means(curves), 0.05, rays=100, step=0.5
+            lambda s, st, t: s + 3 * (st > 0) + 2 * (s > 10), 5, *means(curves), 0.05, rays=1000, step=0.5
         ),
-        2e-4,
+        3e-6,
     )
 
 
