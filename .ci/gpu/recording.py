@@ -130,7 +130,7 @@ def lowered(program: Program, gpu: compiler.Gpu) -> tuple[jax.stages.Lowered, in
     arguments = jax.tree.unflatten(
         program.structure, [np.broadcast_to(np.zeros((), s.dtype), s.shape) for s in program.shapes]
     )
-    with _as_on(gpu), jax_settings.standard(program.float64):
+    with _as_on(gpu), mock.patch("jax.default_backend", lambda: "gpu"), jax_settings.standard(program.float64):
         if program.load is None:
             return _jit(program.function).lower(*placed(arguments)), None
         size, width = devices.layout(program.function, *arguments, *program.load, devices.host())

@@ -56,6 +56,15 @@ def gradient_of_power(design: iv.Design, count: int) -> None:
     jax.jit(jax.grad(average_power, (0, 1, 2)))(weight.r2, weight.theta, weight.mass)
 
 
+def gradient_of_hac_power(k: int, count: int) -> None:
+    power = iv.power_function(hac(k, np.linspace(-1, 1, 8)), constraint="SU")
+
+    def average_power(*parts: jax.Array) -> jax.Array:
+        return power(*parts).mean()
+
+    jax.jit(jax.grad(average_power, (0, 1, 2)))(np.linspace(0.1, 2, count), np.ones((count, k)), np.ones(count))
+
+
 def wap_on_hac(weight: Callable[[np.ndarray], iv.Weight], method: str) -> None:
     test = iv.WAP(weight(np.linspace(0.1, 2, 20_000)), "SU")
     iv.power(test, hac(60), method=method, dtype="float64")
@@ -84,6 +93,9 @@ ORDINARY = {
     "Own statistic's check": Workload(lambda: iv.Conditional(lambda q_s, q_st, q_t: q_s)),
     "t test's critical values": Workload(lambda: iv.critical_value("t-2SLS", 5, 6, rho=0.5), 1),
     "t test's p-value": Workload(lambda: iv.p_value("t-2SLS", 5, 9, 3, 6, rho=0.5), 2),
+    "t test by quadrature": Workload(
+        lambda: iv.power("t-2SLS", iv.Design.native(5, 10, 0.5, rho=0.5), method="quadrature"), 3
+    ),
     "Least favourable mixture": Workload(lambda: iv.least_favorable(5, 9, 0.9)),
     "Least favourable point": Workload(
         lambda: iv.least_favorable(5, 9, 0.9, support="one-point", method="simulation", draws=5000)
@@ -94,12 +106,17 @@ ORDINARY = {
     "MM2-SU by qmc": Workload(lambda: iv.power("MM2-SU", hac(5), method="qmc"), 1),
     "MM2-SU by simulation": Workload(lambda: iv.power("MM2-SU", hac(5), method="simulation"), 1),
     "MM1-LU": Workload(lambda: iv.power("MM1-LU", hac(2)), 3),
-    "MM2-SU on data": Workload(lambda: fitted(1, cov="HC1").test("MM2-SU"), 2),
+    "MM2 on data": Workload(lambda: fitted(1, cov="HC1").test("MM2"), 1),
+    "MM2-SU on data": Workload(lambda: fitted(1, cov="HC1").test("MM2-SU"), 1),
+    "MM2-SU on data, low level": Workload(lambda: fitted(1, cov="HC1").confidence_set("MM2-SU", 0.3), 2),
+    "PI-CLC on data": Workload(lambda: fitted(1, cov="HC1").test("PI-CLC")),
+    "Learned weight, HAC": Workload(lambda: iv.learn_weight(hac(5, [-1, 0.5, 1]), constraint="SU"), 1),
     "Two regressors, envelope": Workload(lambda: iv.envelope(joint(5)), 1),
     "Two regressors, CLR": Workload(lambda: iv.power("CLR", joint(5)), 1),
     "Two regressors on data": Workload(lambda: fitted(2).test("CLR", [0, 0]), 1),
     "Special functions' gradients": Workload(lambda: jax.jit(jax.grad(special_functions))(np.ones(2**20)), 1),
     "Gradient of power": Workload(lambda: gradient_of_power(GRID, 100), 1),
+    "Gradient of power, HAC": Workload(lambda: gradient_of_hac_power(5, 100), 1),
 }
 
 # Only memory is checked at the stated limits, where a row may be too large for a million elements to fit.

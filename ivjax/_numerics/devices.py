@@ -23,7 +23,7 @@ _current: contextvars.ContextVar[Devices | None] = contextvars.ContextVar("devic
 _ASSUMED_MEMORY = 8 * 2**30  # Of an accelerator that does not tell.
 _MEMORY_SHARE = 0.25  # For one batch. The rest is for the batch in flight, XLA's copies and the user's own arrays.
 _BYTES_PER_ELEMENT = 1024  # Of device memory, for each element that is worked on at a time: 1e7 on a 16 GB device.
-_LOAD_FACTOR = 4  # A kernel's largest array overstates the ones in its inner loops, so a batch aims this much higher.
+_LOAD_FACTOR = 8  # A kernel's largest array overstates the ones in its inner loops, so a batch aims this much higher.
 _LIGHTER = 8  # The ratio between one load and the next, which trades padding against compilation.
 
 
