@@ -51,7 +51,7 @@ def envelopes() -> Iterator[Result]:
         "",
         f"the paper's method: {show(theirs)}",
         theirs / cold,
-        40,
+        100,
     )
 
     tau = np.linspace(0, 15, 150)  # The baseline's critical values are given to it for free.
@@ -59,7 +59,7 @@ def envelopes() -> Iterator[Result]:
         lambda k, m, t, base: baselines.rejection_rate(k, np.array([[m, t]]), base, m, t, tau, tau), 10**6
     )
     simulate = lambda: iv.envelope(GRID, method="simulation", draws=10**6)  # noqa: E731
-    yield speed("Simulated envelope, 1e6 draws, per cell", simulate, "NumPy", theirs, 10, 1, len(GRID))
+    yield speed("Simulated envelope, 1e6 draws, per cell", simulate, "NumPy", theirs, 60, 1, len(GRID))
 
 
 def weights() -> Iterator[Result]:

@@ -1,27 +1,49 @@
 """The least favourable searches."""
 
-from collections.abc import Iterator
+import functools
+import time
+from collections.abc import Callable, Iterator
+from unittest import mock
 
 import baselines
+import jax
 import numpy as np
 
 import ivjax as iv
+from ivjax._numerics import devices
 
-from .timing import CELLS, K, Result, per_cell, speed
+from .timing import CELLS, K, Result, per_cell, seconds, show, speed
+
+
+def outside_programs(work: Callable) -> tuple[float, float]:
+    """The time that compiled work spends on the host, and its whole time.
+
+    Each program is awaited, so the host's work counts in full even where it would overlap a program's.
+    """
+    real, inside = devices.program, []
+
+    def timed(*which: object) -> Callable:
+        def run(*arguments: object) -> object:
+            start = time.perf_counter()
+            result = jax.block_until_ready(real(*which)(*arguments))
+            inside.append(time.perf_counter() - start)
+            return result
+
+        return run
+
+    with mock.patch.object(devices, "program", timed):
+        whole = seconds(work)
+    return whole - sum(inside), whole
 
 
 def least_favourable() -> Iterator[Result]:
-    theirs = 10 * per_cell(baselines.one_point_cell, 10_000, CELLS[1:4])
-    against, grid = (
-        "ten cells of the paper's search",
-        (np.sqrt(K) * 2.0 ** np.arange(-1, 7), np.linspace(0, np.pi / 2, 34)),
+    theirs, against = 10 * per_cell(baselines.one_point_cell, 10_000, CELLS[1:4]), "ten cells of the paper's search"
+    search = functools.partial(
+        iv.least_favorable, K, np.sqrt(K) * 2.0 ** np.arange(-1, 7), np.linspace(0, np.pi / 2, 34)
     )
-    for support in ("mixture", "one-point"):
-        yield speed(
-            f"Least favourable {support}, 272 cells",
-            lambda s=support: iv.least_favorable(K, *grid, support=s),
-            against,
-            theirs,
-            1,
-            1,
-        )
+    yield speed("Least favourable mixture, 272 cells", search, against, theirs, 10, 1)
+    host, whole = outside_programs(search)
+    yield Result(
+        "Its time outside compiled programs", show(host), "", f"in all: {show(whole)}", host / whole, 0.1, True
+    )
+    yield speed("Least favourable one-point, 272 cells", lambda: search(support="one-point"), against, theirs, 5, 1)

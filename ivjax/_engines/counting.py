@@ -12,6 +12,7 @@ import numpy as np
 from .._model import draws as sampling
 from .._numerics import devices
 from .._numerics.arrays import Array, cast, pytree, static, take
+from .._numerics.compiler import cache_sized, stored
 from .._regions.interfaces import Statistic
 from .._regions.rules import InvariantRule, excess
 from . import cutoff_table
@@ -38,6 +39,7 @@ class _Tile:
     form: str = static()
     width: int = static()
 
+    @cache_sized
     def __call__(self, row: Any) -> Array:
         """Rejections, and undefined statistics, in one block at each cell."""
         base, used = self.source(row, self.statistic.k, self.m.dtype)
@@ -46,7 +48,8 @@ class _Tile:
         def count(cell: tuple) -> Array:
             statistic, m, t, placement = cell
             q_s, z, tau = sampling.invariants(base, m, t)
-            gap = excess(self.form, statistic(q_s, z, tau), z, *CutoffTable(self.table.values, *placement)(tau))
+            cutoffs = CutoffTable(self.table.values, *placement)(tau)
+            gap = stored(excess(self.form, stored(statistic(q_s, z, tau)), z, *cutoffs))
             return jnp.sum(jnp.where(counted, (gap > 0) + 2 * BLOCK * jnp.isnan(gap), 0), dtype=jnp.int32)
 
         return devices.in_groups(count, (self.statistic, self.m, self.t, self.table[1:]), self.width)

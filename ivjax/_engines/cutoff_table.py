@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from .._model import strength
 from .._model.densities import log_density_tau
 from .._numerics.arrays import Array
+from .._numerics.compiler import stored
 from .._regions.rules import InvariantRule
 
 _ENTRIES = 2048
@@ -23,7 +23,7 @@ class CutoffTable(NamedTuple):
     offset: Array
 
     def __call__(self, tau: Array) -> tuple[Array, Array]:
-        position = jnp.clip((jnp.sqrt(tau) - self.origin) * self.density, 0, _ENTRIES - 1.001)
+        position = stored(jnp.clip((jnp.sqrt(tau) - self.origin) * self.density, 0, _ENTRIES - 1.001))
         index = position.astype(jnp.int32)
         share, index = position - index, index + self.offset
 
@@ -40,6 +40,8 @@ def build(
     rule: InvariantRule, alpha: float, t: np.ndarray, cells: np.ndarray, tolerance: float
 ) -> tuple[CutoffTable, np.ndarray]:
     """The table for these cells, and an estimate of the error that it causes in each one's null rejection rate."""
+    from scipy.interpolate import CubicSpline
+
     t = t[cells]
     members, row = np.unique(rule.member(cells), return_inverse=True)
     low, high = np.sqrt(strength.window(rule.k, t))

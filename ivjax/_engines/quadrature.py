@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model import strength
-from .._model.densities import log_likelihood_ratio
+from .._model.densities import log_likelihood_ratio, mirrored
 from .._numerics import chi, devices, quadrature
 from .._numerics.arrays import Array, pytree, static
+from .._numerics.compiler import cache_sized, stored
 from .._numerics.errors import ConvergenceWarning
+from .._numerics.warm_up import compiled_meanwhile
 from .._regions import boundary
 from .._regions.boundary import Rays
 from .._regions.rules import InvariantRule
@@ -23,7 +25,7 @@ ERROR_FLOOR = 1e-8  # Truncated tails and solver tolerances.
 _ANGLES = [base << doubling for doubling in range(10) for base in (24, 32)]
 _LEVELS = 8
 # Compiling costs more than a few cells do, so those all start on a finer rule that rarely needs refining.
-_FEW_CELLS, _FINE_FIRST, _FINE_LEVEL = 64, 4, 2
+FEW_CELLS, _FINE_FIRST, _FINE_LEVEL = 64, 4, 2
 
 
 class Resolution(NamedTuple):
@@ -44,6 +46,9 @@ class Resolution(NamedTuple):
     def tau_rule(self, k: int, t: np.ndarray) -> strength.TauRule:
         return strength.tau_rule(k, t, 10 + 2 * self.level, grading=min(max(self.level - 1, 0), 6))
 
+    def kinked_tau_rule(self, k: int, t: np.ndarray, kinks: list[np.ndarray]) -> strength.TauRule:
+        return strength.kinked_tau_rule(k, t, kinks, self.level + 1 + (self.level < 2))
+
 
 def first_index(k: int, m: np.ndarray) -> np.ndarray:
     """Enough angles that neither the null's features nor the alternative's mass can fall between them."""
@@ -63,15 +68,16 @@ class Acceptance:
 
     def density(self, m: Array, t: Array, tau: Array, radii: Array) -> Array:
         """Of S in (radius, angle), times the angle's weight. The last axis of `radii` runs over the angles."""
-        sides = (1, -1) if self.symmetric else (1,)
-        z, log_null = radii * self.rays.cosines, chi.log_pdf(self.k, jnp.maximum(radii, 1e-30))
-        terms = [jnp.exp(log_null + log_likelihood_ratio(self.k, m, t, radii * radii, side * z, tau)) for side in sides]
-        return self.rays.weights * sum(terms) / len(sides)
+        z, log_null = radii * self.rays.cosines, stored(chi.log_pdf(self.k, jnp.maximum(radii, 1e-30)))
+        ratios = log_likelihood_ratio(self.k, m, t, radii * radii, mirrored(z, self.symmetric, m, t, tau), tau)
+        return self.rays.weights * sum(stored(jnp.exp(log_null + ratios))) / len(ratios)
 
+    @cache_sized
     def __call__(self, row: tuple) -> Array:
         m, t, tau, low, high, radii = row
         length = jnp.clip(radii, low, high) - low
-        return jnp.sum(self.weights[:, None] * length * self.density(m, t, tau, low + self.nodes[:, None] * length))
+        density = self.density(m, t, tau, low + self.nodes[:, None] * length)
+        return jnp.sum(self.weights[:, None] * length * density)
 
 
 def acceptance_at(k: int, symmetric: bool, resolution: Resolution) -> Acceptance:
@@ -83,14 +89,18 @@ def radial_window(k: int, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return strength.window(k, m, 5.7)
 
 
+def _accepted(acceptance: Acceptance, rows: tuple[np.ndarray, ...]) -> np.ndarray:
+    width = max(2, 1024 // len(acceptance.rays.cosines))
+    return devices.map_rows(Acceptance.__call__, acceptance, rows, batch=8 * width, width=width)
+
+
 def conditional_power(
     acceptance: Acceptance, m: np.ndarray, t: np.ndarray, tau: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
     low, high = radial_window(acceptance.k, m)
-    power, width = np.ones(len(m)), max(2, 1024 // radii.shape[1])
+    power = np.ones(len(m))
     if (reached := radii.max(axis=1) > low).any():  # Elsewhere S lies wholly outside the region.
-        rows = tuple(part[reached] for part in (m, t, tau, low, high, radii))
-        power[reached] -= devices.map_rows(Acceptance.__call__, acceptance, rows, batch=8 * width, width=width)
+        power[reached] -= _accepted(acceptance, tuple(part[reached] for part in (m, t, tau, low, high, radii)))
     return power
 
 
@@ -109,9 +119,11 @@ def power_at(
     rows, acceptance = resolution.tau_rule(rule.k, t), acceptance_at(rule.k, rule.symmetric, resolution)
     kinks = [knots for member in rule.member(cells) if (knots := rule.kinks(alpha, member)) is not None]
     if kinks:
-        rows = strength.kinked_tau_rule(rule.k, t, kinks, resolution.level + 1 + (resolution.level < 2))
+        rows = resolution.kinked_tau_rule(rule.k, t, kinks)
     tau, member, inverse = distinct_rows(rows.tau, rule.member(cells[rows.cell]))
-    radii = rule.radii(alpha, tau, member, acceptance.rays, radial_window(rule.k, m)[1].max())
+    zero, unit = np.zeros(1), np.ones((1, len(acceptance.rays.cosines)))
+    with compiled_meanwhile(lambda: _accepted(acceptance, (zero,) * 5 + (unit,)), acceptance):
+        radii = rule.radii(alpha, tau, member, acceptance.rays, radial_window(rule.k, m)[1].max())
     return np.bincount(
         rows.cell,
         rows.weight * conditional_power(acceptance, m[rows.cell], t[rows.cell], rows.tau, radii[inverse]),
@@ -140,10 +152,10 @@ def refine(
 
     firsts = first_index(k, m[cells])
     left = np.arange(len(cells))
-    if np.sum(coarse := firsts < _FINE_FIRST) > _FEW_CELLS:
+    if np.sum(coarse := firsts < _FINE_FIRST) > FEW_CELLS:
         left = np.append(left[~coarse], settle(left[coarse], int(firsts[coarse].max()), 0, 2))
     firsts = np.maximum(firsts[left], _FINE_FIRST)
-    if 0 < len(left) <= _FEW_CELLS:
+    if 0 < len(left) <= FEW_CELLS:
         firsts[:] = firsts.max()
     for first in np.unique(firsts):
         settle(left[firsts == first], int(first), _FINE_LEVEL, levels)

@@ -6,6 +6,9 @@ z = Q_ST / tau, and G(x) = 0F1(; k/2; x/4).
 
 import math
 
+import jax.numpy as jnp
+import numpy as np
+
 from .._numerics import chi, hypergeometric
 from .._numerics.arrays import Array, namespace
 
@@ -14,6 +17,15 @@ def log_likelihood_ratio(k: int, m: Array, t: Array, q_s: Array, z: Array, tau: 
     """log L(m, t): the density of Q given Q_T, over that under the null."""
     signal = t * tau
     return hypergeometric.log_ratio(k / 2, signal * signal / 4, m * (m * q_s + 2 * signal * z) / 4) - m * m / 2
+
+
+def mirrored(z: Array, symmetric: bool, *others: Array) -> Array:
+    """z and, if `symmetric`, -z along a new first axis, so that one piece of a program serves both.
+
+    The result broadcasts with `others`.
+    """
+    signs = np.array([1, -1][: 1 + symmetric], jnp.result_type(z))
+    return signs.reshape(-1, *[1] * max(map(np.ndim, (z, *others)))) * z
 
 
 def log_tau_kernel(k: int, t: Array, tau: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from .._numerics import chi
 from .._numerics.arrays import Array
+from .._numerics.compiler import stored
 
 
 class Noise(NamedTuple):
@@ -25,15 +26,10 @@ def block_key(seed: Array, block: Array) -> Array:
 
 
 def noise(key: Array, k: int, count: int, dtype: Any) -> Noise:
-    normal = jax.random.normal(key, (5, count), dtype)
+    normal = stored(jax.random.normal(key, (5, count), dtype))
     s_across = normal[2] if k > 1 else jnp.zeros(count, dtype)
-    return Noise(
-        normal[0],
-        normal[1],
-        s_across,
-        chi.from_normal(k - 1, normal[3]),
-        chi.from_normal(k - 2, normal[4]) ** 2,
-    )
+    t_across, s_rest = chi.from_normal(k - 1, normal[3]), chi.from_normal(k - 2, normal[4])
+    return stored(Noise(normal[0], normal[1], s_across, t_across, s_rest**2))
 
 
 def invariants(base: Noise, m: Array, t: Array) -> tuple[Array, Array, Array]:

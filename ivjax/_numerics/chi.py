@@ -71,3 +71,9 @@ def from_normal(dof: int, normal: Array) -> Array:
         return jnp.abs(normal)
     series = _log_quantile_series(dof, normal.dtype == np.float64)
     return jnp.exp(chebyshev.evaluate(series, normal / _NORMAL_RANGE))
+
+
+def traced_isf(dof: int, probability: Array) -> Array:
+    """`isf` to about 1e-11, inside a compiled program."""
+    normal = -jax.scipy.special.ndtri(probability / 2 if dof == 1 else probability)
+    return from_normal(dof, jnp.minimum(normal, _NORMAL_RANGE))

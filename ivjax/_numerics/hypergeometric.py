@@ -20,6 +20,7 @@ import scipy.special
 
 from . import chebyshev, elementary
 from .arrays import Array, namespace
+from .compiler import stored
 from .quadrature import gauss_legendre
 
 MIN_ORDER, MAX_ORDER = 0.01, 1e4
@@ -75,7 +76,8 @@ def _locate(series: _Expansion, x: Array) -> tuple[Array, Array]:
     """q, and v R(v)."""
     c = series.shift
     q = namespace(x).sqrt(c * c + 4 * x)
-    return q, 4 * x / (q + c) * chebyshev.evaluate(series.remainder, 1 - 4 * c / (q + c)) / (q + c)
+    total = q + c
+    return q, 4 * x / total * chebyshev.evaluate(series.remainder, 1 - 4 * c / total) / total
 
 
 def slope(b: float, x: Array) -> Array:
@@ -91,7 +93,7 @@ def _log_ratio(b: float, x: Array, step: Array) -> Array:
     q_start, start = _locate(series, x)
     q_end, end = _locate(series, xp.maximum(x + step, 0))
     rise = 4 * step / (q_start + q_end)
-    return rise - (b - 0.5) * elementary.log1p(rise / (q_start + series.shift)) + (end - start)
+    return stored(rise - (b - 0.5) * elementary.log1p(rise / (q_start + series.shift)) + (end - start))
 
 
 _traced_log_ratio = jax.custom_jvp(_log_ratio, nondiff_argnums=(0,))

@@ -20,6 +20,43 @@ def bisect(function: Callable[[Array], Array], low: Array, high: Array, steps: i
     return jax.lax.fori_loop(0, steps, halve, (low, high))
 
 
+def refined_crossing(function: Callable[[Array], Array], grid: Array, rounds: int, width: int) -> Array:
+    """The last point at which a rising function is at most zero, or else the first.
+
+    Each round after the first lays an even grid over the gap to the next point. The number of points must be a
+    power of two. A `width` that holds them all tries them at once; a smaller one bisects, to the same result.
+    """
+    count = len(grid)
+
+    def refine(_: int, grid: Array) -> Array:
+        def halve(step: Array, index: Array) -> Array:
+            trial = index + (count >> (step + 1))
+            return jnp.where(function(grid[trial]) <= 0, trial, index)
+
+        if width >= count:
+            index = jnp.sum(jax.vmap(function)(grid[1:]) <= 0)
+        else:
+            index = jax.lax.fori_loop(0, count.bit_length() - 1, halve, 0)
+        return jnp.linspace(grid[index], grid[jnp.minimum(index + 1, count - 1)], count, endpoint=False)
+
+    return jax.lax.fori_loop(0, rounds, refine, grid)[0]
+
+
+def newton(function: Callable[[Array], Array], start: Array, low: Array, high: Array, tolerance: Array) -> Array:
+    """The root of a rising scalar function, by Newton steps that bisect whenever they would leave the bracket."""
+
+    def step(state: tuple) -> tuple:
+        x, low, high, _, count = state
+        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        low, high = jnp.where(value > 0, low, x), jnp.where(value > 0, x, high)
+        target = x - value / slope
+        target = jnp.where((target >= low) & (target <= high) & (count % 8 < 7), target, (low + high) / 2)
+        return target, low, high, jnp.abs(target - x), count + 1
+
+    state = (jnp.clip(start, low, high), low, high, high - low, 0)
+    return jax.lax.while_loop(lambda state: (state[3] > tolerance) & (state[4] < 64), step, state)[0]
+
+
 def upper_quantile(values: Array, weights: Array, alpha: Array, steps: int = 32) -> Array:
     """The value exceeded with weight alpha. Counting beats sorting on every device."""
 

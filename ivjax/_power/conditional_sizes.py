@@ -8,23 +8,25 @@ import numpy as np
 import scipy.special
 from jax.scipy.special import ndtri
 
-from .._engines.simulation import BLOCK, block_rows
+from .._engines.simulation import BLOCK
 from .._model import draws as sampling
 from .._numerics import chi, devices, roots
 from .._numerics.arrays import Array, take
+from .._numerics.compiler import stored
 from .._regions import level_table
 from .._regions.convex import ConvexRule
 from .._regions.interfaces import Statistic
 from .._regions.level_table import LevelTable
 
 _SEARCH_DRAWS = 2**15
+_ROWS_AT_A_TIME = 4096  # So that memory does not grow with the draws.
 # Simulation numbers its blocks from zero, so these streams are fresh for the bounds and for each other.
 _SEARCH_BLOCK, _FIRST_COUNTED_BLOCK = 2**31 - 1, 2**31
 
 
 def _null_values(statistic: Statistic, tau: Array, seed: Array, block: Array, count: int) -> Array:
-    z, rest = jax.random.normal(sampling.block_key(seed, block), (2, count))
-    return statistic(z * z + chi.from_normal(statistic.k - 1, rest) ** 2, z, tau)
+    z, rest = stored(jax.random.normal(sampling.block_key(seed, block), (2, count)))
+    return stored(statistic(stored(z * z + chi.from_normal(statistic.k - 1, rest) ** 2), z, tau))
 
 
 def _relaxed(shared: tuple, row: tuple) -> tuple[Array, Array, Array]:
@@ -48,14 +50,20 @@ def relaxed_table(rule: ConvexRule, alpha: float, tau: np.ndarray, seed: int) ->
 
 
 def _count(shared: tuple, row: tuple) -> Array:
-    (seed, statistic, tau, thresholds), (block, used) = shared, row
+    (seed, tau), (statistic, thresholds, block, used) = shared, row
     values = _null_values(statistic, tau[:, None], seed, block, BLOCK)
     return jnp.sum((values > thresholds[:, None]) & (jnp.arange(BLOCK) < used), axis=1)
 
 
 def counted(
-    rule: ConvexRule, member: int, tau: np.ndarray, thresholds: np.ndarray, draws: int, seed: int
+    rule: ConvexRule, members: np.ndarray, tau: np.ndarray, thresholds: np.ndarray, draws: int, seed: int
 ) -> np.ndarray:
-    blocks, used = block_rows(0, math.ceil(draws / BLOCK), draws, BLOCK)
-    shared = (np.uint32(seed), take(rule.statistic, member), tau, thresholds)
-    return devices.map_rows(_count, shared, (blocks + _FIRST_COUNTED_BLOCK, used), batch=1).sum(axis=0) / draws
+    """By member and tau, like `thresholds`."""
+    counts, per_member = np.zeros(thresholds.shape, np.int64), math.ceil(draws / BLOCK)
+    for start in range(0, len(members) * per_member, _ROWS_AT_A_TIME):
+        index, block = np.divmod(np.arange(start, min(start + _ROWS_AT_A_TIME, len(members) * per_member)), per_member)
+        used = np.minimum(draws - BLOCK * block, BLOCK).astype(np.int32)
+        stream = (block + _FIRST_COUNTED_BLOCK).astype(np.uint32)
+        rows = take(rule.statistic, members[index]), thresholds[index], stream, used
+        np.add.at(counts, index, devices.map_rows(_count, (np.uint32(seed), tau), rows, batch=1))
+    return counts / draws

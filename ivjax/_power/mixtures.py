@@ -7,26 +7,28 @@ import warnings
 import numpy as np
 import scipy.special
 
-from .._engines import quadrature
 from .._engines.jobs import Job
 from .._engines.options import Options
-from .._engines.simulation import DEFAULT_DRAWS
-from .._model.densities import log_tau_kernel
+from .._numerics import devices
 from .._numerics.arrays import logsumexp
 from .._numerics.errors import ConvergenceWarning
 from .._procedures import anderson_rubin, weighted_ratios
-from .._regions import level_table, nonsimilar
+from .._regions import nonsimilar
 from .._regions.convex import LOPSIDED_LIMIT, ConvexRule
-from .._regions.interfaces import as_points
 from .._regions.nonsimilar import Mixture, NonsimilarRule
 from .._report.least_favorable import LeastFavorable
-from .point_optimal import similar_job
+from . import mixture_bounds
+from .point_optimal import SIMULATED, similar_job
 
 MAX_GAP = 1e-4
-CHUNK = 136
+CHUNK = 512  # Cells at a time on a CPU.
 RIGHT_ANGLE = 1e-7  # A t below this is zero but for rounding.
 _NOTHING_TO_GAIN = 2e-7
-_LEVELS = 2  # The bounds are widened by their quadrature error, so it need not be driven to the usual size.
+
+
+def chunk() -> int:
+    """Cells at a time on the current devices. On an accelerator, enough that their tables fill it."""
+    return max(devices.inner_width(CHUNK, 2048), CHUNK) * len(devices.current())
 
 
 def _similar_and_ceiling(
@@ -44,36 +46,6 @@ def _similar_and_ceiling(
     return power, error, ceiling, ceiling - power < _NOTHING_TO_GAIN + error
 
 
-def _dual_bound(
-    rule: ConvexRule,
-    alpha: float,
-    mixtures: dict[int, Mixture],
-    cells: np.ndarray,
-    resolution: quadrature.Resolution,
-) -> np.ndarray:
-    """E max(L - kappa, 0) + alpha sum(w), which no valid test's power exceeds, whatever the masses w."""
-    k, m, t = rule.k, as_points(rule.statistic).m[:, 0], as_points(rule.statistic).t[:, 0]
-    rows, acceptance = (
-        resolution.tau_rule(k, t[cells]),
-        quadrature.acceptance_at(k, rule.symmetric, resolution),
-    )
-    member = cells[rows.cell]
-
-    def log_mixture(mixture: Mixture, tau: np.ndarray) -> np.ndarray:
-        return logsumexp(mixture.log_masses[:, None] + log_tau_kernel(k, mixture.atoms[:, None], tau))
-
-    functions = {cell: functools.partial(log_mixture, mixtures[cell]) for cell in cells}
-    wanted = used = nonsimilar.by_member(functions, rows.tau, member) - log_tau_kernel(k, t[member], rows.tau)
-    options = {"rays": acceptance.rays, "cap": quadrature.radial_window(k, m[cells])[1].max()}
-    if not rule.symmetric:
-        # Below this the region may lose the origin. The value rises by at most as much as kappa falls.
-        used = np.maximum(wanted, rule.solve(rows.tau, member, level_table.top_level(rule, alpha), **options).threshold)
-    found = rule.solve(rows.tau, member, alpha, used, **options)
-    power = quadrature.conditional_power(acceptance, m[member], t[member], rows.tau, found.radii)
-    value = power - np.exp(used) * found.size + (np.exp(used) - np.exp(wanted))
-    return np.bincount(rows.cell, rows.weight * value) + [alpha * np.exp(mixtures[c].log_masses).sum() for c in cells]
-
-
 def _support(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
     """The atoms that hold more than the trace of mass that the interior-point method leaves on all."""
     masses = np.exp(mixture.log_masses - logsumexp(mixture.log_masses))
@@ -86,27 +58,21 @@ def solve(k: int, m: np.ndarray, t: np.ndarray, two_sided: bool, options: Option
     alpha = options.alpha
     similar, similar_error, upper, settled = _similar_and_ceiling(k, m, t, two_sided, options)
     lower, error = np.maximum(similar - similar_error, 0), similar_error.copy()
-    rule = ConvexRule(weighted_ratios.point_optimal(k, m, t, two_sided), len(m), two_sided)
     mixtures: dict[int, Mixture] = {}
     gains = np.zeros(len(m), bool)
 
     if (cells := np.flatnonzero(~settled)).size:
-        mixtures = dict(
-            zip(cells.tolist(), nonsimilar.least_favourable_mixtures(rule, alpha, cells, steps), strict=True)
-        )
-        dual, dual_error = quadrature.refine(
-            functools.partial(_dual_bound, rule, alpha, mixtures), k, m, cells, _LEVELS
-        )
-        profiles = {alpha: {cell: mixture.profile for cell, mixture in mixtures.items()}}
-        valid = NonsimilarRule(rule.statistic, len(m), two_sided, profiles)
-        primal, primal_error = quadrature.integrate(valid, alpha, m, t, cells, _LEVELS)
+        rule = ConvexRule(weighted_ratios.point_optimal(k, m[cells], t[cells], two_sided), len(cells), two_sided)
+        found = nonsimilar.least_favourable_mixtures(rule, alpha, np.arange(len(cells)), steps)
+        mixtures = dict(zip(cells.tolist(), found, strict=True))
+        primal, primal_error, dual, dual_error = mixture_bounds.evaluate(rule, alpha, found)
         gains[cells] = primal - primal_error > lower[cells]
         upper[cells] = np.fmin(upper[cells], dual + dual_error)
         lower[cells] = np.fmax(lower[cells], primal - primal_error)
         error[cells] = np.maximum(dual_error, np.where(gains[cells], primal_error, similar_error[cells]))
 
     gap = upper - lower
-    if options.method == "simulation":
+    if options.method in SIMULATED:
         # The valid test's power is simulated. The gap between the bounds is far below what draws can resolve.
         lower, error = similar_job(k, m, t, two_sided, options).result()[:, 0]
         if (cells := np.flatnonzero(gains)).size:
@@ -145,12 +111,12 @@ class NonsimilarJob(Job):
         self._problem, self._options = (k, m, t, kind == "nonsimilar"), options
         if kind != "nonsimilar" and options.alpha > LOPSIDED_LIMIT:
             raise ValueError(f"alpha={options.alpha:g}; the {kind} envelope needs alpha <= {LOPSIDED_LIMIT}")
-        self.method = "simulation" if options.simulates(kind, True) else "quadrature"
-        self.draws = (options.draws or DEFAULT_DRAWS) if self.method == "simulation" else None
+        similar = similar_job(*self._problem, options)  # The valid test runs on the same engine.
+        self.method, self.draws = similar.method, similar.draws
 
     @property
     def chunk(self) -> int:
-        return CHUNK
+        return chunk()
 
     def run(self, start: int, stop: int) -> np.ndarray:
         (k, m, t, two_sided), total = self._problem, np.zeros((4, self.units))

@@ -6,6 +6,7 @@ table nor a relaxation, and fresh draws when simulating.
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,21 @@ from .._regions import level_table
 from .._regions.convex import ConvexRule, ThresholdRule
 from .._report.least_favorable import LeastFavorable
 from . import atom_search, conditional_sizes, mixtures
+from .point_optimal import SIMULATED
 
 _CHECK_NODES = 176
+_Size = Callable[[np.ndarray, np.ndarray], np.ndarray]  # Of the rates of some cells, and those cells.
+
+
+class _Trial(NamedTuple):
+    offset: np.ndarray
+    rates: np.ndarray  # Of rejection under the null, by cell and r.
+    derivatives: np.ndarray  # In the offset; zero for counted rates.
+
+
+def _near(slope: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    """A negative slope may change fourfold at a time."""
+    return np.clip(estimate, 4 * slope, slope / 4)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,7 +47,7 @@ class _Family:
 
     @property
     def draws(self) -> int | None:
-        return (self.options.draws or DEFAULT_DRAWS) if self.options.method == "simulation" else None
+        return (self.options.draws or DEFAULT_DRAWS) if self.options.method in SIMULATED else None
 
     @property
     def line(self) -> strength.HalfLine:
@@ -42,40 +56,47 @@ class _Family:
     def _shape(self, tau: np.ndarray, cells: np.ndarray) -> np.ndarray:
         return atom_search.log_density_ratio(self.rule.k, self.t[cells], self.atom.distance[cells], tau)
 
-    def rates(self, offset: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Null rejection rates, by cell and r."""
-        tau = self.line.tau
-        critical = offset[:, None] + self._shape(tau, cells[:, None])
+    def trial(self, offset: np.ndarray, cells: np.ndarray) -> _Trial:
+        tau, member = self.line.tau, cells[:, None]
+        critical = offset[:, None] + self._shape(tau, member)
         if draws := self.draws:
-            pairs = zip(cells, critical, strict=True)
-            sizes = np.array(
-                [conditional_sizes.counted(self.rule, i, tau, c, draws, self.options.seed) for i, c in pairs]
-            )
-        else:
-            sizes = self.rule.tail(np.tile(tau, len(cells)), np.repeat(cells, len(tau)), critical.ravel())
-        return sizes.reshape(critical.shape) @ self.line.averaging.T
+            sizes = conditional_sizes.counted(self.rule, cells, tau, critical, draws, self.options.seed)
+            rates = self.line.rates(sizes)
+            return _Trial(offset, rates, 0 * rates)
+        found = self.rule.solve(np.tile(tau, len(cells)), np.repeat(cells, len(tau)), threshold=critical.ravel())
+        return _Trial(
+            offset, *self.line.rates(np.reshape([found.size, -found.sensitivity.sum(axis=1)], (2, -1, len(tau))))
+        )
 
-    def size_at_atom(self, offset: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        pairs = zip(self.rates(offset, cells), (self.t + self.atom.distance)[cells], strict=True)
-        return np.array([self.line.between(rates)(atom) for rates, atom in pairs])
+    def at_atom(self, rates: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return strength.rates_at(self.line.r, rates, (self.t + self.atom.distance)[cells], np.arange(len(cells)))
 
-    def size(self, offset: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        return strength.peak(self.rates(offset, cells))
+    def calibrate(self, size: _Size, start: _Trial, target: float, tolerance: float) -> _Trial:
+        """Steps in the offset until `size` lies within the tolerance of the target.
 
-    def calibrate(self, size: Callable, offset: np.ndarray, target: float, tolerance: float) -> np.ndarray:
-        """Secant steps in the offset until `size` lies within the tolerance of the target."""
-        offset, slope, cells = offset.copy(), -2 / self.atom.scale, np.arange(len(offset))
-        gap = np.log(np.maximum(size(offset, cells), 1e-9 * target) / target)
+        They are Newton's, or the secant's where counts have no derivative.
+        """
+
+        def log_gap(rates: np.ndarray, cells: np.ndarray) -> np.ndarray:
+            return np.log(np.maximum(size(rates, cells), 1e-9 * target) / target)
+
+        state = offset, rates, derivatives = _Trial(*map(np.copy, start))
+        slope, cells = -2 / self.atom.scale, np.arange(len(offset))
+        gap = log_gap(rates, cells)
         for _ in range(25):
             cells = cells[np.abs(gap[cells]) * target > tolerance]
             if not cells.size:
                 break
+            if not self.draws:
+                nudge = 1e-6 * self.atom.scale[cells]
+                tangent = (log_gap(rates[cells] + nudge[:, None] * derivatives[cells], cells) - gap[cells]) / nudge
+                slope[cells] = _near(slope[cells], tangent)
             step = -gap[cells] / slope[cells]
-            offset[cells] += step
-            new_gap = np.log(np.maximum(size(offset[cells], cells), 1e-9 * target) / target)
-            slope[cells] = np.clip((new_gap - gap[cells]) / step, 4 * slope[cells], slope[cells] / 4)
+            offset[cells], rates[cells], derivatives[cells] = self.trial(offset[cells] + step, cells)
+            new_gap = log_gap(rates[cells], cells)
+            slope[cells] = _near(slope[cells], (new_gap - gap[cells]) / step)
             gap[cells] = new_gap
-        return offset
+        return state
 
     def power(self, offset: np.ndarray) -> np.ndarray:
         test = ThresholdRule(
@@ -87,10 +108,13 @@ class _Family:
 def _best_family(k: int, m: np.ndarray, t: np.ndarray, options: Options, steps: int) -> _Family:
     rule = ConvexRule(weighted_ratios.point_optimal(k, m, t, True), len(m), True)
     tau = strength.half_line_nodes(atom_search.NODES)
-    if options.method == "simulation":
+    if options.method in SIMULATED:
         table = conditional_sizes.relaxed_table(rule, options.alpha, tau, options.seed)
     else:
-        table = level_table.tabulate(rule, options.alpha, np.tile(tau, (len(m), 1)), np.arange(len(m)))
+        # With many instruments and a huge tau, the region of a higher level is a slab too thin for the angles.
+        top = level_table.top_level(rule, options.alpha) if k <= 20 else 1 - (1 - options.alpha) / 5
+        cells, coarsening = np.arange(len(m)), 2 if k < 8 else 1
+        table = level_table.tabulate(rule, options.alpha, np.tile(tau, (len(m), 1)), cells, coarsening, top)
     return _Family(rule, m, t, atom_search.search(k, t, table, options.alpha, steps), options)
 
 
@@ -99,17 +123,15 @@ def _bounds(family: _Family) -> list[LeastFavorable]:
     tolerance = max(0.02 * np.sqrt(alpha / draws), 1 / draws) if draws else min(2e-8 * np.sqrt(alpha), 1e-4 * alpha)
     tolerance = min(tolerance, alpha / 4)
     # Aiming to one side keeps each bound on its own side of the envelope.
-    exact = family.calibrate(family.size_at_atom, atom.offset, alpha + tolerance, tolerance)
-    violation = np.maximum(family.size(exact, cells) - alpha - tolerance, 0)
-    valid = family.calibrate(
-        family.size, exact + np.log1p(violation / alpha) * atom.scale / 2, alpha - tolerance, tolerance
-    )
-    rates = family.rates(valid, cells)
+    exact = family.calibrate(family.at_atom, family.trial(atom.offset, cells), alpha + tolerance, tolerance)
+    violation = np.maximum(strength.peak(exact.rates) - alpha - tolerance, 0)
+    start = family.trial(exact.offset + np.log1p(violation / alpha) * atom.scale / 2, cells) if draws else exact
+    valid, rates, _ = family.calibrate(lambda rates, _: strength.peak(rates), start, alpha - tolerance, tolerance)
 
-    (upper, upper_error), (lower, lower_error) = family.power(exact), family.power(valid)
+    (upper, upper_error), (lower, lower_error) = family.power(exact.offset), family.power(valid)
     error = np.maximum(upper_error, lower_error)
     if draws:  # An error in the size moves power by the critical likelihood ratio.
-        error = np.hypot(error, np.exp(exact) * np.sqrt(alpha * (1 - alpha) / draws))
+        error = np.hypot(error, np.exp(exact.offset) * np.sqrt(alpha * (1 - alpha) / draws))
     else:
         lower, upper = np.maximum(lower - lower_error, 0), np.minimum(upper + upper_error, 1)
     converged = atom.converged & (strength.peak(rates) <= alpha + 1e-12)
@@ -123,7 +145,7 @@ def _bounds(family: _Family) -> list[LeastFavorable]:
             float(upper[i]),
             float(error[i]),
             bool(converged[i]),
-            family.line.between(rates[i]),
+            strength.RateCurve(family.line.r, rates[i]),
         )
         for i in cells
     ]

@@ -8,6 +8,8 @@ from .._procedures import anderson_rubin, weighted_ratios
 from .._procedures.weighted_ratios import PointRatio, ShiftedNorm
 from .._regions.convex import ConvexRule
 
+SIMULATED = ("simulation", "qmc")
+
 
 def aimed(k: int, m: np.ndarray, t: np.ndarray, symmetric: bool, options: Options) -> PointRatio:
     """Statistics aimed at (m, t), or just far enough from the null to rise above rounding error.
@@ -15,7 +17,7 @@ def aimed(k: int, m: np.ndarray, t: np.ndarray, symmetric: bool, options: Option
     A two-sided best test has a limit as m goes to zero, and aiming at a small m in place of a smaller one
     costs power of order m^4.
     """
-    single = options.dtype == np.float32 and options.method == "simulation"
+    single = options.dtype == np.float32 and options.method in SIMULATED
     return weighted_ratios.point_optimal(k, np.maximum(m, 0.08 * k**0.25 if single else 0.01), t, symmetric)
 
 

@@ -4,11 +4,9 @@ import dataclasses
 import functools
 import math
 import warnings
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 import scipy.special
 
 from .._model import strength
@@ -17,7 +15,7 @@ from .._model.setting import Setting
 from .._numerics import checks
 from .._numerics.arrays import Array, pytree, static
 from .._regions import any_shape
-from .._regions.boundary import Boundary
+from .._regions.boundary import Boundary, Rays
 from .._regions.convex import ConvexRule
 from .._regions.interfaces import Statistic
 from .._regions.rules import Cutoffs, InvariantRule, Outcome, constant_cutoffs
@@ -72,9 +70,7 @@ class _Rule(ConvexRule):
         """The largest null rejection rate, over every strength, of this cut-off."""
         line = strength.half_line(self.k, _NODES)
         cap = any_shape.reach(self.k, np.array(p_star))
-        return float(
-            strength.peak(line.averaging @ self.tail(line.tau, np.zeros(_NODES, int), self.threshold(p_star), cap))
-        )
+        return float(strength.peak(line.rates(self.tail(line.tau, np.zeros(_NODES, int), self.threshold(p_star), cap))))
 
     def cutoff(self, alpha: float) -> float:
         cutoff, size = _cutoff(self.k, self.m, self.t, self.form_name, self.chi_square, alpha)
@@ -86,8 +82,10 @@ class _Rule(ConvexRule):
             )
         return cutoff
 
-    def region(self, alpha: float, tau: np.ndarray, member: np.ndarray, **options: Any) -> Boundary:
-        return self.solve(tau, member, alpha, self.threshold(self.cutoff(alpha)), **options)
+    def region(
+        self, alpha: float, tau: np.ndarray, member: np.ndarray, rays: Rays | None = None, cap: float | None = None
+    ) -> Boundary:
+        return self.solve(tau, member, alpha, self.threshold(self.cutoff(alpha)), rays=rays, cap=cap)
 
     def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
         return constant_cutoffs(self.threshold(self.cutoff(alpha)), tau)
@@ -119,13 +117,15 @@ def _rule(k: int, m: float, t: float, form: str, chi_square: bool) -> _Rule:
 @functools.lru_cache(maxsize=256)
 def _cutoff(k: int, m: float, t: float, form: str, chi_square: bool, alpha: float) -> tuple[float, float]:
     """The cut-off, and its size."""
+    from scipy.optimize import brentq
+
     size = functools.cache(_rule(k, m, t, form, chi_square).size)
     low = high = float(scipy.special.chdtri(1, alpha))  # It is exact as r goes to infinity.
     if chi_square or size(low) <= alpha:
         return low, size(low)
     while size(high) > alpha:
         low, high = high, 1.5 * high
-    cutoff = scipy.optimize.brentq(lambda value: size(value) - alpha, low, high, xtol=1e-9)
+    cutoff = brentq(lambda value: size(value) - alpha, low, high, xtol=1e-9)
     return cutoff + 1e-8, alpha
 
 

@@ -6,11 +6,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.densities import log_likelihood_ratio, log_tau_kernel
+from .._model.densities import log_likelihood_ratio, log_tau_kernel, mirrored
 from .._numerics import elementary, hypergeometric
 from .._numerics.arrays import Array, pytree, static
+from .._numerics.compiler import stored
 from .._regions.interfaces import OfS, PointStatistic, Score, Statistic
 from .lr_distribution import eigenvalue_gaps
+
+
+@jax.custom_jvp
+def _log_mean_exp(a: Array, b: Array) -> Array:
+    return stored(elementary.log_mean_exp(a, b))
+
+
+@_log_mean_exp.defjvp
+def _log_mean_exp_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    mean, (da, db) = _log_mean_exp(*primals), tangents
+    return mean, db + (da - db) * jnp.exp(primals[0] - mean) / 2
 
 
 @pytree
@@ -31,15 +43,15 @@ class PointRatio(PointStatistic):
         return self.m.shape[-1]
 
     def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
-        sides = (z, -z) if self.symmetric else (z,)
+        sides = mirrored(z, self.symmetric, q_s, tau)
         if self.points == 1:
-            ratios = [log_likelihood_ratio(self.k, self.m[0], self.t[0], q_s, side, tau) for side in sides]
-            return elementary.log_mean_exp(*ratios) if self.symmetric else ratios[0]
+            ratios = log_likelihood_ratio(self.k, self.m[0], self.t[0], q_s, sides, tau)
+            return _log_mean_exp(*ratios) if self.symmetric else ratios[0]
 
         def add(state: tuple, point: tuple[Array, Array, Array]) -> tuple[tuple, None]:
             m, t, log_mass = point
             evidence = log_mass + log_tau_kernel(self.k, t, tau)
-            terms = [evidence + log_likelihood_ratio(self.k, m, t, q_s, side, tau) for side in sides]
+            terms = list(evidence + log_likelihood_ratio(self.k, m, t, q_s, sides, tau))
             return (_accumulate(state[0], terms), _accumulate(state[1], [evidence] * len(sides))), None
 
         def empty(like: Array) -> tuple[Array, Array]:

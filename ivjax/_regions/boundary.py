@@ -17,10 +17,12 @@ import numpy as np
 
 from .._numerics import chi, dual, quadrature
 from .._numerics.arrays import Array
+from .._numerics.compiler import cache_sized, stored
 from .interfaces import Statistic
 from .radial import radial_step
 
 _MAX_STEPS = 150
+CAP_MARGIN = 6.5  # This far beyond the ball of a level, the null puts a negligible share of that level.
 
 
 class Rays(NamedTuple):
@@ -48,6 +50,14 @@ class Request(NamedTuple):
     ball: Array  # The radius of the ball that has this level.
     edge: Array  # The |z| that has this level.
     cap: Array  # No radius beyond this matters.
+
+
+def traced_request(
+    statistic: Statistic, tau: Array, level: Array, threshold: Array, fixed: Array, cap: Array
+) -> Request:
+    """A request made inside a compiled program."""
+    ball, edge = chi.traced_isf(statistic.k, level), chi.traced_isf(1, level)
+    return stored(Request(statistic, tau, level, threshold, fixed, ball, edge, jnp.maximum(ball + CAP_MARGIN, cap)))
 
 
 class Boundary(NamedTuple):
@@ -112,13 +122,13 @@ def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
 
     def iterate(state: tuple[Boundary, Array, Array]) -> tuple[Boundary, Array, Array]:
         (threshold, tilt, old, *_), last_shift, count = state
-        value, slope = along(statistic, tau, cosines, old)
+        value, slope = stored(along(statistic, tau, cosines, old))
         lean = tilt * cosines if unbiased else None
-        radii, by_threshold, by_lean = radial_step(value - threshold, slope, old, lean, request.cap)
+        radii, by_threshold, by_lean = stored(radial_step(value - threshold, slope, old, lean, request.cap))
         by_tilt = by_lean * cosines if unbiased else None
-        mass = weights * jnp.exp(chi.log_pdf(k, radii))
-        size = jnp.sum(weights * chi.sf(k, radii))
-        moment = chi.mean(k) * jnp.sum(weights * cosines * chi.sf(k + 1, radii)) if unbiased else 0
+        mass = stored(weights * jnp.exp(chi.log_pdf(k, radii)))
+        size = jnp.sum(stored(weights * chi.sf(k, radii)))
+        moment = chi.mean(k) * jnp.sum(weights * cosines * stored(chi.sf(k + 1, radii))) if unbiased else 0
         size_gap = (size + tiny) * jnp.clip(jnp.log(size / request.level), -5, 5)
         d_threshold, d_tilt = _multiplier_step(mass, radii * cosines, by_threshold, by_tilt, size_gap, moment)
         shift = by_threshold * d_threshold + (by_tilt * d_tilt if unbiased else 0)
@@ -132,7 +142,7 @@ def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
         length = jnp.minimum(jnp.minimum(1, 0.8 * room / (moved + tiny)), reach / (jnp.abs(mean_shift) + tiny))
         height = jnp.where(d_threshold < 0, 0.75, 3) * (threshold - at_origin)  # The origin stays inside.
         length = jnp.minimum(length, jnp.minimum(height / jnp.abs(d_threshold), 0.3 / jnp.abs(d_tilt * request.edge)))
-        length = jnp.where(request.fixed | (unsettled > 0.3 * room), 0, length)
+        length = stored(jnp.where(request.fixed | (unsettled > 0.3 * room), 0, length))
         shifted = jnp.minimum(jnp.clip(radii + length * shift, radii / 2, 2 * radii), request.cap)
         still = jnp.max(jnp.abs(shifted - old) / (1 + old)) < 30 * tolerance
         met = request.fixed | (jnp.abs(size - request.level) + jnp.abs(moment) < 30 * tolerance * room)
@@ -148,10 +158,12 @@ def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
     return found._replace(radii=jnp.where(empty, 0, found.radii), size=size)
 
 
+@cache_sized
 def similar(rays: Rays, request: Request) -> Boundary:
     return _solve(rays, request, unbiased=False)
 
 
+@cache_sized
 def unbiased(rays: Rays, request: Request) -> Boundary:
     return _solve(rays, request, unbiased=True)
 

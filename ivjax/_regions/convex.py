@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.special
@@ -21,9 +20,9 @@ LOPSIDED_LIMIT = 0.4
 SMALLEST_INVERTED_P = 1e-12
 
 
-def fine_rays(k: int, symmetric: bool) -> Rays:
-    """Enough angles for conditional sizes to about 1e-9."""
-    return boundary.rays(k, max(128, 2 ** math.ceil(math.log2(48 * math.sqrt(k)))), symmetric)
+def fine_rays(k: int, symmetric: bool, coarsening: int = 1) -> Rays:
+    """Enough angles for conditional sizes to about 1e-9, or so many times fewer."""
+    return boundary.rays(k, max(128, 2 ** math.ceil(math.log2(48 * math.sqrt(k)))) // coarsening, symmetric)
 
 
 def request(
@@ -32,7 +31,7 @@ def request(
     level = np.broadcast_to(level, tau.shape)
     levels, inverse = np.unique(level, return_inverse=True)
     ball, edge = chi.isf(statistic.k, levels)[inverse], chi.isf(1, levels)[inverse]
-    cap = np.maximum(ball + 6.5, 0 if cap is None else cap)
+    cap = np.maximum(ball + boundary.CAP_MARGIN, 0 if cap is None else cap)
     fixed = np.full(tau.shape, threshold is not None)
     threshold = np.broadcast_to(0.0 if threshold is None else threshold, tau.shape)
     return boundary.Request(statistic, tau, level, threshold, fixed, ball, edge, cap)
@@ -44,6 +43,17 @@ class ConvexRule(InvariantRule):
 
     symmetric: bool = False
     kernel = staticmethod(boundary.similar)
+
+    def width(self, rays: Rays) -> int:
+        """How many boundaries a CPU should solve at a time."""
+        return max(8, min(256, 4096 // len(rays.cosines)) // (1 if self.statistic.points < 8 else 8))
+
+    def require(self, converged: np.ndarray, tau: np.ndarray) -> None:
+        if not converged.all():
+            raise ConvergenceError(
+                f"the critical value did not converge at Q_T={tau[~converged][0] ** 2:.6g} with k={self.k}; "
+                "this happens when a weight lies so close to the null that its statistic is almost constant"
+            )
 
     def solve(
         self,
@@ -57,19 +67,16 @@ class ConvexRule(InvariantRule):
         """The boundary with conditional size `level` or, if one is given, at `threshold`."""
         rays = rays or fine_rays(self.k, self.symmetric)
         rows = request(take(self.statistic, member), tau, level, threshold, cap)
-        points = self.statistic.points
-        width = max(8, min(128, 2048 // len(rays.cosines)) // (1 if points < 8 else 4))
-        found = devices.map_rows(self.kernel, rays, rows, batch=width * (4 if points < 8 else 1), width=width)
-        if not found.converged.all():
-            raise ConvergenceError(
-                f"the critical value did not converge at Q_T={tau[~found.converged][0] ** 2:.6g} with k={self.k}; "
-                "this happens when a weight lies so close to the null that its statistic is almost constant"
-            )
+        width = self.width(rays)  # A batch of one such group compiles a third faster than a loop over several.
+        found = devices.map_rows(self.kernel, rays, rows, batch=width, width=width)
+        self.require(found.converged, tau)
         return found
 
-    def region(self, alpha: float, tau: np.ndarray, member: np.ndarray, **options: Any) -> Boundary:
+    def region(
+        self, alpha: float, tau: np.ndarray, member: np.ndarray, rays: Rays | None = None, cap: float | None = None
+    ) -> Boundary:
         """The test's own boundary. Nonsimilar rules override this."""
-        return self.solve(tau, member, alpha, **options)
+        return self.solve(tau, member, alpha, rays=rays, cap=cap)
 
     def has_quadrature(self, alpha: float) -> bool:
         return self.symmetric or alpha <= LOPSIDED_LIMIT
@@ -101,8 +108,10 @@ class ThresholdRule(ConvexRule):
 
     thresholds: Callable[[np.ndarray, np.ndarray], np.ndarray] = dataclasses.field(kw_only=True)
 
-    def region(self, alpha: float, tau: np.ndarray, member: np.ndarray, **options: Any) -> Boundary:
-        return self.solve(tau, member, alpha, self.thresholds(tau, member), **options)
+    def region(
+        self, alpha: float, tau: np.ndarray, member: np.ndarray, rays: Rays | None = None, cap: float | None = None
+    ) -> Boundary:
+        return self.solve(tau, member, alpha, self.thresholds(tau, member), rays=rays, cap=cap)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

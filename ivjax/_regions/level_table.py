@@ -1,17 +1,22 @@
 """Conditional size as a function of the critical value, tabulated once per alternative."""
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax.scipy.special import ndtr
 
-from .._numerics.arrays import Array
+from .._numerics import chebyshev, devices
+from .._numerics.arrays import Array, take
+from .._numerics.compiler import cache_sized, stored
 from . import boundary
-from .convex import LOPSIDED_LIMIT, ConvexRule
+from .convex import LOPSIDED_LIMIT, ConvexRule, fine_rays
+from .interfaces import Statistic
 
 _RUNGS_BELOW, _RUNGS_ABOVE = 8, 7
+_FEW_NODES = 1280  # Up to here, the rule's own program is quicker than compiling one for tables.
 
 
 class LevelTable(NamedTuple):
@@ -23,16 +28,25 @@ class LevelTable(NamedTuple):
 
     def size(self, threshold: Array) -> Array:
         """By cubic Hermite interpolation; constant below the table and a normal tail above it."""
-        start, width = self.thresholds[..., :-1], jnp.diff(self.thresholds)
-        x = jnp.clip((threshold[..., None] - start) / width, 0, 1)
-        fall, first, last = (
-            jnp.diff(self.probits),
-            self.slopes[..., :-1] * width,
-            self.slopes[..., 1:] * width,
+        piece = jnp.sum(threshold[..., None] > self.thresholds[..., 1:-1], axis=-1, keepdims=True, dtype=jnp.int32)
+        (start, end), (top, bottom), (first, last) = (
+            [jnp.take_along_axis(part, piece + side, -1, mode="promise_in_bounds")[..., 0] for side in (0, 1)]
+            for part in self
         )
-        pieces = x * (fall + (1 - x) * ((1 - x) * (first - fall) + x * (fall - last)))
-        beyond = self.slopes[..., -1] * jnp.maximum(threshold - self.thresholds[..., -1], 0)
-        return ndtr(self.probits[..., 0] + pieces.sum(axis=-1) + beyond)
+        width, fall = end - start, bottom - top
+        x = jnp.clip((threshold - start) / width, 0, 1)
+        cubic = x * (fall + (1 - x) * ((1 - x) * (first * width - fall) + x * (fall - last * width)))
+        probit = stored(top + cubic + last * jnp.maximum(threshold - end, 0))
+        return jax.lax.erfc(-probit * math.sqrt(0.5)) / 2
+
+    def resampled(self, position: Array) -> "LevelTable":
+        """From a table at Chebyshev nodes to one at these positions in [-1, 1]. Logs keep the rungs in order."""
+        weights = chebyshev.lagrange(chebyshev.nodes(len(self.thresholds)), position)
+        rises = jnp.cumsum(jnp.exp(weights @ jnp.log(jnp.diff(self.thresholds))), axis=-1)
+        rises = jnp.pad(rises, ((0, 0), (1, 0)))
+        thresholds = rises + (weights @ self.similar - rises[:, _RUNGS_ABOVE])[:, None]
+        slopes = -jnp.exp(weights @ jnp.log(-self.slopes))
+        return LevelTable(thresholds, jnp.broadcast_to(self.probits[0], thresholds.shape), slopes)
 
     @property
     def similar(self) -> Array:
@@ -61,12 +75,31 @@ def assemble(thresholds: np.ndarray, probits: np.ndarray, sensitivity: np.ndarra
     return LevelTable(thresholds, np.broadcast_to(probits, thresholds.shape), slopes)
 
 
-def tabulate(rule: ConvexRule, alpha: float, tau: np.ndarray, member: np.ndarray) -> LevelTable:
-    """`tau` has one row per entry of `member`."""
-    probits = probit_rungs(alpha, top_level(rule, alpha))
-    rows = np.broadcast_arrays(tau[..., None], member[:, None, None], scipy.special.ndtr(probits))
-    rays = boundary.rays(rule.k, 64, rule.symmetric) if rule.k < 8 and len(member) > 8 else None
-    found = rule.solve(rows[0].ravel(), rows[1].ravel(), rows[2].ravel(), rays=rays)
-    return assemble(
-        found.threshold.reshape(rows[0].shape), probits, found.sensitivity.sum(axis=1).reshape(rows[0].shape)
-    )
+@cache_sized
+def _rungs(shared: tuple[boundary.Rays, Array], row: tuple[Statistic, Array]) -> tuple[Array, Array, Array]:
+    rays, levels = shared
+
+    def rung(level: Array) -> boundary.Boundary:
+        return boundary.similar(rays, boundary.traced_request(*row, level, 0 * level, False, 0))
+
+    found = jax.vmap(rung)(levels)
+    return found.threshold, found.sensitivity.sum(axis=1), found.converged.all()
+
+
+def tabulate(
+    rule: ConvexRule, alpha: float, tau: np.ndarray, member: np.ndarray, coarsening: int, top: float
+) -> LevelTable:
+    """`tau` has one row per entry of `member`. A large table takes `coarsening` times fewer angles than the rule."""
+    probits, members = probit_rungs(alpha, top), np.repeat(member, tau.shape[1])
+    levels = scipy.special.ndtr(probits)
+    if tau.size <= _FEW_NODES:
+        found = rule.solve(np.repeat(tau, len(levels)), np.repeat(members, len(levels)), np.tile(levels, tau.size))
+        thresholds, sensitivity = found.threshold, found.sensitivity.sum(axis=1)
+    else:
+        rays, rows = fine_rays(rule.k, rule.symmetric, coarsening), (take(rule.statistic, members), tau.ravel())
+        width = max(rule.width(rays) // len(levels), 1)
+        thresholds, sensitivity, converged = devices.map_rows(
+            _rungs, (rays, levels), rows, batch=16 * width, width=width
+        )
+        rule.require(converged, tau.ravel())
+    return assemble(thresholds.reshape(*tau.shape, -1), probits, sensitivity.reshape(*tau.shape, -1))

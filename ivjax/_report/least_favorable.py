@@ -2,8 +2,8 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
@@ -37,13 +37,17 @@ class LeastFavorable:
     converged: bool
     _size: Callable[[np.ndarray], np.ndarray] = dataclasses.field(repr=False)
 
-    def size(self, r: Any) -> Any:
+    @overload
+    def size(self, r: float) -> float: ...
+    @overload
+    def size(self, r: Sequence[float] | np.ndarray) -> np.ndarray: ...
+    def size(self, r: float | Sequence[float] | np.ndarray) -> float | np.ndarray:
         """The null rejection rate, at strength r (infinity included), of the valid test that attains `lower`."""
         if np.asarray(r).dtype.kind == "f":
             r = np.minimum(r, 1e12)
-        r = np.minimum(checks.finite("r", r, low=0), 1e12)
-        pieces = np.array_split(r.ravel(), 1 + r.size // 4096)
-        return np.concatenate([self._size(piece) for piece in pieces]).reshape(r.shape)[()]
+        strengths = np.minimum(checks.finite("r", r, low=0), 1e12)
+        pieces = np.array_split(strengths.ravel(), 1 + strengths.size // 4096)
+        return np.concatenate([self._size(piece) for piece in pieces]).reshape(strengths.shape)[()]
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Size against r, with the atoms marked; saved to `path` if one is given."""

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from oracles import assert_rate, assert_within_errors, draw_q, log_weighted_ratio, power_of, reference
@@ -108,6 +110,22 @@ def test_an_unfinished_search_says_so_and_its_bounds_hold(support):
         found = iv.least_favorable(5, 8.9443, 0.4 * np.pi, support=support, steps=1)
     assert not found.converged and found.lower <= exact.upper and exact.lower <= found.upper
     assert found.size(STRENGTHS).max() <= 0.05
+
+
+@pytest.mark.parametrize("support", ["mixture", "one-point"])
+@pytest.mark.parametrize("theta", [HARD[2], 0])
+def test_a_result_pickles(support, theta):
+    found = iv.least_favorable(*HARD[:2], theta, support=support)
+    copy = pickle.loads(pickle.dumps(found))
+    assert (copy.lower, copy.upper) == (found.lower, found.upper) and isinstance(copy.size(2.0), float)
+    np.testing.assert_array_equal(copy.size(STRENGTHS), found.size(STRENGTHS))
+
+
+def test_qmc_agrees_with_quadrature():
+    design = iv.Design.polar(5, 9, [0, 0.9])
+    curves = iv.envelope(design, "nonsimilar", method="qmc")
+    assert set(curves.to_frame().method) == {"qmc"}
+    assert_within_errors(curves, power_of(iv.envelope(design, "nonsimilar")))
 
 
 def test_size_figure_marks_the_atoms():

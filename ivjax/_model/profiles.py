@@ -1,0 +1,81 @@
+"""Conditional sizes that are linear in tau between equally spaced knots, and their null rejection rates."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics import chebyshev, quadrature
+from .._numerics.arrays import Array, namespace
+from .._numerics.compiler import stored
+from .densities import log_density_tau
+
+_ORDER = 4  # Gauss nodes between two knots.
+_MARGIN = 6.5  # tau lies this far to one side of its mean with probability below 1e-9.
+_STEP = 0.1  # The most between the values of r from which a supremum is bounded.
+_SUBDIVISIONS = 256
+
+
+class Profile(NamedTuple):
+    """It is zero outside the knots."""
+
+    k: int
+    knots: Array
+    levels: Array
+
+    def __call__(self, tau: np.ndarray) -> np.ndarray:
+        return np.interp(tau, self.knots, self.levels, left=0, right=0)
+
+    def size(self, r: Array) -> Array:
+        """The null rejection rate at each finite r."""
+        return (knot_masses(self.k, r, self.knots) * self.levels).sum(axis=1)
+
+    def supremum(self, widest: float) -> Array:
+        """A bound on the null rejection rate that holds at every r >= 0. The knots span `widest` at most.
+
+        The rate is a Gaussian smoothing of the profile, so its nth derivative in r is at most E|He_n| / 2 times
+        the profile's height: 0.49 for the second, and less than sqrt(6!) / 2 for the sixth. The sixth bounds the
+        error of a quintic through six values, and the second what can hide between the points at which that is
+        read. Beyond the range of r, tau all but never falls between the knots.
+        """
+        k = self.k
+        count = math.ceil(math.sqrt((math.sqrt(k) + widest + 2 * _MARGIN) ** 2 - k + 1) / _STEP)
+        start = jnp.sqrt(jnp.maximum(jnp.maximum(self.knots[0] - _MARGIN, 0) ** 2 - k, 0))
+        step = (jnp.sqrt((self.knots[-1] + _MARGIN) ** 2 - k + 1) - start) / count
+        rates = stored(self.size(start + step * np.arange(-2, count + 3)))
+        quintic = chebyshev.lagrange(np.arange(-2.0, 4), np.linspace(0, 1, _SUBDIVISIONS + 1))
+        highest = jnp.max(quintic @ jnp.stack([rates[first : first + count] for first in range(6)]))
+        interpolation = (0.5 * 1.5 * 2.5) ** 2 / (2 * math.sqrt(720)) * step**6
+        return highest + (interpolation + 0.49 / 8 * (step / _SUBDIVISIONS) ** 2 + 1e-9) * self.levels.max()
+
+
+def _log_densities(k: int, t: Array, knots: Array) -> Array:
+    """Of tau, by Gauss node, t and panel."""
+    nodes = quadrature.panels(np.array([0, 1]), _ORDER)[0]
+    return log_density_tau(k, t[:, None], knots[:-1] + (knots[1] - knots[0]) * nodes[:, None, None])
+
+
+def _hat_masses(densities: Array, knots: Array) -> tuple[Array, Array]:
+    """What each panel gives to the knot on its left, and to that on its right."""
+    nodes, weights = quadrature.panels(np.array([0, 1]), _ORDER)
+    left, right = (
+        (knots[1] - knots[0]) * sum(weight * part for weight, part in zip(weights * share, densities, strict=True))
+        for share in (1 - nodes, nodes)
+    )
+    return left, right
+
+
+def knot_masses(k: int, t: Array, knots: Array) -> Array:
+    """E[hat_i(tau)] at each t, where hat_i is one at knot i and falls linearly to zero at its neighbours."""
+    xp = namespace(t, knots)
+    left, right = _hat_masses(stored(xp.exp(_log_densities(k, t, knots))), knots)
+    return stored(xp.pad(left, ((0, 0), (0, 1))) + xp.pad(right, ((0, 0), (1, 0))))
+
+
+def log_knot_masses(k: int, t: Array, knots: Array) -> Array:
+    """Their logarithms, where they may underflow."""
+    log_densities = stored(_log_densities(k, t, knots))
+    largest, edge = log_densities.max(axis=0), jnp.full((len(t), 1), -jnp.inf)
+    left, right = (largest + jnp.log(part) for part in _hat_masses(jnp.exp(log_densities - largest), knots))
+    return jnp.logaddexp(jnp.hstack([left, edge]), jnp.hstack([edge, right]))
