@@ -72,12 +72,12 @@ def _expansion_for(b: float, *arrays: Array) -> _Expansion:
 # its result, but stops at a division; without one, the programs are half as large again.
 
 
-def _locate(series: _Expansion, x: Array) -> tuple[Array, Array]:
-    """q, and v R(v)."""
+def _locate(series: _Expansion, x: Array) -> tuple[Array, Array, Array]:
+    """q, 1 / (q + c), and v R(v). Divisions take most of the time, so one serves wherever it can."""
     c = series.shift
     q = namespace(x).sqrt(c * c + 4 * x)
-    total = q + c
-    return q, 4 * x / total * chebyshev.evaluate(series.remainder, 1 - 4 * c / total) / total
+    inverse = 1 / (q + c)
+    return q, inverse, 4 * x * inverse * chebyshev.evaluate(series.remainder, 1 - 4 * c * inverse) / (q + c)
 
 
 def slope(b: float, x: Array) -> Array:
@@ -90,10 +90,10 @@ def slope(b: float, x: Array) -> Array:
 
 def _log_ratio(b: float, x: Array, step: Array) -> Array:
     xp, series = namespace(x, step), _expansion_for(b, x, step)
-    q_start, start = _locate(series, x)
-    q_end, end = _locate(series, xp.maximum(x + step, 0))
+    q_start, inverse, start = _locate(series, x)
+    q_end, _, end = _locate(series, xp.maximum(x + step, 0))
     rise = 4 * step / (q_start + q_end)
-    return stored(rise - (b - 0.5) * elementary.log1p(rise / (q_start + series.shift)) + (end - start))
+    return stored(rise - (b - 0.5) * elementary.log1p(rise * inverse) + (end - start))
 
 
 _traced_log_ratio = jax.custom_jvp(_log_ratio, nondiff_argnums=(0,))
@@ -125,7 +125,7 @@ def log_scaled(b: float, y: Array) -> Array:
     """log 0F1(; b; y^2/4) - y for y >= 0, which grows only like log y."""
     series = _expansion_for(b, y)
     c = series.shift
-    q, remainder = _locate(series, y * y / 4)
+    q, _, remainder = _locate(series, y * y / 4)
     return c * c / (q + y) - c - (b - 0.5) * elementary.log((q + c) / (2 * c)) + remainder
 
 

@@ -152,8 +152,10 @@ def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
         )
         return update, jnp.where(length > 0, length * mean_shift, last_shift), count + 1
 
-    start = Boundary(threshold, tilt, jnp.full_like(cosines, request.ball), tilt, 0 * cosines, empty)
-    found = jax.lax.while_loop(lambda s: ~s[0].converged & (s[2] < _MAX_STEPS), iterate, (start, 0 * tau, 0))[0]
+    # With every part of the state tied to the row from the start, `vmap` traces the loop once and not three times.
+    zero = 0 * tau
+    start = Boundary(threshold, tilt + zero, jnp.full_like(cosines, request.ball + zero), zero, zero * cosines, empty)
+    found = jax.lax.while_loop(lambda s: ~s[0].converged & (s[2] < _MAX_STEPS), iterate, (start, zero, zero))[0]
     size = jnp.where(empty, 1, jnp.where(request.fixed, found.size, request.level))
     return found._replace(radii=jnp.where(empty, 0, found.radii), size=size)
 

@@ -125,8 +125,9 @@ def least_favourable_mixtures(rule: ConvexRule, alpha: float, members: np.ndarra
     width = 4 if len(members) > 1 else 1
     log_masses, levels, size, converged = devices.map_rows(_minimise, search, cells, batch=width, width=width)
     levels = levels * np.minimum(1, (alpha - LEVEL_FLOOR) / np.maximum(size, LEVEL_FLOOR))[:, None]
+    violations = np.maximum(size - alpha, 0).tolist()
     return [
-        Mixture(atoms[i], log_masses[i], Profile(k, knots[i], levels[i]), max(size[i] - alpha, 0), bool(converged[i]))
+        Mixture(atoms[i], log_masses[i], Profile(k, knots[i], levels[i]), violations[i], bool(converged[i]))
         for i in range(len(members))
     ]
 
