@@ -1,7 +1,9 @@
 """Power envelopes and optimal tests for instrumental-variables regression with weak instruments."""
 
 from . import special
-from ._inference.fit import Fit, fit, fit_arrays
+from ._inference.comparison import table
+from ._inference.fit import Fit
+from ._inference.fitting import fit, fit_arrays
 from ._model.design import Design, nearest_kronecker
 from ._numerics.errors import ConvergenceError, ConvergenceWarning, SizeWarning
 from ._power.api import envelope, least_favorable, power
@@ -46,4 +48,5 @@ __all__ = [
     "power",
     "power_function",
     "special",
+    "table",
 ]

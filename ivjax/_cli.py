@@ -17,13 +17,15 @@ import numpy as np
 
 from . import __version__
 from ._engines.options import checked
-from ._inference.fit import fit
+from ._inference.fitting import fit
 from ._model.design import MAX_K, Design
 from ._numerics import checks, devices
 from ._numerics.errors import ConvergenceError
 from ._power import envelopes
 from ._power.plan import Plan
+from ._procedures.registry import NAMED
 from ._report import files
+from ._report.curves import Curves
 
 
 class _Parser(argparse.ArgumentParser):
@@ -103,6 +105,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--small-sample", action="store_true", help="refer AR to the F distribution")
     add("--seed", type=int, default=0, help="seed of simulated p-values (default 0)")
     add("--plot", metavar="FILE", help="also draw p-values against beta0")
+    add("--power", metavar="FILE", help="also write power in this design: a figure, a .csv table or .json curves")
     add("--json", action="store_true", help="print JSON instead of text")
     return parser
 
@@ -122,6 +125,15 @@ def _clusters_last(argv: Sequence[str]) -> list[str]:
     return words
 
 
+def _write(curves: Curves, path: Path) -> None:
+    if path.suffix.lower() == ".csv":
+        files.write_atomically(path, curves.to_frame().to_csv(index=False).encode())
+    elif path.suffix.lower() == ".json":
+        curves.save(path)
+    else:
+        curves.plot(path)
+
+
 def _envelope(args: argparse.Namespace) -> None:
     from ._report.figures import MAX_PANELS
 
@@ -137,19 +149,28 @@ def _envelope(args: argparse.Namespace) -> None:
     for path in (table, figure, saved):
         files.require_writable_file("--out", path)
     curves = plan.run(True, args.checkpoint)
-    files.write_atomically(table, curves.to_frame().to_csv(index=False).encode())
-    curves.save(saved)
-    curves.plot(figure)
+    for path in (table, saved, figure):
+        _write(curves, path)
     if devices.is_first_process():
         print(f"{curves}\nWrote {table}, {figure} and {saved}")
 
 
-def _fit(args: argparse.Namespace) -> None:
-    if args.plot:
+def _output(flag: str, value: str | None, other_suffixes: tuple[str, ...] = ()) -> Path | None:
+    """A figure's path, checked before the work starts."""
+    if not value:
+        return None
+    if (path := files.as_path(flag, value)).suffix.lower() not in other_suffixes:
         from ._report.figures import image_format
 
-        image_format(path := files.as_path("--plot", args.plot))
-        files.require_writable_file("--plot", path)
+        image_format(path)
+    files.require_writable_file(flag, path)
+    return path
+
+
+def _fit(args: argparse.Namespace) -> None:
+    plot_file, power_file = _output("--plot", args.plot), _output("--power", args.power, (".csv", ".json"))
+    if power_file and power_file.resolve() == Path(args.file).resolve():
+        raise ValueError(f"--power {args.power!r} is the data file; name another")
     result = fit(
         args.formula,
         args.file,
@@ -162,13 +183,17 @@ def _fit(args: argparse.Namespace) -> None:
         weight_type=args.weight_type,
     )
     request = args.tests, args.beta0, args.level, args.small_sample
-    print(
+    report = (
         json.dumps(result.to_dict(*request, seed=args.seed), indent=2)
         if args.json
         else result.summary(*request, seed=args.seed)
     )
-    if args.plot:
-        result.plot(args.plot, tests=args.tests, level=args.level)
+    if power_file:  # Tests that exist only on data, such as the bootstrap, have no curve.
+        tests = [name for name in args.tests or () if name.lower() in map(str.lower, NAMED)]
+        _write(result.power(tests or None, args.beta0, level=args.level, seed=args.seed), power_file)
+    print(report)
+    if plot_file:
+        result.plot(plot_file, tests=args.tests, level=args.level)
 
 
 def _cache_compiled_programs() -> None:

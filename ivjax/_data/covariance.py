@@ -74,11 +74,11 @@ class Covariance:
             block = slice(start, start + step)
             yield (left[:, None, block] * right[:, block]).reshape(len(left) * len(right), -1)
 
-    def _one_way(self, left: np.ndarray, right: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
-        total = np.zeros((len(left) * len(right),) * 2)
+    def _one_way(self, left: np.ndarray, right: np.ndarray, codes: np.ndarray | None, whole: bool = True) -> np.ndarray:
+        total = np.zeros((len(left) * len(right),) * (1 + whole))
         for sums in self._sums(left, right, codes):
             sums = _window_sums(sums, self.lags + 1) if self.lags else sums
-            total += sums @ sums.T
+            total += sums @ sums.T if whole else np.einsum("ij,ij->i", sums, sums)
         return total / (self.lags + 1)
 
     def of_products(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -87,6 +87,15 @@ class Covariance:
             return self._one_way(left, right, self.groups[0] if self.groups else None), False
         first, second, shared = (self._one_way(left, right, codes) for codes in (*self.groups, crossed(*self.groups)))
         return _positive_difference(first + second, shared)
+
+    def variances(self, errors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The same for each entry of weights @ errors by itself, so that none is mended for another's sake."""
+        if len(self.groups) < 2:
+            return self._one_way(errors[None], weights, self.groups[0] if self.groups else None, False), False
+        ways = (*self.groups, crossed(*self.groups))
+        first, second, shared = (self._one_way(errors[None], weights, codes, False) for codes in ways)
+        negative = shared > first + second
+        return first + second - shared * ~negative, bool(negative.any())
 
 
 def _positive_difference(both: np.ndarray, shared: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from . import singularity
 from .collinearity import Factor, triangular_factor, triangular_inverse
 from .covariance import Covariance, choose_covariance
+from .exogenous import Exogenous
 from .labels import is_nested
 from .partialled import PartialledRows
 from .sample import Roles, Sample, describe_dropped
@@ -54,6 +55,12 @@ class ReducedForm:
     warnings: tuple[str, ...]  # doubts about the data
     notes: tuple[str, ...]  # for the summary alone
     rows: PartialledRows | None  # if the covariance is robust
+    exogenous: Exogenous
+
+    @property
+    def f_dof(self) -> int:
+        """The denominator degrees of freedom of a small-sample test."""
+        return self.clusters - 1 if self.clusters else self.dof
 
     @property
     def metric(self) -> np.ndarray:
@@ -61,8 +68,8 @@ class ReducedForm:
         return self.omega if self.omega_rank == len(self.omega) else self.omega + self.r.T @ self.r / self.n
 
 
-def _partial_out_constants(sample: Sample) -> tuple[np.ndarray, Factor, int]:
-    """The weighted data net of the intercept or fixed effects, their factor, and the rank removed."""
+def _partial_out_constants(sample: Sample) -> tuple[np.ndarray, Factor, int, np.ndarray]:
+    """The weighted data net of the intercept or fixed effects, their factor, the rank removed, and the means."""
     weights, effects = sample.rows.weights, sample.rows.effects
     n = sample.rows.n
     with np.errstate(over="ignore", invalid="ignore"):
@@ -87,7 +94,7 @@ def _partial_out_constants(sample: Sample) -> tuple[np.ndarray, Factor, int]:
         rank = absorbed_rank(effects)
     elif not sample.intercept:
         values = sample.values if weights is None else sample.values * np.sqrt(weights)[:, None]
-    return values, Factor(triangular_factor(values), spread, size), rank
+    return values, Factor(triangular_factor(values), spread, size), rank, means
 
 
 def _drop_redundant(factor: Factor, candidates: int) -> tuple[Factor, list[int], int | None]:
@@ -177,7 +184,7 @@ def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = 
     """Drop redundant controls and instruments, and estimate the reduced form and its covariance."""
     n, p, names = sample.rows.n, len(sample.endogenous), sample.names
     covariance = choose_covariance(cov, lags, sample.rows)
-    values, factor, constants = _partial_out_constants(sample)
+    values, factor, constants, means = _partial_out_constants(sample)
     factor, kept, redundant = _drop_redundant(factor, len(names) - p - 1)
     controls = sum(place < len(sample.controls) for place in kept)
     k = len(kept) - controls - p - 1
@@ -199,7 +206,8 @@ def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = 
     independent, triangle = _independent_first(factor, list(identities))
     z = slice(controls, controls + k)
     rotation, root_zz = _polar(triangle[z, z])
-    loadings = triangle[controls:, [-1, *range(controls + k, controls + k + p)]]
+    responses = [-1, *range(z.stop, z.stop + p)]
+    loadings = triangle[controls:, responses]
     root_omega = loadings[k:] / np.sqrt(dof)
     omega = root_omega.T @ root_omega
     rows, warnings = None, sample.rows.warnings
@@ -231,6 +239,7 @@ def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = 
         sigma = (sigma + sigma.T) / 2
 
     intercept = ("Intercept",) if sample.intercept and not sample.rows.effects else ()
+    constant_row = np.sqrt(n) * np.append(1, means[kept][[*range(z.stop), *responses]]) if intercept else None
     return ReducedForm(
         r=rotation.T @ loadings[:k],
         omega=omega,
@@ -256,4 +265,5 @@ def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = 
         warnings=warnings,
         notes=_nested_dummies(sample, covariance, cluster_dof),
         rows=rows,
+        exogenous=Exogenous(triangle[: z.stop, : z.stop], triangle[: z.stop, responses], loadings[k:], constant_row),
     )

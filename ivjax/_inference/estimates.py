@@ -15,21 +15,27 @@ def _whitened(r: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return r @ basis, basis
 
 
-def k_class(form: ReducedForm) -> dict[str, np.ndarray]:
-    """2SLS, LIML and Fuller's estimator with constant 1."""
-    scale = np.sqrt(np.diag(form.omega))
-    r, omega = form.r / scale, form.omega / np.outer(scale, scale)
-    liml = 0.0
-    if len(r) >= len(omega):
-        whitened, basis = _whitened(r, form.metric / np.outer(scale, scale))
+def kappas(form: ReducedForm) -> dict[str, float]:
+    """The multiple of omega that each estimator takes from R'R. Fuller's has the constant 1."""
+    scale, liml = np.sqrt(np.diag(form.omega)), 0.0
+    if len(form.r) >= len(scale):
+        whitened, basis = _whitened(form.r / scale, form.metric / np.outer(scale, scale))
         _, values, right = np.linalg.svd(whitened, full_matrices=False)
-        liml = values[-1] ** 2 / (right[-1] @ basis.T @ omega @ basis @ right[-1])
+        b = basis @ right[-1] / scale
+        liml = float(values[-1] ** 2 / (b @ form.omega @ b))
+    return {"2SLS": 0.0, "LIML": liml, "Fuller": liml - 1}
 
-    def estimate(kappa: float) -> np.ndarray:
-        moments = r.T @ r - kappa * omega
-        return np.linalg.lstsq(moments[1:, 1:], moments[1:, 0], rcond=None)[0] * scale[0] / scale[1:]
 
-    return {"2SLS": estimate(0.0), "LIML": estimate(liml), "Fuller": estimate(liml - 1)}
+def k_class_moments(form: ReducedForm, kappa: float) -> tuple[np.ndarray, np.ndarray]:
+    """R'R - kappa omega in the units of the errors, and those units."""
+    scale = np.sqrt(np.diag(form.omega))
+    r = form.r / scale
+    return r.T @ r - kappa * (form.omega / np.outer(scale, scale)), scale
+
+
+def k_class(form: ReducedForm, kappa: float) -> np.ndarray:
+    moments, scale = k_class_moments(form, kappa)
+    return np.linalg.lstsq(moments[1:, 1:], moments[1:, 0], rcond=None)[0] * scale[0] / scale[1:]
 
 
 def wald(form: ReducedForm, b: np.ndarray, axes: np.ndarray) -> float:
@@ -61,8 +67,8 @@ def effective_f(form: ReducedForm) -> float:
     return float(form.r[:, 1] @ form.r[:, 1] / variance) if variance > SINGULAR * form.omega[1, 1] else np.inf
 
 
-def standard_errors(form: ReducedForm, beta: np.ndarray) -> np.ndarray:
-    """The conventional ones. They are unreliable with weak instruments, and only set the scale of figures."""
+def figure_scales(form: ReducedForm, beta: np.ndarray) -> np.ndarray:
+    """Homoskedastic standard errors, kept finite where the first stage vanishes."""
     b, scale = np.append(1, -beta), np.sqrt(np.diag(form.omega))[1:]
     first_stage = form.r[:, 1:] / scale
     return np.sqrt(b @ form.omega @ b * np.diag(np.linalg.inv(first_stage.T @ first_stage + np.eye(len(beta))))) / scale

@@ -1,5 +1,6 @@
 """Running several tests for a summary, and what a reader must be told beside them."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -7,8 +8,9 @@ import numpy as np
 
 from .._numerics.errors import ConvergenceError
 from .._report.inference_results import ConfidenceSet, TestResult
-from . import catalogue, estimates
+from . import catalogue, estimates, subvector, two_step
 from .procedure import Procedure
+from .regressions import MENDED
 from .sample_statistics import SampleStatistics
 
 Row = tuple[TestResult, dict[str, ConfidenceSet]]  # The sets are keyed by regressor.
@@ -19,6 +21,7 @@ class Findings(NamedTuple):
     level: float
     rows: list[Row]
     notes: list[str]
+    subvector: dict[str, dict[str, ConfidenceSet]]  # With several regressors: by test, and then by regressor.
 
 
 def _notes(statistics: SampleStatistics, procedures: list[Procedure], by_default: bool) -> list[str]:
@@ -31,22 +34,64 @@ def _notes(statistics: SampleStatistics, procedures: list[Procedure], by_default
                 f"That does not show the instruments to be strong{'; see the effective F' * (statistics.p == 1)}."
             )
     notes += [doubt for procedure in procedures if (doubt := procedure.size_doubt) is not None][:1]
+    structural = statistics.structural["2SLS"]
+    if structural.endogenous.mended:
+        notes.append(MENDED)
+    if statistics.k > statistics.p and (doubt := structural.overidentification_doubt) is not None:
+        notes.append(doubt)
     names = [procedure.name for procedure in procedures]
     if by_default and "CQLR" in names and "CLR" not in names:
         notes.append("CLR is slow with this many instruments, so ask for it by name. CQLR can have far less power.")
     return notes
 
 
+def _is_subvector(procedure: Procedure) -> bool:
+    """Whether the test has a form for one coefficient among several."""
+    statistics = procedure.statistics
+    homoskedastic_form = statistics.homoskedastic and procedure.name in subvector.NAMES
+    return statistics.p > 1 and (homoskedastic_form or procedure.name == two_step.NAME)
+
+
+def sets_of(procedure: Procedure, level: float, small_sample: bool) -> dict[str, ConfidenceSet]:
+    """Each regressor's set, from the subvector form of the test if it has one."""
+    if _is_subvector(procedure):
+        return catalogue.for_each(procedure.statistics, procedure.name, small_sample).sets(level)
+    return labelled(procedure, procedure.sets(level))
+
+
+def labelled(procedure: Procedure, sets: dict[str, ConfidenceSet]) -> dict[str, ConfidenceSet]:
+    """A projection must not pass for the subvector set of the same name."""
+    if len(sets) == 1 or procedure.name != "AR":
+        return sets
+    return {name: dataclasses.replace(found, test="projected AR") for name, found in sets.items()}
+
+
 def gather(
-    statistics: SampleStatistics, procedures: list[Procedure], by_default: bool, beta0: np.ndarray, level: float
+    statistics: SampleStatistics,
+    procedures: list[Procedure],
+    by_default: bool,
+    beta0: np.ndarray,
+    level: float,
+    small_sample: bool,
 ) -> Findings:
     rows, notes = [], _notes(statistics, procedures, by_default)
+    alone = [each for each in procedures if _is_subvector(each) and each.name != "AR"]
+    if by_default and statistics.p > 1 and not statistics.homoskedastic and "AR" in [each.name for each in procedures]:
+        quick = statistics.k <= catalogue.MAX_K_FOR_LC and statistics.p <= catalogue.MAX_P_FOR_LC
+        if quick and level >= two_step.LEAST_LEVEL:
+            alone.append(catalogue.for_each(statistics, two_step.NAME, small_sample))
+        else:
+            notes.append("For one coefficient's set without the loss from projection, ask for LC by name.")
     for each in procedures:
+        if isinstance(each, subvector.EachCoefficient):
+            continue
         try:
-            rows.append((each.result(beta0), each.sets(level) if statistics.p == 1 or each.has_projection else {}))
+            sets = each.sets(level) if statistics.p == 1 or each.has_projection else {}
+            rows.append((each.result(beta0), labelled(each, sets)))
         except (ValueError, ConvergenceError) as error:
             # A simulated test that nobody asked for must not cost the rest, as at an extreme level.
             if not (by_default and each.simulated):
                 raise
             notes.append(f"{each.name} is left out: {error}.")
-    return Findings(tuple(beta0.tolist()), level, rows, notes)
+    subvector_sets = {each.name: sets_of(each, level, small_sample) for each in alone}
+    return Findings(tuple(beta0.tolist()), level, rows, notes, subvector_sets)

@@ -14,7 +14,7 @@ from .._regions.rules import InvariantRule, Outcome, VectorRule
 from . import projection, search, sets
 from .circle import Intervals
 from .procedure import Procedure
-from .sample_statistics import directions
+from .sample_statistics import ar_critical, directions
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class RuleProcedure(Procedure):
                 raise refusal(f"the {test.name} test", statistics.setting(beta0))
             raise ValueError(
                 f"with p={statistics.p} regressors the {test.name} test needs cov='homoskedastic'; "
-                f"under cov={statistics.form.cov!r} use AR"
+                f"under cov={statistics.form.cov!r} use AR, LM or CQLR-kron, or LC for one coefficient"
             )
         return rule_for(test, statistics.setting(beta0, self.robust_invariant))
 
@@ -67,10 +67,7 @@ class RuleProcedure(Procedure):
     @property
     def f_dof(self) -> int | None:
         """The denominator degrees of freedom, if the statistic is referred to F."""
-        form = self.statistics.form
-        return (
-            (form.clusters - 1 if form.clusters else form.dof) if self.small_sample and self.is_anderson_rubin else None
-        )
+        return self.statistics.form.f_dof if self.small_sample and self.is_anderson_rubin else None
 
     @property
     def has_projection(self) -> bool:
@@ -81,7 +78,7 @@ class RuleProcedure(Procedure):
         return self.statistics.size_doubt(self.f_dof)
 
     def _ar_critical(self, alpha: float) -> float:
-        return self.statistics.ar_critical(alpha, self.f_dof)
+        return ar_critical(self.statistics.k, alpha, self.f_dof)
 
     def _invariant_rule(self, beta0: np.ndarray) -> tuple[InvariantRule, np.ndarray]:
         """One rule for all the rows of `beta0`, and each row's member."""

@@ -1,11 +1,13 @@
 """Choosing where to evaluate p-values for a figure."""
 
+import contextlib
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._numerics import checks
+from .._numerics.errors import ConvergenceError
 from . import estimates
 from .circle import Intervals
 from .procedure import Procedure
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
 def _view(statistics: SampleStatistics, index: int, pieces: Intervals) -> tuple[float, float]:
     """A range that holds LIML and those ends of the sets that are not far out of scale."""
     liml = statistics.estimates["LIML"]
-    centre, error = liml[index], estimates.standard_errors(statistics.form, liml)[index]
+    centre, error = liml[index], estimates.figure_scales(statistics.form, liml)[index]
     shown = [end for piece in pieces for end in piece if abs(end - centre) < 15 * error] + [
         centre - 2.5 * error,
         centre + 2.5 * error,
@@ -26,17 +28,43 @@ def _view(statistics: SampleStatistics, index: int, pieces: Intervals) -> tuple[
     return min(shown) - 0.2 * np.ptp(shown), max(shown) + 0.2 * np.ptp(shown)
 
 
+def _pieces(procedure: Procedure, level: float) -> Intervals:
+    """A set that cannot be found, as at a level beyond the draws, must not cost its curve."""
+    with contextlib.suppress(ValueError, ConvergenceError):
+        return procedure.accepted(1 - level)
+    return []
+
+
+def _whole_grid(procedures: list[Procedure], references: list[Procedure], level: float) -> tuple[np.ndarray, Intervals]:
+    """Null values across every bounded piece of the sets; and the main view, if some piece lies far beyond it."""
+    statistics, slow = procedures[0].statistics, any(procedure.simulated for procedure in procedures)
+    found = {each.name: each for each in (*references, *procedures)}
+    sets = {name: _pieces(each, level) for name, each in found.items()}
+    main = _view(statistics, 0, [piece for pieces in sets.values() for piece in pieces])
+    bounded = np.reshape(
+        [piece for each in procedures for piece in sets[each.name] if np.isfinite(piece).all()], (-1, 2)
+    )
+    centre, half = np.mean(main), np.ptp(main) / 2
+    reach = np.arcsinh((np.append(main, bounded) - centre) / half)
+    ends = np.min(reach[2:] - 0.1, initial=reach[0]), np.max(reach[2:] + 0.1, initial=reach[1])
+    grid = centre + half * np.sinh(np.linspace(*ends, 81 if slow else 241))
+    # A narrow piece, with its flanks, needs points of its own.
+    narrow = bounded[np.ptp(np.searchsorted(grid, bounded), axis=1) < 8]
+    within = narrow[:, :1] + np.diff(narrow) * np.linspace(-0.5, 1.5, 17)
+    grid = np.concatenate([grid, within.ravel(), statistics.estimates["LIML"]])
+    return grid, [main] if np.ptp(grid) > 8 * half else []
+
+
 def p_value_figure(procedures: list[Procedure], references: list[Procedure], level: float, beta0: Any) -> "Figure":
     from .._report import figures
 
     statistics = procedures[0].statistics
+    main: Intervals = []
     if beta0 is None:
-        view = _view(statistics, 0, [piece for each in references for piece in each.accepted(1 - level)])
-        count = 81 if any(procedure.simulated for procedure in procedures) else 241
-        beta0 = np.append(np.linspace(*view, count), statistics.estimates["LIML"])
+        beta0, main = _whole_grid(procedures, references, level)
     grid = np.sort(checks.grid("beta0", beta0))
     curves = {procedure.name: procedure.outcomes(grid[:, None]).pvalue for procedure in procedures}
-    return figures.p_value_curves(grid, curves, level, statistics.form.endogenous[0])
+    return figures.p_value_curves(grid, curves, level, statistics.form.endogenous[0], *main)
 
 
 def region_figure(procedures: list[Procedure], references: list[Procedure], level: float, beta0: Any) -> "Figure":

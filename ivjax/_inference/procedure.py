@@ -46,7 +46,8 @@ class Procedure(abc.ABC):
         """With several regressors, the values of one coefficient that the joint region holds."""
         raise ValueError(
             f"the {self.name} confidence set exists only for one endogenous regressor (p = 1), not "
-            f"p={self.statistics.p}; use 'AR' for each coefficient's projected set, or plot() for the joint region"
+            f"p={self.statistics.p}; pass coefficient= with {'CLR' if self.statistics.homoskedastic else 'LC'} for one "
+            "coefficient's set, or use 'AR' for the projected sets or plot() for the joint region"
         )
 
     def result(self, beta0: np.ndarray) -> TestResult:

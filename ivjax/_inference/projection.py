@@ -7,6 +7,7 @@ from .._numerics import quadrature
 from . import search
 from .circle import Circle, Intervals
 from .sample_statistics import SampleStatistics
+from .split import Split
 
 
 def _split(statistics: SampleStatistics, index: int) -> tuple[list[int], list[int], Circle]:
@@ -15,17 +16,21 @@ def _split(statistics: SampleStatistics, index: int) -> tuple[list[int], list[in
     return own, others, Circle.of(statistics.form.metric[np.ix_(own, own)])
 
 
-def _homoskedastic(statistics: SampleStatistics, index: int, critical: float) -> Intervals:
-    """The region is a quadric, and its shadow a Schur complement (Dufour and Taamouti 2005)."""
-    (own, others, circle), form = _split(statistics, index), statistics.form
-    basis = np.diag(np.diag(form.omega) ** -0.5)
-    basis[np.ix_(own, own)] = circle.axes
-    quadric = basis.T @ (form.r.T @ form.r - critical * form.omega) @ basis
-    nuisance, cross = quadric[np.ix_(others, others)], quadric[np.ix_(others, own)]
-    if np.linalg.eigvalsh(nuisance)[0] <= 0:
+def shadow(quadric: np.ndarray, circle: Circle) -> Intervals:
+    """Where a quadratic form can be negative, given its first two coordinates, which are the circle's.
+
+    That is a Schur complement's sign (Dufour and Taamouti 2005).
+    """
+    nuisance, cross = quadric[2:, 2:], quadric[2:, :2]
+    if np.any(np.linalg.eigvalsh(nuisance) <= 0):
         return [(-np.inf, np.inf)]
-    values, vectors = np.linalg.eigh(quadric[np.ix_(own, own)] - cross.T @ np.linalg.solve(nuisance, cross))
+    values, vectors = np.linalg.eigh(quadric[:2, :2] - cross.T @ np.linalg.solve(nuisance, cross))
     return circle.arc(np.arctan2(vectors[1, 0], vectors[0, 0]), -values[0], values[1])
+
+
+def _homoskedastic(statistics: SampleStatistics, index: int, critical: float) -> Intervals:
+    split = Split.of(statistics.form, statistics.form.endogenous[index])
+    return shadow(split.r.T @ split.r - critical * split.omega, split.circle)
 
 
 def _robust(statistics: SampleStatistics, index: int, critical: float) -> Intervals:

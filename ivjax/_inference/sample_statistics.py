@@ -14,6 +14,7 @@ from .._numerics import extrema
 from .._numerics.arrays import matrix_power
 from . import estimates, leverage
 from .circle import Circle
+from .regressions import Structural
 
 # Added, in units of the errors' variance, to a singular covariance. Statistics that have a limit as it
 # vanishes are then within rounding error of that limit, and only those are offered.
@@ -24,6 +25,11 @@ def directions(beta0: np.ndarray) -> np.ndarray:
     """A multiple of (1, -beta0) for each row, safe to square."""
     b = np.hstack([np.ones((len(beta0), 1)), -beta0])
     return b / np.abs(b).max(axis=1, keepdims=True)
+
+
+def ar_critical(k: int, alpha: float, f_dof: int | None) -> float:
+    """For Q_S: from F with these degrees of freedom, or from chi-square."""
+    return k * scipy.special.fdtri(k, f_dof, 1 - alpha) if f_dof else scipy.special.chdtri(k, alpha)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,8 +74,14 @@ class SampleStatistics:
         return Covariance(self.sigma, self.form.n)
 
     @functools.cached_property
+    def structural(self) -> dict[str, Structural]:
+        form = self.form
+        kappas = estimates.kappas(form)
+        return {name: Structural(form, kappa, estimates.k_class(form, kappa)) for name, kappa in kappas.items()}
+
+    @property
     def estimates(self) -> dict[str, np.ndarray]:
-        return estimates.k_class(self.form)
+        return {name: each.beta for name, each in self.structural.items()}
 
     @functools.cached_property
     def circle(self) -> Circle:
@@ -87,17 +99,13 @@ class SampleStatistics:
     def _variance(self, b: np.ndarray) -> np.ndarray:
         return self.between(b, b)
 
-    def ar_critical(self, alpha: float, f_dof: int | None) -> float:
-        """For Q_S: from F with these degrees of freedom, or from chi-square."""
-        return self.k * scipy.special.fdtri(self.k, f_dof, 1 - alpha) if f_dof else scipy.special.chdtri(self.k, alpha)
-
     @functools.cached_property
     def _approximations(self) -> list[leverage.Wishart]:
         return leverage.approximations(self.form)
 
     def likely_size(self, f_dof: int | None = None) -> float:
         """About how often a 5% AR test would reject a true null on data like these."""
-        critical = self.ar_critical(leverage.LEVEL, f_dof)
+        critical = ar_critical(self.k, leverage.LEVEL, f_dof)
         return max((each.size(critical) for each in self._approximations), default=leverage.LEVEL)
 
     def size_doubt(self, f_dof: int | None) -> str | None:

@@ -1,14 +1,28 @@
 """A fit in words, and as plain data."""
 
+import contextlib
+import dataclasses
 import math
 import re
-import textwrap
+
+import numpy as np
 
 from .._data.reduced_form import ReducedForm
-from .._report.inference_results import ConfidenceSet, TestResult, Text
-from .findings import Findings, Row
-
-_WIDTH = 96
+from .._report import layout
+from .._report.inference_results import (
+    NOT_ROBUST,
+    ConfidenceSet,
+    NonrobustResult,
+    NonrobustSet,
+    Overidentification,
+    TestResult,
+    Text,
+    TwoStepSet,
+)
+from .._report.layout import Facts, Grid
+from . import estimates, strength
+from .findings import Findings
+from .sample_statistics import SampleStatistics
 
 
 def _explanation(found: ConfidenceSet, name: str) -> str | None:
@@ -30,16 +44,11 @@ def _explanation(found: ConfidenceSet, name: str) -> str | None:
     return None
 
 
-def _table(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
-
-
 def _names(names: tuple[str, ...]) -> str:
     return ", ".join(names[:20]) + f" and {len(names) - 20} more" * (len(names) > 20) if names else "none"
 
 
-def _specification(form: ReducedForm) -> dict[str, str]:
+def specification(form: ReducedForm) -> dict[str, str]:
     roles = form.roles
     facts = {
         "Fixed effects": ", ".join(roles.absorb),
@@ -51,69 +60,101 @@ def _specification(form: ReducedForm) -> dict[str, str]:
     return {label: value for label, value in facts.items() if value}
 
 
-def _results(form: ReducedForm, rows: list[Row], level: float) -> list[str]:
-    single = len(form.endogenous) == 1
-    table = [["Test", "Statistic", "p-value", f"{100 * level:g}% confidence set" if single else ""]]
-    for result, found in rows:
-        p = f"{result.pvalue:.4g}" + f" (se {result.error:.1g})" * (result.error > 0)
-        if result.error == result.pvalue > 0:  # Too small for the draws to resolve.
-            p = f"< {result.pvalue:.2g}"
-        table.append([result.test, f"{result.statistic:.5g}", p, str(found[form.endogenous[0]]) if single else ""])
-    projections = [[name, str(one)] for _, found in rows for name, one in found.items() if not single]
-    if not projections:
-        return ["", *_table(table)] if rows else []
-    return ["", *_table(table), "", *_table([["Coefficient", f"{100 * level:g}% projected AR set"], *projections])]
-
-
-def text(form: ReducedForm, estimates: dict[str, list[float]], strength: dict[str, float], findings: Findings) -> Text:
+def _model(form: ReducedForm) -> Facts:
     causes = ", ".join(f"{cause}: {count}" for cause, count in form.dropped_rows_by_cause.items())
-    beta0, level, rows, notes = findings
-    null = " and ".join(f"beta({name}) = {value:g}" for name, value in zip(form.endogenous, beta0, strict=True))
     facts = {
         "Outcome": form.outcome,
         "Endogenous": _names(form.endogenous),
         "Instruments": f"{_names(form.instruments)} (k = {len(form.instruments)})",
         "Controls": _names(form.controls),
-        **_specification(form),
+        **specification(form),
         "Rows": f"n = {form.n}; {form.dropped_rows} dropped" + f" ({causes})" * bool(causes),
-        "Columns dropped": "; ".join(f"{name} ({why})" for name, why in form.dropped_columns.items()) or "none",
-        **{label: f"{value:.2f}" for label, value in strength.items()},
-        "Hypothesis": f"H0: {null}",
     }
-    lines = [
-        textwrap.fill(value, _WIDTH, initial_indent=f"{label:<17}", subsequent_indent=" " * 17, break_long_words=False)
-        for label, value in facts.items()
-    ]
-    lines += [
-        "",
-        *_table(
-            [["Estimate", *form.endogenous]]
-            + [[name, *(f"{v:.6g}" for v in values)] for name, values in estimates.items()]
-        ),
-    ]
-    lines += _results(form, rows, level)
-    notes = notes + [note for _, found in rows for name, one in found.items() if (note := _explanation(one, name))]
-    wrapped = [textwrap.fill(note, _WIDTH, break_on_hyphens=False) for note in notes]
-    return Text("\n".join(lines + [""] * bool(notes) + wrapped))
+    if form.dropped_columns:
+        facts["Columns dropped"] = "; ".join(f"{name} ({why})" for name, why in form.dropped_columns.items())
+    return Facts(facts)
+
+
+def _estimates(statistics: SampleStatistics) -> Grid:
+    rows = [["Estimate (se)", *statistics.structural]]
+    for place, name in enumerate(statistics.form.endogenous):
+        terms = [each.endogenous for each in statistics.structural.values()]
+        rows.append([name, *(f"{each.estimates[place]:.6g} ({each.errors[place]:.4g})" for each in terms)])
+    return Grid(rows)
+
+
+def _overidentification(statistics: SampleStatistics) -> Overidentification | None:
+    with contextlib.suppress(ValueError):
+        return statistics.structural["2SLS"].overidentification()
+    return None
+
+
+def _diagnostics(statistics: SampleStatistics) -> list[str]:
+    found, conventional = _overidentification(statistics), f"These standard errors are {NOT_ROBUST}"
+    if found is not None:
+        conventional += f", and nor is {found.test}'s J of {found.statistic:.3g} (p = {found.pvalue:.2g})"
+    return [f"{conventional}.", strength.sentence(statistics)]
+
+
+def _shown(found: ConfidenceSet) -> str:
+    if isinstance(found, TwoStepSet):
+        return f"{found}, distortion {found.distortion:.2f}"
+    return f"{found}, {found.note}" if isinstance(found, NonrobustSet) else str(found)
+
+
+def _tests(form: ReducedForm, findings: Findings) -> list[layout.Block]:
+    if not findings.rows:
+        return []
+    single = len(form.endogenous) == 1
+    null = " and ".join(
+        f"beta({name}) = {value:g}" for name, value in zip(form.endogenous, findings.beta0, strict=True)
+    )
+    heading = "Test of H0: " + null if single else "Joint test"
+    table = [[heading, "Statistic", "p-value"] + [f"{100 * findings.level:g}% confidence set"] * single]
+    for result, found in findings.rows:
+        p = f"{result.pvalue:.4g}" + f" (se {result.error:.1g})" * (result.error > 0)
+        if result.error == result.pvalue > 0:  # Too small to resolve.
+            p = f"< {result.pvalue:.2g}"
+        table.append([result.test, f"{result.statistic:.5g}", p] + [_shown(one) for one in found.values() if single])
+    return [Grid(table)] if single else [Facts({"Hypothesis": f"H0: {null}"}), Grid(table)]
+
+
+def text(statistics: SampleStatistics, findings: Findings) -> Text:
+    form, groups = statistics.form, [*findings.subvector.values(), *(found for _, found in findings.rows)]
+    sets = [(name, group[name]) for name in form.endogenous for group in groups if group]
+    blocks = [_model(form), _estimates(statistics), _diagnostics(statistics), *_tests(form, findings)]
+    if statistics.p > 1 and sets:
+        header = ["Coefficient", "Test", f"{100 * findings.level:g}% confidence set"]
+        blocks.append(Grid([header, *([name, found.test, _shown(found)] for name, found in sets)]))
+    return layout.page([*blocks, findings.notes + [note for name, one in sets if (note := _explanation(one, name))]])
 
 
 def _number(value: float | None) -> float | str | None:
     return value if value is None or math.isfinite(value) else str(value)
 
 
+def _sets_record(found: dict[str, ConfidenceSet]) -> dict[str, object]:
+    """With several regressors, each entry is a dict by regressor."""
+    entries: dict[str, dict[str, object]] = {
+        "intervals": {name: [list(map(_number, piece)) for piece in one.intervals] for name, one in found.items()},
+        "distortion": {name: one.distortion for name, one in found.items() if isinstance(one, TwoStepSet)},
+    }
+    return {key: each if len(each) > 1 else next(iter(each.values())) for key, each in entries.items() if each}
+
+
 def _test_record(result: TestResult, found: dict[str, ConfidenceSet]) -> dict[str, object]:
     entry: dict[str, object] = {"statistic": _number(result.statistic), "pvalue": result.pvalue, "error": result.error}
-    ends = {name: [list(map(_number, piece)) for piece in one.intervals] for name, one in found.items()}
-    if ends:
-        entry["intervals"] = ends if len(ends) > 1 else next(iter(ends.values()))
-    return entry
+    return entry | _sets_record(found) | ({"note": result.note} if isinstance(result, NonrobustResult) else {})
 
 
-def record(
-    form: ReducedForm, estimates: dict[str, list[float]], strength: dict[str, float | None], findings: Findings
-) -> dict[str, object]:
+def record(statistics: SampleStatistics, findings: Findings) -> dict[str, object]:
     """Fit for strict JSON, which has no infinity: it becomes the string "inf" or "-inf"."""
-    single = len(form.endogenous) == 1
+    form, single, structural = statistics.form, statistics.p == 1, statistics.structural
+    terms, overidentification = structural["2SLS"].terms, _overidentification(statistics)
+
+    def by_regressor(values: np.ndarray) -> float | list[float]:
+        return values.item() if single else values.tolist()
+
     return {
         "outcome": form.outcome,
         "endogenous": form.endogenous,
@@ -129,8 +170,18 @@ def record(
         "k": len(form.instruments),
         "beta0": findings.beta0[0] if single else findings.beta0,
         "level": findings.level,
-        "estimates": {name: values[0] if single else values for name, values in estimates.items()},
-        **{name: _number(value) for name, value in strength.items()},
+        "estimates": {name: by_regressor(each.beta) for name, each in structural.items()},
+        "std_errors": {name: by_regressor(each.endogenous.errors) for name, each in structural.items()},
+        "coefficients": {
+            name: {"estimate": estimate, "std_error": error}
+            for name, estimate, error in zip(terms.names, terms.estimates.tolist(), terms.errors.tolist(), strict=True)
+        },
+        "first_stage_f": _number(estimates.rank_statistic(form)),
+        "effective_f": _number(estimates.effective_f(form)) if single else None,
+        "effective_f_critical": strength.effective_f_critical(statistics) if single else None,
+        "conditional_f": {name: _number(value) for name, value in strength.conditional_f(form).items()},
+        "overidentification": overidentification and dataclasses.asdict(overidentification),
         "tests": {result.test: _test_record(result, found) for result, found in findings.rows},
+        "subvector": {test: _sets_record(found) for test, found in findings.subvector.items()},
         "notes": findings.notes,
     }

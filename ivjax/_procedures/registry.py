@@ -13,6 +13,7 @@ from .likelihood_ratio import KroneckerQuasiLikelihoodRatio, LikelihoodRatio
 from .linear_combination import LinearCombination
 from .pstar import PStar
 from .score import Score
+from .wald import AdjustedT, Wald
 from .wap import WAP
 from .weights import named_weight
 
@@ -24,6 +25,8 @@ _TESTS = [
     KroneckerQuasiLikelihoodRatio("CQLR-kron"),
     LinearCombination(),
     IntegratedLikelihood(),
+    Wald(),
+    AdjustedT(),
     *(PStar(form) for form in ("P*", "P*B", "P*2004")),
     *(Score(name, side) for name, side in (("LM1", 1), ("LM1-less", -1))),
     *(OneSidedLikelihoodRatio(name, side) for name, side in (("CLR1", 1), ("CLR1-less", -1))),

@@ -198,14 +198,36 @@ def size_against_strength(
     return figure
 
 
-def p_value_curves(beta0: np.ndarray, curves: dict[str, np.ndarray], level: float, name: str) -> Figure:
+def _compress_beyond(axis: Axes, main: tuple[float, float], beta0: np.ndarray) -> None:
+    """A scale that is about linear across `main`, and logarithmic far from it."""
+    centre, half = (main[0] + main[1]) / 2, (main[1] - main[0]) / 2
+
+    def forward(x: Any) -> Any:
+        return np.arcsinh((x - centre) / half)
+
+    def backward(u: Any) -> Any:
+        return centre + half * np.sinh(np.clip(u, -500, 500))
+
+    axis.set_xscale("function", functions=(forward, backward))
+    places = np.linspace(forward(beta0[0]), forward(beta0[-1]), 15)[1::2]
+    digits = np.ceil(-np.log10(half * np.cosh(places) * (places[1] - places[0]) / 3)).astype(int)
+    ticks = [round(float(x), int(count)) + 0.0 for x, count in zip(backward(places), digits, strict=True)]
+    axis.set_xticks(ticks, [f"{x:.12g}".replace("-", "−") for x in ticks])
+    axis.set_xlim(beta0[0], beta0[-1])
+
+
+def p_value_curves(
+    beta0: np.ndarray, curves: dict[str, np.ndarray], level: float, name: str, main: tuple[float, float] | None = None
+) -> Figure:
     figure, axis = plt.subplots(figsize=(5.8, 3.6), layout="constrained")
     for index, (label, p) in enumerate(curves.items()):
         axis.plot(beta0, p, label=label, **_style(index, len(beta0)))
     axis.axhline(1 - level, color="0.5", linewidth=0.8, label=f"{100 * level:g}% set: above this")
-    axis.set_xlabel(f"β₀ (coefficient on {name})", **_PLAIN)
+    axis.set_xlabel(f"β₀ (coefficient on {name})" + ", on a compressed scale" * bool(main), **_PLAIN)
     axis.set(ylabel="p-value", ylim=(0, 1.02))
     axis.margins(x=0)
+    if main:
+        _compress_beyond(axis, main, beta0)
     _legend(axis, list(axis.lines), [str(line.get_label()) for line in axis.lines])
     _tidy(axis)
     return figure

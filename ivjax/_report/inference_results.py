@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+NOT_ROBUST = "not robust to weak instruments"
+
 
 @dataclasses.dataclass(frozen=True)
 class TestResult:
@@ -19,6 +21,22 @@ class TestResult:
     statistic: float
     pvalue: float
     error: float
+
+
+@dataclasses.dataclass(frozen=True)
+class NonrobustResult(TestResult):
+    note: str = NOT_ROBUST
+
+
+@dataclasses.dataclass(frozen=True)
+class Overidentification:
+    """Sargan's or Hansen's J, against chi-square with `dof` degrees of freedom."""
+
+    test: str
+    statistic: float
+    dof: int
+    pvalue: float
+    note: str = NOT_ROBUST
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -46,17 +64,37 @@ class ConfidenceSet:
         return f"<{100 * self.level:g}% {self.test} set: {self}>"
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
+class NonrobustSet(ConfidenceSet):
+    note: str = NOT_ROBUST
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, {self.note}>"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class TwoStepSet(ConfidenceSet):
+    """`distortion` is the loss of coverage that a reader must tolerate to rely on the Wald interval instead."""
+
+    distortion: float
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, distortion {self.distortion:.2f}>"
+
+
 # What a fit returns depends on its number of regressors, which no type checker can see. A union would make every
 # caller narrow it, so the checker is shown a type that allows the uses of both.
 if TYPE_CHECKING:
 
-    class SetOrSets(ConfidenceSet, dict[Any, ConfidenceSet]):
+    class SetOrSets(ConfidenceSet, dict[Any, "SetOrSets"]):
         """A set with one regressor; with several, a dict of sets by regressor. `in` takes a number or a name."""
+
+        distortion: float  # Of an LC set.
 
         def __contains__(self, item: object) -> bool: ...
         def __iter__(self) -> Iterator[str]: ...
         def keys(self) -> KeysView[str]: ...  # type: ignore[override]
-        def items(self) -> ItemsView[str, ConfidenceSet]: ...  # type: ignore[override]
+        def items(self) -> ItemsView[str, "SetOrSets"]: ...  # type: ignore[override]
 
     class Estimate(float):
         """A number with one regressor; with several, an array."""
@@ -73,7 +111,12 @@ else:
 
 
 class Text(str):
-    """A string that shows as itself at a prompt and in a notebook."""
+    """A string that shows as itself at a prompt and in a notebook, unless it has `html` to show there."""
+
+    html: str | None = None
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str | None:
+        return self.html

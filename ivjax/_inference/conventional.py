@@ -1,0 +1,103 @@
+"""Tests on the t ratio of 2SLS: the Wald test, which is not robust to weak instruments, and tF, which is."""
+
+import dataclasses
+
+import numpy as np
+import scipy.special
+
+from .._procedures import tf_curve, wald
+from .._regions.rules import Outcome
+from .._report.inference_results import ConfidenceSet, NonrobustResult, NonrobustSet, TestResult
+from . import estimates
+from .circle import Intervals
+from .procedure import Procedure
+from .regressions import Structural, t_quantile
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WaldProcedure(Procedure):
+    """Of one coefficient if that is named, and otherwise of all the endogenous regressors."""
+
+    small_sample: bool = False
+    coefficient: str | None = None
+
+    @property
+    def name(self) -> str:
+        return "Wald"
+
+    @property
+    def size_doubt(self) -> None:
+        return None
+
+    @property
+    def has_projection(self) -> bool:
+        return True
+
+    @property
+    def _structural(self) -> Structural:
+        return self.statistics.structural["2SLS"]
+
+    @property
+    def _dof(self) -> int | None:
+        return self._structural.t_dof if self.small_sample else None
+
+    def _estimate(self, name: str) -> tuple[float, float]:
+        terms = self._structural.endogenous if name in self.statistics.form.endogenous else self._structural.terms
+        return float(terms.estimates[place := terms.names.index(name)]), float(terms.errors[place])
+
+    def outcomes(self, beta0: np.ndarray) -> Outcome:
+        names = [self.coefficient] if self.coefficient else self.statistics.form.endogenous
+        estimate, error = np.array([self._estimate(name) for name in names]).T
+        if len(names) > 1:
+            error = np.sqrt(np.diag(self._structural.covariance))
+        ratios = np.clip((estimate - beta0) / np.maximum(error, 1e-150), -1e140, 1e140)
+        if len(names) > 1:
+            values, vectors = np.linalg.eigh(self._structural.covariance / np.outer(error, error))
+            ratios = ratios @ vectors / np.sqrt(np.maximum(values, 1e-16))
+        statistic, p, dof = np.sum(ratios**2, axis=1), len(names), self._dof
+        pvalue = scipy.special.fdtrc(p, dof, statistic / p) if dof else scipy.special.chdtrc(p, statistic)
+        return Outcome(statistic, pvalue, 0 * pvalue)
+
+    def _interval(self, name: str, alpha: float) -> Intervals:
+        estimate, error = self._estimate(name)
+        half = t_quantile(alpha, self._dof) * error
+        return [(estimate - half, estimate + half)]
+
+    def accepted(self, alpha: float) -> Intervals:
+        return self._interval(self.coefficient or self.statistics.form.endogenous[0], alpha)
+
+    def result(self, beta0: np.ndarray) -> TestResult:
+        return NonrobustResult(*dataclasses.astuple(super().result(beta0)))
+
+    def sets(self, level: float) -> dict[str, ConfidenceSet]:
+        names = [self.coefficient] if self.coefficient else self.statistics.form.endogenous
+        return {name: NonrobustSet(self.name, level, self._interval(name, 1 - level)) for name in names}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class AdjustedTProcedure(Procedure):
+    def __post_init__(self) -> None:
+        wald.require_one_instrument(self.statistics.k, self.statistics.p)
+
+    @property
+    def name(self) -> str:
+        return "tF"
+
+    @property
+    def _parts(self) -> tuple[float, float, float]:
+        """The estimate, its standard error and the first stage's t ratio."""
+        terms, f = self.statistics.structural["2SLS"].endogenous, estimates.rank_statistic(self.statistics.form) ** 0.5
+        return terms.estimates.item(), terms.errors.item(), f
+
+    def outcomes(self, beta0: np.ndarray) -> Outcome:
+        estimate, error, f = self._parts
+        t = np.clip((estimate - beta0[:, 0]) / max(error, 1e-150), -1e140, 1e140)
+        p = tf_curve.p_values(f, t)
+        return Outcome(t * t, p, p * (p <= tf_curve.SMALLEST_P))  # An error as large as p marks it as a bound.
+
+    def accepted(self, alpha: float) -> Intervals:
+        if alpha > tf_curve.LARGEST_ALPHA:
+            raise ValueError(f"level={1 - alpha:g}; a tF set needs a level of at least {1 - tf_curve.LARGEST_ALPHA:g}")
+        estimate, error, f = self._parts
+        half = tf_curve.curve(alpha).critical(f) * max(error, 1e-150)
+        return [(estimate - half, estimate + half)]

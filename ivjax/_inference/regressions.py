@@ -1,0 +1,191 @@
+"""Coefficients with their conventional standard errors, and the test of overidentifying restrictions."""
+
+import dataclasses
+import functools
+import warnings
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import scipy.special
+
+from .._data.collinearity import triangular_factor
+from .._data.covariance import SINGULAR
+from .._data.reduced_form import ReducedForm
+from .._numerics import checks
+from .._report.inference_results import Overidentification
+from . import estimates
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MENDED = (
+    "The two-way cluster variance of a coefficient was negative, as it can be with few clusters, so the clusters' "
+    "intersection was not subtracted from it. Compare with one-way clusters."
+)
+
+
+def truth(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name}={value!r}; pass True or False")
+    return bool(value)
+
+
+def t_quantile(alpha: float, dof: int | None) -> float:
+    """Two-sided: of Student's t, or of the normal."""
+    return float(-(scipy.special.stdtrit(dof, alpha / 2) if dof else scipy.special.ndtri(alpha / 2)))
+
+
+class Terms(NamedTuple):
+    names: tuple[str, ...]
+    estimates: np.ndarray
+    errors: np.ndarray
+    mended: bool
+
+
+def frame(terms: Terms, level: Any, small_sample: Any, t_dof: int) -> "pd.DataFrame":
+    import pandas as pd
+
+    alpha, dof = 1 - checks.probability("level", level), t_dof if truth("small_sample", small_sample) else None
+    if terms.mended:
+        warnings.warn(MENDED, UserWarning, stacklevel=3)
+    t, half = terms.estimates / np.maximum(terms.errors, 1e-150), t_quantile(alpha, dof) * terms.errors
+    pvalue = 2 * (scipy.special.stdtr(dof, -np.abs(t)) if dof else scipy.special.ndtr(-np.abs(t)))
+    columns = {"estimate": terms.estimates, "std_error": terms.errors, "statistic": t, "pvalue": pvalue}
+    ends = {"low": terms.estimates - half, "high": terms.estimates + half}
+    return pd.DataFrame(columns | ends, index=pd.Index(terms.names, name="term"))
+
+
+def first_stage(form: ReducedForm, index: int) -> Terms:
+    """The regression of one endogenous regressor on the instruments and controls."""
+    k, rows, inverse = len(form.r), form.rows, form.exogenous.to_coefficients
+    order = np.roll(np.arange(len(inverse)), k)
+    if rows is None:
+        variances, mended = form.omega[index + 1, index + 1] * np.sum(inverse**2, axis=1), False
+    else:
+        basis = np.hstack([rows.controls(not rows.effects), rows.instruments])
+        variances, mended = rows.covariance.variances(rows.residuals @ rows.loadings[k:, index + 1], inverse @ basis.T)
+        variances = form.factor * variances
+    coefficients = inverse @ form.exogenous.loadings[:, index + 1]
+    return Terms(form.instruments + form.controls, coefficients[order], np.sqrt(variances[order]), mended)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Structural:
+    """A k-class estimate of the structural equation. Its sandwich has the fitted first stage in the middle."""
+
+    form: ReducedForm
+    kappa: float
+    beta: np.ndarray
+
+    @property
+    def dof(self) -> int:
+        return self.form.dof + len(self.form.r) - len(self.beta)
+
+    @property
+    def t_dof(self) -> int:
+        return self.form.f_dof if self.form.clusters else self.dof
+
+    @property
+    def _factor(self) -> float:
+        assert self.form.rows is not None
+        return self.form.rows.covariance.factor(self.form.n, self._counted_dof)
+
+    @property
+    def _counted_dof(self) -> int:
+        """As `dof`, but effects that are nested in the clusters cost nothing."""
+        return self.form.n - len(self.beta) - len(self.form.exogenous.triangle) + len(self.form.r) - self.form.absorbed
+
+    @property
+    def _b(self) -> np.ndarray:
+        return np.append(1, -self.beta)
+
+    @property
+    def _on_instruments(self) -> np.ndarray:
+        return self.form.exogenous.centred_loadings[-len(self.form.r) :]
+
+    @property
+    def _sum_of_squares(self) -> float:
+        return float(np.sum((np.vstack([self.form.r, self.form.exogenous.residual_loadings]) @ self._b) ** 2))
+
+    @functools.cached_property
+    def _residuals(self) -> np.ndarray:
+        assert (rows := self.form.rows) is not None
+        k, loadings = len(self.form.r), rows.loadings @ self._b
+        return rows.instruments @ loadings[:k] + rows.residuals @ loadings[k:]
+
+    @functools.cached_property
+    def _bread_root(self) -> np.ndarray:
+        """Times its transpose, the inverse of the estimator's matrix of second moments; vast if that is singular."""
+        moments, scale = estimates.k_class_moments(self.form, self.kappa)
+        values, vectors = np.linalg.eigh(moments[1:, 1:])
+        return vectors / np.sqrt(np.maximum(values, 1e-16 * values[-1] + 1e-30)) / scale[1:, None]
+
+    @functools.cached_property
+    def _influence(self) -> np.ndarray:
+        """The error in beta is this times the structural errors."""
+        assert (rows := self.form.rows) is not None
+        return self._bread_root @ (self._on_instruments[:, 1:] @ self._bread_root).T @ rows.instruments.T
+
+    @functools.cached_property
+    def covariance(self) -> np.ndarray:
+        if (rows := self.form.rows) is None:
+            return self._sum_of_squares / self.dof * self._bread_root @ self._bread_root.T
+        scale = np.linalg.norm(self._influence, axis=1) + 1e-150
+        sums = rows.covariance.of_products(self._residuals[None], self._influence / scale[:, None])[0]
+        return self._factor * sums * np.outer(scale, scale)
+
+    def _terms(self, names: tuple[str, ...], values: np.ndarray, through_beta: np.ndarray, own: np.ndarray) -> Terms:
+        """Terms whose errors are `through_beta` times beta's, plus `own` times the errors' loadings on the controls."""
+        if (rows := self.form.rows) is None:
+            squares = np.sum((through_beta @ self._bread_root) ** 2, axis=1) + np.sum(own**2, axis=1)
+            return Terms(names, values, np.sqrt(self._sum_of_squares / self.dof * squares), False)
+        influence = through_beta @ self._influence
+        if own.size:
+            influence += own @ rows.controls(not rows.effects).T
+        variances, mended = rows.covariance.variances(self._residuals, influence)
+        return Terms(names, values, np.sqrt(self._factor * variances), mended)
+
+    @functools.cached_property
+    def endogenous(self) -> Terms:
+        return self._terms(self.form.endogenous, self.beta, np.eye(len(self.beta)), np.zeros((len(self.beta), 0)))
+
+    @functools.cached_property
+    def terms(self) -> Terms:
+        """The endogenous regressors, and then the controls."""
+        form, count, p = self.form, len(self.form.controls), len(self.beta)
+        inverse = form.exogenous.to_coefficients[:count, :count]
+        on_controls = inverse @ form.exogenous.loadings[:count]
+        values, through_beta = np.append(self.beta, on_controls @ self._b), np.vstack([np.eye(p), -on_controls[:, 1:]])
+        return self._terms(form.endogenous + form.controls, values, through_beta, np.pad(inverse, ((p, 0), (0, 0))))
+
+    def overidentification(self) -> Overidentification:
+        """Sargan's or Hansen's J, with the weight matrix from these residuals and no small-sample factor."""
+        form, rows = self.form, self.form.rows
+        k, p, homoskedastic = len(form.r), len(self.beta), self._sum_of_squares / form.n
+        if k == p:
+            raise ValueError(
+                f"the J test needs more instruments than endogenous regressors, and here k = p = {k}; add an "
+                "instrument, or use test('AR'), which needs no spare one"
+            )
+        values, vectors = np.ones(k), np.eye(k)
+        if rows is not None:
+            variance = rows.covariance.of_products(self._residuals[None], rows.instruments.T)[0]
+            values, vectors = np.linalg.eigh(variance / homoskedastic)
+            if values[0] <= SINGULAR * max(1.0, values[-1]):
+                raise ValueError(
+                    f"the J test does not exist here, as an instrument varies in too few {rows.covariance.units} or "
+                    "only where the model fits exactly; remove or merge such instruments"
+                )
+        whitened = vectors.T @ self._on_instruments / np.sqrt(values * homoskedastic)[:, None]
+        statistic = float(triangular_factor(np.roll(whitened, -1, axis=1))[-1, -1] ** 2)
+        name = "Sargan" if rows is None else "Hansen"
+        return Overidentification(name, statistic, k - p, float(scipy.special.chdtrc(k - p, statistic)))
+
+    @property
+    def overidentification_doubt(self) -> str | None:
+        if (inflation := self.form.n / self._counted_dof) < 4 / 3:
+            return None
+        return (
+            f"The J test is likely to over-reject: it has no small-sample factor, and so many controls or fixed "
+            f"effects inflate it about {inflation:.1f} times. Absorb the effects and cluster by them."
+        )

@@ -1,0 +1,94 @@
+"""The model as seen from one coefficient, with the other endogenous regressors as a nuisance."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from .._data.collinearity import triangular_factor, triangular_inverse
+from .._data.reduced_form import ReducedForm
+from .circle import Circle
+
+_FLOOR = 1e-12  # Added to a robust covariance that may be singular, in units of the homoskedastic one.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Split:
+    """The columns [outcome, regressor, nuisance], combined so that R'R + omega is the identity.
+
+    The nuisance keeps its span, and cos(a) times the first column plus sin(a) times the second is y - x beta(a), up
+    to the nuisance. In these coordinates a confidence set has a width of order one, whatever the strength or units.
+    A control counts as both a regressor and an instrument, and its column has no error.
+    """
+
+    form: ReducedForm
+    r: np.ndarray
+    root_omega: np.ndarray
+    circle: Circle
+    control: np.ndarray | None  # The direction of a control that the others leave, in the basis of the controls.
+
+    @classmethod
+    def of(cls, form: ReducedForm, name: str) -> "Split":
+        k, count, exogenous = len(form.r), len(form.controls), form.exogenous
+        r, root, control = exogenous.centred_loadings[-k:], exogenous.residual_loadings / np.sqrt(form.dof), None
+        if name in form.endogenous:
+            place = 1 + form.endogenous.index(name)
+        else:
+            row, place = exogenous.to_coefficients[form.controls.index(name), :count], r.shape[1]
+            length = 1 / np.linalg.norm(row)
+            control = row * length
+            r = np.vstack([np.pad(r, ((0, 0), (0, 1))), np.append(control @ exogenous.loadings[:count], length)])
+            root = np.pad(root, ((0, 0), (0, 1)))
+        both = np.vstack([r, root])[:, [*(j for j in range(1, r.shape[1]) if j != place), place, 0]]
+        triangle = triangular_factor(both)
+        triangle *= np.sign(np.diag(triangle))[:, None]
+        whitened = (both @ triangular_inverse(triangle))[:, ::-1]
+        whitened[:, 1] *= -1
+        centre, scale = triangle[-2:, -1] / triangle[-2, -2]
+        return cls(
+            form, whitened[: len(r)], whitened[len(r) :], Circle(float(centre), float(scale), np.eye(2)), control
+        )
+
+    @property
+    def k(self) -> int:
+        return len(self.r)
+
+    @property
+    def nuisance(self) -> int:
+        return self.r.shape[1] - 2
+
+    @functools.cached_property
+    def omega(self) -> np.ndarray:
+        return self.root_omega.T @ self.root_omega
+
+    @functools.cached_property
+    def sigma(self) -> np.ndarray:
+        """The robust covariance of the stacked columns of `r`."""
+        form, rows = self.form, self.form.rows
+        assert rows is not None
+        instruments = rows.instruments.T
+        if self.control is not None:
+            instruments = np.vstack([instruments, rows.controls(not rows.effects) @ self.control])
+        standardised = form.factor * form.dof * rows.covariance.of_products(rows.residuals.T, instruments)[0]
+        loading = np.kron(self.root_omega, np.eye(self.k))
+        sigma = loading.T @ (standardised + _FLOOR * np.eye(len(standardised))) @ loading
+        return sigma + _FLOOR**2 * np.eye(len(sigma))
+
+    def angle(self, beta: np.ndarray) -> np.ndarray:
+        return np.arctan((beta - self.circle.centre) / self.circle.scale)
+
+    def spans(self, angle: np.ndarray) -> np.ndarray:
+        """For each angle, an orthonormal basis of the null: y - x beta, and then the nuisance."""
+        spans = np.zeros((len(angle), self.nuisance + 2, self.nuisance + 1))
+        spans[:, :2, 0], spans[:, 2:, 1:] = self.circle.directions(angle), np.eye(self.nuisance)
+        return spans
+
+    def roots(self, spans: np.ndarray) -> np.ndarray:
+        """The ascending solutions of |B'R'R B - root B'omega B| = 0 for each B. A singular omega makes one vast."""
+
+        def squares(part: np.ndarray) -> np.ndarray:
+            values = np.linalg.svd(part @ spans, compute_uv=False) ** 2
+            return np.pad(values, ((0, 0), (0, spans.shape[-1] - values.shape[-1])))
+
+        explained = squares(self.r)[:, ::-1]
+        return explained / np.maximum(squares(self.root_omega), 1e-18)

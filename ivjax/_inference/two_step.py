@@ -1,0 +1,134 @@
+"""The LC set of I. Andrews (2018) for one coefficient, under any covariance, and the Wald interval's distortion.
+
+LC = K + a AR, where K is the score statistic of this coefficient alone, with the weights of 2SLS.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+
+from .._numerics import extrema, quadrature
+from .._regions.rules import Outcome
+from .._report.inference_results import ConfidenceSet, TwoStepSet
+from . import search, sphere_search
+from .circle import Intervals
+from .conventional import WaldProcedure
+from .moments import Moments, batches
+from .subvector import CoefficientProcedure
+
+NAME = "LC"
+LEAST_DISTORTION, LEAST_LEVEL = 0.05, 0.051
+_USUAL_ALPHA = 0.05
+# The levels at which a p-value is bracketed, outwards from the usual one.
+_ABOVE, _BELOW = (0.1, 0.2, 0.5, 0.9, 1 - LEAST_LEVEL), (0.025, 0.01, 1e-3, 1e-5, 1e-10, 1e-30, 1e-100, 1e-290)
+
+
+def tail(k: int, a: float, x: float) -> float:
+    """The probability that (1 + a) chi-square(1) + a chi-square(k - 1) exceeds x."""
+    beyond = scipy.special.chdtrc(1, x / (1 + a))
+    if k == 1 or a == 0 or x == 0:
+        return float(beyond)
+    end = np.arcsin(min((k**0.5 + 9) * np.sqrt(a * (1 + a) / x), 1))
+    (angle, weights), edge = quadrature.panels(np.array([0, end]), 48 + 4 * int(k**0.5)), np.sqrt(x / (1 + a))
+    density = np.sqrt(2 / np.pi) * np.exp(-((edge * np.cos(angle)) ** 2) / 2) * edge * np.sin(angle)
+    return float(beyond + weights @ (density * scipy.special.chdtrc(k - 1, x * np.sin(angle) ** 2 / a)))
+
+
+@functools.lru_cache(maxsize=64)
+def weight(k: int, alpha: float) -> float:
+    """The a at which the chi-square(1) critical value would lose `LEAST_DISTORTION` of coverage."""
+    q, size = scipy.special.chdtri(1, alpha), alpha + LEAST_DISTORTION
+    return scipy.optimize.brentq(lambda a: tail(k, a, q) - size, 0, q / scipy.special.chdtri(k, size), xtol=1e-14)
+
+
+@functools.lru_cache(maxsize=64)
+def critical_value(k: int, alpha: float) -> float:
+    a = weight(k, alpha)
+    return scipy.optimize.brentq(lambda x: tail(k, a, x) - alpha, 0, (2 + a) * scipy.special.chdtri(k, alpha))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TwoStep(CoefficientProcedure):
+    @property
+    def name(self) -> str:
+        return NAME
+
+    def _parts(self, angle: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """K and AR, where x holds the weights on y - x beta and on the nuisance."""
+        split = self.split
+        b = np.hstack([x[:, :1] * split.circle.directions(angle), x[:, 1:]])
+        if self.statistics.homoskedastic:
+            moments, cross = b @ split.r.T, b @ split.omega
+            variance = np.maximum(np.sum((b @ split.root_omega.T) ** 2, axis=1), 1e-24)
+            solved = moments / variance[:, None]
+            first_stage = split.r - solved[:, :, None] * cross[:, None]
+        else:
+            moments, variance, solved, first_stage = Moments.at(split.r, split.sigma, b)
+        own = first_stage[..., :2] @ split.circle.directions(angle + np.pi / 2)[..., None]
+        axis = np.linalg.qr(np.concatenate([first_stage[..., 2:], own], axis=2))[0][..., -1]
+        if variance.ndim > 1:
+            variance = np.einsum("ni,nij,nj->n", axis, variance, axis)
+        return np.stack([np.sum(axis * moments, axis=1) ** 2 / variance, np.sum(moments * solved, axis=1)])
+
+    def _least(self, combine: Callable[[np.ndarray, np.ndarray], np.ndarray], angle: np.ndarray) -> np.ndarray:
+        """The minimum of a function of K and AR over the nuisance, at each angle."""
+
+        def objective(owner: np.ndarray, x: np.ndarray) -> np.ndarray:
+            parts = [self._parts(angle[owner[rows]], x[rows]) for rows in batches(self.split.r, len(x))]
+            return combine(*np.concatenate(parts, axis=1))
+
+        return sphere_search.least(objective, np.linalg.svd(self.split.r @ self.split.spans(angle))[2][:, -1])
+
+    def _statistic(self, alpha: float, angle: np.ndarray) -> np.ndarray:
+        a = weight(self.split.k, alpha)
+        return self._least(lambda score, anderson_rubin: score + a * anderson_rubin, angle)
+
+    def _p_value(self, angle: float) -> float:
+        """The weight changes with the level, so this is the level nearest to 5% at which the verdict changes."""
+        k = self.split.k
+
+        @functools.cache
+        def log_excess(log_alpha: float) -> float:
+            alpha = float(np.exp(log_alpha))
+            return np.log(tail(k, weight(k, alpha), self._statistic(alpha, np.array([angle]))[0]) + 1e-305) - log_alpha
+
+        accepts = log_excess(last := np.log(_USUAL_ALPHA)) >= 0
+        for following in np.log(_ABOVE if accepts else _BELOW):
+            if (log_excess(following) >= 0) != accepts:
+                return float(np.exp(scipy.optimize.brentq(log_excess, last, following, xtol=1e-9)))
+            last = following
+        return min(float(np.exp(log_excess(last) + last)), 1.0)
+
+    def outcomes(self, beta0: np.ndarray) -> Outcome:
+        angle = self.split.angle(beta0[:, 0])
+        return Outcome(
+            self._statistic(_USUAL_ALPHA, angle), np.array(list(map(self._p_value, angle))), np.zeros(len(angle))
+        )
+
+    def accepted(self, alpha: float) -> Intervals:
+        if alpha > _ABOVE[-1]:
+            raise ValueError(f"level={1 - alpha:g}; an LC set needs a level of at least {LEAST_LEVEL:g}")
+        critical, count = critical_value(self.split.k, alpha), 96 if self.split.nuisance else 1024
+        grid = search.starting_grid(self.split.angle(np.array(self._wald(alpha))), 0.1, count)
+        return search.accepted(lambda angle: critical - self._statistic(alpha, angle), self.split.circle, grid, 1e-11)
+
+    def _wald(self, alpha: float) -> tuple[float, float]:
+        return WaldProcedure(self.statistics, coefficient=self.coefficient).accepted(alpha)[0]
+
+    def _distortion(self, alpha: float) -> float:
+        """From the least weight a at which the values with K + a AR below q all lie in the Wald interval."""
+        q, (low, high) = scipy.special.chdtri(1, alpha), self.split.angle(np.array(self._wald(alpha)))
+        negated = functools.partial(self._least, lambda score, anderson_rubin: (score - q) / (anderson_rubin + 1e-12))
+        grid = np.linspace(high, low + np.pi, 48 if self.split.nuisance else 512)
+        values = negated(grid)
+        if (dips := extrema.dips(values)).size:
+            dips = dips[np.argsort(values[dips])[:2]]
+            values = np.append(values, extrema.zoom(negated, grid[dips - 1], grid[dips + 1], 4, 7)[1])
+        return max(LEAST_DISTORTION, tail(self.split.k, max(-values.min(), 0), q) - alpha)
+
+    def sets(self, level: float) -> dict[str, ConfidenceSet]:
+        return {self.coefficient: TwoStepSet(NAME, level, self.accepted(1 - level), self._distortion(1 - level))}
