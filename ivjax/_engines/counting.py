@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +24,7 @@ _ELEMENTS_PER_CALL = 2**22
 
 class NoiseSource(abc.ABC):
     @abc.abstractmethod
-    def __call__(self, row: Any, k: int, dtype: np.dtype) -> tuple[sampling.Noise, Array]:
+    def __call__(self, row: tuple, k: int, dtype: np.dtype) -> tuple[sampling.Noise, Array]:
         """The `BLOCK` draws that a row stands for, and how many of them count."""
 
 
@@ -40,7 +39,7 @@ class _Tile:
     width: int = static()
 
     @cache_sized
-    def __call__(self, row: Any) -> Array:
+    def __call__(self, row: tuple) -> Array:
         """Rejections, and undefined statistics, in one block at each cell."""
         base, used = self.source(row, self.statistic.k, self.m.dtype)
         counted = jnp.arange(BLOCK) < used
@@ -81,11 +80,11 @@ class Counter:
     def _batch(self) -> int:
         return min(max(_ELEMENTS_PER_CALL // (BLOCK * len(self._tiles[0][0].m)), 1), 32)
 
-    def rows_per_chunk(self, example: Any) -> int:
+    def rows_per_chunk(self, example: tuple) -> int:
         full = devices.layout(_Tile.__call__, self._tiles[0][0], example, self._batch, 1, devices.current())
         return full.size * max(8 // len(self._tiles), 1)
 
-    def counts(self, rows: Any) -> np.ndarray:
+    def counts(self, rows: tuple) -> np.ndarray:
         """By row and cell."""
         run = functools.partial(devices.map_rows, _Tile.__call__, batch=self._batch, devices=devices.current())
         counts = np.hstack([run(tile, rows) for tile, _ in self._tiles])
