@@ -137,7 +137,8 @@ class Column:
                 levels, codes = _distinct(self.values)
         except TypeError:
             raise TypeError(f"column {self.name!r} holds lists or other containers; give one value a row") from None
-        if self.has_numeric_type and is_pandas(self.values):  # Pandas has found the missing ones.
+        # Pandas has found the missing ones, and whole numbers have none.
+        if self.has_numeric_type and (is_pandas(self.values) or self.values.dtype.kind in "biu"):
             return codes, levels
         listed = levels if isinstance(levels, list) else levels.tolist()
         missing = [place for place, level in enumerate(listed) if _is_missing(level)]

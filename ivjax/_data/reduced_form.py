@@ -222,7 +222,7 @@ def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = 
             instruments=basis[:k].T,
             residuals=basis[k:].T,
             loadings=loadings,
-            centred_controls=values.T[kept[:controls]].T,
+            centred_controls=values[:, :controls] if controls == len(sample.controls) else values.T[kept[:controls]].T,
             to_orthonormal=to_basis[kept[:controls], :controls],
             has_constant=constants > 0,
             weights=sample.rows.weights,

@@ -228,7 +228,9 @@ def p_value_curves(
     axis.margins(x=0)
     if main:
         _compress_beyond(axis, main, beta0)
-    _legend(axis, list(axis.lines), [str(line.get_label()) for line in axis.lines])
+    names = [str(line.get_label()) for line in axis.lines]
+    # Above the axes, where it cannot hide a narrow piece.
+    _legend(axis, list(axis.lines), names, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, columnspacing=1.2)
     _tidy(axis)
     return figure
 

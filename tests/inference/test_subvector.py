@@ -117,6 +117,13 @@ def test_lc_is_the_least_combination_by_brute_force(coefficient, p, nuisance):
     assert fit.test("LC", beta0, coefficient=coefficient).statistic == pytest.approx(best, rel=1e-5)
 
 
+def test_homoskedastic_lc_is_the_general_one_with_a_kronecker_covariance():
+    exact, general = (two_step.TwoStep(iv.fit(TWO, CARD)._statistics, "educ") for _ in range(2))
+    object.__setattr__(general.statistics.form, "cov", "HC0")
+    general.split.__dict__["sigma"] = np.kron(general.split.omega, np.eye(4))
+    assert_allclose(exact.accepted(0.05), general.accepted(0.05))
+
+
 def test_the_distortion_by_brute_force():
     y, x, z, w = arrays(1, 60, 25, n=150, uneven=True)
     fit, q = iv.fit_arrays(y, x, z, w, cov="HC0"), stats.chi2.isf(0.05, 1)
@@ -186,7 +193,6 @@ def test_a_value_is_in_the_lc_set_exactly_when_its_test_accepts(seed, own, nuisa
 
 def assert_covers(pvalues, exactly):
     rate, error = np.mean(np.less(pvalues, 0.05), axis=0), np.sqrt(0.05 * 0.95 / len(pvalues))
-    print(rate)
     assert np.all(rate < 0.05 + 3 * error) and (not exactly or np.all(rate > 0.05 - 3 * error)), rate
 
 

@@ -39,7 +39,6 @@ def test_tf_holds_its_size_over_strength_and_endogeneity(alpha):
             ends = stats.norm.cdf(np.array([-b - root, -b + root]) / a, rho * noise, np.sqrt(1 - rho**2))
             between = np.abs(ends[1] - ends[0])
             sizes.append(0.002 * stats.norm.pdf(noise) @ np.where(a > 0, 1 - between, between))
-    print(alpha, max(sizes))
     assert 0.97 * alpha < max(sizes) < alpha * (1 + 1e-3)
 
 
@@ -48,7 +47,6 @@ def test_tf_holds_its_size_over_strength_and_endogeneity(alpha):
 def test_tf_covers_on_data(strength, rho):
     fits = [iv.fit_arrays(*arrays(seed, strength, rho), cov="HC1") for seed in range(1500)]
     missed = np.mean([1 not in fit.confidence_set("tF") for fit in fits])
-    print(missed)
     assert missed < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 1500)
     omega = np.array([[2 + 2 * rho, 1 + rho], [1 + rho, 1]])
     size = power_of(iv.power("Wald", iv.Design.native(1, strength, 1, omega=omega, beta0=1)))[0]

@@ -1,0 +1,95 @@
+"""A user's script that calls everything public. It is checked by mypy and never run."""
+
+from pathlib import Path
+from typing import Any, assert_type
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+import ivjax as iv
+
+Floats = NDArray[np.float64]
+
+polar = assert_type(iv.Design.polar(5, [4, 16], np.linspace(0, 1, 5)), iv.Design)
+native = assert_type(iv.Design.native(2, 10, [0.5], rho=0.5), iv.Design)
+assert_type(iv.Design.hac(np.eye(4), [1, 2], 0.5), iv.Design)
+assert_type(iv.Design.moreira(5, 10, 0.5), iv.Design)
+assert_type(iv.Design.multivariate(3, np.eye(2), [[1, 0]], np.eye(3)), iv.Design)
+assert_type(polar.k + len(polar), int)
+assert_type(iv.nearest_kronecker(np.eye(4)), tuple[np.ndarray, np.ndarray])
+
+weight = assert_type(iv.Weight.points([4, 16], 0.5), iv.Weight)
+assert_type(iv.Weight.from_design(polar), iv.Weight)
+assert_type(iv.Weight.from_density(lambda r2, theta: np.exp(-r2), (0, 20)), iv.Weight)
+assert_type(iv.Weight.gaussian([-1, 1]), iv.Weight)
+assert_type((iv.Weight.mm1(), iv.Weight.mm2()), tuple[iv.Weight, iv.Weight])
+assert_type((weight.r2, weight.theta, weight.mass, weight.symmetric), tuple[np.ndarray, np.ndarray, np.ndarray, bool])
+tests: list[iv.Test] = [iv.WAP(weight), iv.PStar("P*B"), iv.Conditional(lambda q_s, q_st, q_t: q_s)]
+assert_type(tests[0].name, str)
+
+curves = assert_type(iv.envelope(polar, tolerance=1e-3) + iv.power([*tests, "CLR"], polar), iv.Curves)
+assert_type(curves.to_frame(), pd.DataFrame)
+assert_type(curves.plot("curves.png"), Figure)
+assert_type(curves.settings, list[dict[str, Any]])
+curves.save(Path("curves.json"))
+assert_type(iv.load("curves.json"), iv.Curves)
+
+hardest = assert_type(iv.least_favorable(5, 9.0, 1.0, steps=50), iv.LeastFavorable)
+assert_type(iv.least_favorable(5, [4.0, 9.0], 1.0), list[iv.LeastFavorable])
+assert_type((hardest.alpha, hardest.lower, hardest.upper), tuple[float, float, float])
+assert_type((hardest.violation, hardest.error, hardest.converged), tuple[float, float, bool])
+assert_type((hardest.atoms, hardest.masses), tuple[np.ndarray, np.ndarray])
+assert_type((hardest.size(1.0), hardest.size([1.0, 2.0])), tuple[float, np.ndarray])
+assert_type(hardest.plot(), Figure)
+
+learned = iv.learn_weight(polar)
+assert_type((learned.weight, learned.test), tuple[iv.Weight, iv.WAP])
+assert_type((learned.regret, learned.lower_bound, learned.error, learned.converged), tuple[float, float, float, bool])
+assert_type(iv.power_function(polar)(jnp.ones(2), jnp.ones(2), jnp.ones(2)), jax.Array)
+
+assert_type(iv.critical_value("CLR", 5, 1.0), np.float64)
+assert_type(iv.critical_value("CLR", 5, [1.0, 2.0]), Floats)
+assert_type(iv.critical_value("t-2SLS", 5, 1.0, rho=0.5), tuple[np.float64, np.float64])
+assert_type(iv.p_value("CLR", 5, 12.0, 9.0, 20.0), np.float64)
+assert_type(iv.p_value("CLR", 5, [12.0], 9.0, 20.0), Floats)
+
+assert_type(iv.special.log_bessel_i(0.5, 2.0), jax.Array)
+assert_type(iv.special.log_hyp0f1(0.5, 2.0), jax.Array)
+assert_type(iv.special.log_hyp0f1_matrix(2.5, 2.0, 1.0), jax.Array)
+assert_type(iv.special.log_density_q(5, 9.0, 0.5, 12.0, 9.0, 20.0), jax.Array)
+assert_type(iv.special.log_density_q_t(5, 9.0, 0.5, 20.0), jax.Array)
+
+fit = assert_type(iv.fit("y ~ w + [x ~ z]", "data.csv", "cluster", ["firm", "year"]), iv.Fit)
+other = assert_type(iv.fit_arrays(np.ones(9), np.ones((9, 2)), np.ones((9, 3))), iv.Fit)
+assert_type((fit.n, fit.k, fit.dropped_rows, fit.dropped_columns), tuple[int, int, int, dict[str, str]])
+assert_type((fit.estimates["LIML"] + 1, other.estimates["LIML"][0]), tuple[float, float])
+assert_type((fit.first_stage_f, fit.effective_f), tuple[float, float | None])
+assert_type((fit.effective_f_critical(0.2, "LIML"), fit.conditional_f), tuple[float, dict[str, float]])
+assert_type((fit.coefficients("LIML"), fit.first_stage()), tuple[pd.DataFrame, pd.DataFrame])
+j = fit.overidentification()
+assert_type((j.statistic, j.dof, j.pvalue), tuple[float, int, float])
+
+result = assert_type(other.test("CLR", 0.1, coefficient="x1"), iv.TestResult)
+assert_type((result.test, result.beta0), tuple[str, float | tuple[float, ...]])
+assert_type((result.statistic, result.pvalue, result.error), tuple[float, float, float])
+found: iv.ConfidenceSet = fit.confidence_set(tests[0], 0.9)
+assert_type((found.test, found.level, 0.1 in found), tuple[str, float, bool])
+assert_type(fit.confidence_set().intervals, list[tuple[float, float]])
+assert_type(other.confidence_set("AR")["x1"].intervals, list[tuple[float, float]])
+assert_type([(name, each.distortion) for name, each in other.confidence_set("LC").items()], list[tuple[str, float]])
+assert_type(other.confidence_set("LC", coefficient="x1").distortion, float)
+
+assert_type(fit.design([0.1, 0.2]), iv.Design)
+assert_type(fit.power(["AR", "tF"], 0.1), iv.Curves)
+assert_type(fit.plot(), Figure)
+assert_type(fit.to_dict(), dict[str, Any])
+assert_type(fit.summary().splitlines(), list[str])
+assert_type(Path("table.tex").write_text(iv.table([fit, other], "latex"), encoding="utf-8"), int)
+assert_type(iv.table({"Main": fit}, controls=["w"]).splitlines(), list[str])
+
+failure: type[RuntimeError] = iv.ConvergenceError
+doubts: list[type[Warning]] = [iv.ConvergenceWarning, iv.SizeWarning]
