@@ -4,10 +4,10 @@ BIN := $(VENV)/bin
 # Where the checks keep their other environments. Delete it to rebuild them.
 ENVS ?= .envs
 WHEEL = $(ENVS)/dist/*.whl
-EXPERIMENTS := ams2008 nonsimilar_gaps ams2004 ams2004_table1 mills learned moreira mikusheva multivariate sizes
+EXPERIMENTS := ams2008 nonsimilar_gaps ams2004 ams2004_table1 mills learned moreira mikusheva multivariate sizes learned_hac
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 
-.PHONY: run test test-slow lint notebooks check-install experiments $(EXPERIMENTS) moreira-all mills-all yogo bench
+.PHONY: run test test-slow lint notebooks check-install experiments $(EXPERIMENTS) moreira-all mills-all yogo shortfalls bench
 .PHONY: wheel check-colab check-newest check-floors check-gpu
 
 run: $(VENV)/.installed
@@ -52,17 +52,20 @@ check-floors: wheel | $(ENVS)/oldest/bin/python
 check-gpu: $(VENV)/.installed-dev
 	bash .ci/gpu/run $(BIN)/python $(ENVS) $(ARGS)
 
-experiments: $(EXPERIMENTS) $(if $(YOGO),yogo)
-	$(if $(YOGO),,@echo "Skipped the figures that need Yogo's data; add YOGO=folder to make them.")
+experiments: $(EXPERIMENTS) moreira-all $(if $(YOGO),yogo shortfalls)
+	$(if $(YOGO),,@echo "Skipped what needs Yogo's data; add YOGO=folder to make it.")
 
 $(EXPERIMENTS): $(VENV)/.installed
 	$(BIN)/python experiments/$@.py
 
-moreira-all mills-all: %-all: $(VENV)/.installed
-	$(BIN)/python experiments/$*.py --all --out results
+moreira-all: $(VENV)/.installed
+	$(BIN)/python experiments/moreira.py --all
 
-yogo: $(VENV)/.installed
-	$(BIN)/python experiments/yogo.py "$(YOGO)"
+mills-all: $(VENV)/.installed
+	$(BIN)/python experiments/mills.py --all --out results
+
+yogo shortfalls: $(VENV)/.installed
+	$(BIN)/python experiments/$@.py "$(YOGO)"
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python experiments/benchmark.py

@@ -9,7 +9,9 @@ from pathlib import Path
 
 import jax
 from benchmarks.engines import envelopes, kernels, scaling, weights
+from benchmarks.exact_tests import exact_tests
 from benchmarks.fits import data
+from benchmarks.quasi_random import quasi_random
 from benchmarks.searches import least_favourable
 from common import Output, parser
 
@@ -30,7 +32,10 @@ def hardware() -> str:
 
 
 def main() -> None:
-    groups = {group.__name__: group for group in (kernels, envelopes, least_favourable, weights, data, scaling)}
+    groups = {
+        group.__name__: group
+        for group in (kernels, envelopes, exact_tests, quasi_random, least_favourable, weights, data, scaling)
+    }
     options = parser(__doc__)
     options.add_argument("--only", nargs="+", choices=groups, help="print these groups, and leave the docs alone")
     args, results = options.parse_args(), []

@@ -30,7 +30,7 @@ def row(name: str, model: hac_designs.Model) -> dict[str, str]:
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("folder", type=Path, help="holds Yogo's quarterly files, USAQ.txt and the rest")
-    options.add_argument("--countries", nargs="+", default=["AUL", "FR", "JAP", "USA"], choices=hac_designs.COUNTRIES)
+    options.add_argument("--countries", nargs="+", default=["AUL", "FR", "USA"], choices=hac_designs.COUNTRIES)
     args = options.parse_args()
     models = {
         "Kronecker, k = 5": hac_designs.moreira(5, 10, kronecker=True),

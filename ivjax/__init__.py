@@ -6,9 +6,10 @@ from ._inference.fit import Fit
 from ._inference.fitting import fit, fit_arrays
 from ._model.design import Design, nearest_kronecker
 from ._numerics.errors import ConvergenceError, ConvergenceWarning, SizeWarning
-from ._power.api import envelope, least_favorable, power
+from ._power.api import envelope, power
 from ._power.differentiable import power_function
 from ._power.learning import learn_weight
+from ._power.least_favorable import least_favorable
 from ._procedures.base import Test
 from ._procedures.conditional import Conditional
 from ._procedures.critical_and_p_values import critical_value, p_value

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model.draws import block_key
-from .._numerics import devices, nets, quadrature
-from .._numerics.arrays import Array, cast, pytree, take
+from .._numerics import compiler, devices, nets, quadrature
+from .._numerics.arrays import Array, cast, pytree, static, take
 from .._numerics.errors import ConvergenceError
 from .._regions import directions
 from .._regions.calibrated import CalibratedRule
@@ -30,9 +30,10 @@ from .vector_simulation import typical_t
 FEWEST_BLOCKS = 16
 _DEFAULT_DRAWS, _LARGEST_BLOCK = 512, 512
 _S_ON_RAYS, _S_ON_DRAWS = 128, 1024
-_GROUPS_PER_TILE, _BATCH, _WIDTH = 16, 32, 1
+_GROUPS_PER_TILE, _BATCH = 16, 32
+_ELEMENTS_IN_CACHE = 2**15
 _SAMPLES = 6  # Of T at each centre, on which the score's nodes are placed.
-_NOISE = 0.03  # The most that one T's SU size may vary, as a share of alpha. The bias grows as its square.
+_NOISE = 0.03  # How far one T's SU size may vary in a block of 48, as a share of alpha. Bias grows as its square.
 _FINEST = 8
 
 
@@ -46,7 +47,9 @@ class _Tile:
     t_net: nets.Net
     s_net: nets.Net
     seed: Array
+    width: int = static()  # Draws of T that a CPU takes at a time.
 
+    @compiler.cache_sized
     def __call__(self, row: tuple[Array, Array, Array, Array]) -> tuple[Verdicts, Array]:
         group, block, index, turn = row
         centre, key = self.centres[group], block_key(self.seed, block)
@@ -89,14 +92,16 @@ class CalibratedQmcJob(QmcJob):
         self._alpha, self._means, self._seed, self._dtype = alpha, means, seed, dtype
 
     def _tiles(
-        self, groups: neighbours.Groups, tests: ConditionalTests, tables: list[Any], trials: int
+        self, groups: neighbours.Groups, tests: ConditionalTests, tables: list[Any], trials: int, width: int = 1
     ) -> Iterator[_Tile]:
         k, p = groups.centres.shape[1:]
         both = nets.net((k + 1) * p, 1, _LARGEST_BLOCK), nets.net(k + 1, trials, _LARGEST_BLOCK)
         for index, table in zip(_tile_indices(len(groups.cells)), tables, strict=True):
             means, centres = self._means[groups.cells[index]], groups.centres[index]
             offsets = means[..., 1:] - centres[:, None]
-            yield cast(_Tile(tests, table, means[..., 0], offsets, centres, *both, np.uint32(self._seed)), self._dtype)
+            yield cast(
+                _Tile(tests, table, means[..., 0], offsets, centres, *both, np.uint32(self._seed), width), self._dtype
+            )
 
     def _along_rays(self, fineness: tuple[int, ...]) -> AlongRays:
         k, alpha = self._means.shape[1], self._alpha
@@ -121,11 +126,14 @@ class CalibratedQmcJob(QmcJob):
         spread = np.vstack([0 * of_t[0].T, quadrature.sobol_normals(8, of_t.shape[1], 1)[: _SAMPLES - 1]])
         local = rule.local_scores(groups.centres.mT + spread)
         tables = [jax.tree.map(lambda *leaves: np.stack(leaves), *(local[i] for i in index)) for index in indices]
-        tiles, bias = list(self._tiles(groups, self._along_rays((1,)), tables, _S_ON_RAYS)), np.zeros(len(self.curves))
+        plain = self._along_rays((1,))
+        fitting = _ELEMENTS_IN_CACHE // (2 * len(plain.rules[0].units) * len(local[0].drift))
+        width = 8 if fitting >= 4 else 2 if fitting else 1
+        tiles, bias = list(self._tiles(groups, plain, tables, _S_ON_RAYS, width)), np.zeros(len(self.curves))
         if any(self._unbiased):
             variance = self._size_variance(tiles, len(groups.cells))
-            needed = variance / (_NOISE * self._alpha) ** 2 * max(self.block / 64, 1)
-            fineness = min(2 ** math.ceil(math.log2(max(needed, 1))), _FINEST)
+            needed = variance / (_NOISE * self._alpha) ** 2 * max(self.block / 48, 1 / 3)
+            fineness = min(2 ** round(math.log2(max(needed, 1))), _FINEST)
             tests = cast(self._along_rays(tuple(fineness if tilted else 1 for tilted in self._unbiased)), self._dtype)
             tiles = [dataclasses.replace(tile, tests=tests) for tile in tiles]
             bias = np.array(self._unbiased) * 4 * variance / fineness / self._alpha
@@ -143,7 +151,7 @@ class CalibratedQmcJob(QmcJob):
     @property
     def chunk(self) -> int:
         row = _typed((np.zeros(1),) * 4)
-        full = devices.layout(_Tile.__call__, self._plan.tiles[0], row, _BATCH, _WIDTH, devices.current())
+        full = devices.layout(_Tile.__call__, self._plan.tiles[0], row, _BATCH, 1, devices.current())
         return max(64 * full.size // (self.block * len(self._plan.groups.cells)), 1)
 
     def estimates(self, blocks: np.ndarray, cells: np.ndarray) -> tuple[Array, Array, Array]:
@@ -186,4 +194,6 @@ def _typed(rows: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
 
 
 def _run(tile: _Tile, rows: tuple[np.ndarray, ...]) -> tuple[Verdicts, np.ndarray]:
-    return devices.map_rows(_Tile.__call__, tile, _typed(rows), batch=_BATCH, width=_WIDTH, devices=devices.current())
+    return devices.map_rows(
+        _Tile.__call__, tile, _typed(rows), batch=_BATCH, width=tile.width, devices=devices.current()
+    )

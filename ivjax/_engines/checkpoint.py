@@ -37,10 +37,6 @@ def digest(value: Any) -> str:
     return parts.hexdigest()[:20]
 
 
-def _checksum(content: dict) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-
-
 def _from_first_process(data: bytes | None, chosen: devices.Devices) -> bytes | None:
     """Hosts need not share a file system, so all use what the first one read."""
     size = int(devices.from_first_process(np.array([-1 if data is None else len(data)], np.int32), chosen)[0])
@@ -72,7 +68,7 @@ class Checkpoint:
         try:
             content = json.loads(data)
             ours, version = content["format"] == FORMAT, content["version"]
-            intact = ours and content.pop("checksum") == _checksum(content)
+            intact = ours and content.pop("checksum") == files.checksum(content)
         except (ValueError, KeyError, TypeError):
             intact = False
         if not intact:
@@ -101,7 +97,7 @@ class Checkpoint:
         jobs = {str(index): [done, total.tolist()] for index, (done, total) in state.items()}
         content = {"format": FORMAT, "version": VERSION, "settings": self.settings, "jobs": jobs}
         try:
-            data = json.dumps(content | {"checksum": _checksum(content)}).encode()
+            data = json.dumps(content | {"checksum": files.checksum(content)}).encode()
             files.write_atomically(self.path, data, insist=last)
             self._failures = 0
         except (OSError, ValueError) as error:

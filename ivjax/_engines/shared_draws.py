@@ -10,7 +10,7 @@ import numpy as np
 
 from .._numerics import quadrature
 from .._numerics.arrays import Array, logsumexp, namespace
-from .._regions import directions, rays
+from .._regions import rays
 from .._regions.conditional_tests import rise_along
 from .._regions.directions import Directions
 from .._regions.exponents import Exponents
@@ -36,10 +36,6 @@ def draw(of_t: np.ndarray, score_map: np.ndarray, each: int, seed: int) -> Draws
     t = np.repeat(of_t, each, axis=0) + noise
     mixture = [logsumexp(log_density(of_t[:, None], part)) for part in np.split(t, cells)]
     return Draws(t, np.concatenate(mixture) + np.log(each), t @ score_map.T, rng.standard_normal((len(t), k, k)))
-
-
-def direction_rule(k: int, alpha: float, seed: int) -> Directions:
-    return directions.rule(k, directions.ring_count(k, alpha) * (1 if k <= 3 else 2), alpha, seed)
 
 
 def calibrate(score: Exponents, rule: Directions, level: rays.Level, tilted: bool) -> tuple[rays.Region, Response]:

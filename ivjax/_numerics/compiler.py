@@ -32,6 +32,10 @@ def cache_sized(kernel: _Kernel) -> _Kernel:
     return kernel
 
 
+def is_single_threaded(kernel: Callable) -> bool:
+    return kernel in _cache_sized
+
+
 def cpu_options(kernel: Callable) -> Options:
     """For `jax.jit`. A version of XLA may lack some of them."""
     return _CACHE_SIZED if kernel in _cache_sized else _USUAL

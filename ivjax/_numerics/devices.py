@@ -7,15 +7,18 @@ compiled once, whatever the number of rows, and that memory does not grow with i
 import contextlib
 import contextvars
 import functools
+import os
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from . import footprint, jax_settings
+from . import compiler, jax_settings
 from .arrays import Array
 
 Devices = tuple[Any, ...]  # JAX has no public type for a device.
@@ -114,9 +117,27 @@ def in_groups(function: Callable, rows: Any, width: int) -> Any:
 
 
 @functools.cache
+def _cpu_options(wanted: compiler.Options) -> dict[str, int | str]:
+    """Options come and go between versions of XLA, so those that this one lacks are left out."""
+
+    def accepted(*options: tuple[str, int | str]) -> bool:
+        with jax.default_device(host()[0]):
+            try:
+                jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+            except jax.errors.JaxRuntimeError:
+                return False
+        return True
+
+    return dict(wanted if accepted(*wanted) else filter(accepted, wanted))
+
+
 def program(kernel: Callable, devices: Devices, width: int) -> Any:
     """`kernel(shared, row)` compiled for a batch: split over the devices, `width` rows at a time on each."""
+    return _program(kernel, devices, width, memory(devices[0]) is None)
 
+
+@functools.cache
+def _program(kernel: Callable, devices: Devices, width: int, on_cpu: bool) -> Any:
     def local(shared: Any, rows: Any) -> Any:
         with jax.default_matmul_precision("highest"):  # Accelerators otherwise round products to 8-11 bits.
             return in_groups(functools.partial(kernel, shared), rows, width)
@@ -130,7 +151,7 @@ def program(kernel: Callable, devices: Devices, width: int) -> Any:
         function = jax.shard_map(
             gathered, mesh=_mesh(devices), in_specs=(whole, split), out_specs=whole, check_vma=False
         )
-    return jax.jit(function)
+    return jax.jit(function, compiler_options=_cpu_options(compiler.cpu_options(kernel)) if on_cpu else None)
 
 
 def _place(tree: Any, devices: Devices, spec: PartitionSpec) -> Any:
@@ -172,7 +193,9 @@ def _shapes(tree: Any, skipped_axes: int) -> Any:
 
 
 @functools.lru_cache(maxsize=1024)
-def _footprint(kernel: Callable, structure: Any, leaves: tuple, float64: bool) -> footprint.Footprint:
+def _footprint(kernel: Callable, structure: Any, leaves: tuple, float64: bool) -> tuple[int, int]:
+    from . import footprint  # It is slow to import, and a CPU does not need it.
+
     with jax_settings.standard(float64):
         return footprint.of_row(kernel, *jax.tree.unflatten(structure, leaves))
 
@@ -183,9 +206,9 @@ def layout(kernel: Callable, shared: Any, rows: Any, batch: int, width: int, dev
     if capacity is None:
         return Layout(batch * len(devices), width)
     leaves, structure = jax.tree.flatten((_shapes(shared, 0), _shapes(rows, 1)))
-    row = _footprint(kernel, structure, tuple(leaves), has_float64(devices))
-    busy = _LOAD_FACTOR * capacity / _BYTES_PER_ELEMENT / row.elements
-    each = _power_of_two_below(min(busy, _MEMORY_SHARE * capacity / max(row.bytes, 1)))
+    elements, size = _footprint(kernel, structure, tuple(leaves), has_float64(devices))
+    busy = _LOAD_FACTOR * capacity / _BYTES_PER_ELEMENT / elements
+    each = _power_of_two_below(min(busy, _MEMORY_SHARE * capacity / max(size, 1)))
     return Layout(each * len(devices), each)
 
 
@@ -208,17 +231,36 @@ def map_rows(
     devices, count = devices or precise(), len(jax.tree.leaves(rows)[0])
     size, width = _lightened(layout(kernel, shared, rows, batch, width, devices), count, devices)
     run = program(kernel, devices, width)
-    pieces: list[Any] = []
-    with jax_settings.standard(has_float64(devices)):
+    float64, starts = has_float64(devices), range(0, count, size)
+
+    def launch(start: int) -> Any:
+        index = np.minimum(np.arange(start, start + size), count - 1)
+        part = jax.tree.map(lambda leaf: np.asarray(leaf)[index], rows)
+        return run(shared, _place(part, devices, PartitionSpec("rows")))
+
+    def finish(start: int) -> Any:
+        with jax_settings.standard(float64):
+            return _fetch(launch(start))
+
+    with jax_settings.standard(float64):
         shared = _place(shared, devices, PartitionSpec())
-        for start in range(0, count, size):
-            index = np.minimum(np.arange(start, start + size), count - 1)
-            part = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], rows)
-            pieces.append(run(shared, _place(part, devices, PartitionSpec("rows"))))
-            if len(pieces) > 1:  # One batch runs while the next is prepared; no more pile up.
+        pieces = [launch(0)]
+        if len(devices) == 1 and memory(devices[0]) is None and compiler.is_single_threaded(kernel):
+            pieces = [pieces[0], *_cores(os.getpid()).map(finish, starts[1:])]
+            pieces[0] = _fetch(pieces[0])
+        else:
+            for start in starts[1:]:  # One batch runs while the next is prepared; no more pile up.
+                pieces.append(launch(start))
                 pieces[-2] = _fetch(pieces[-2])
-        pieces[-1] = _fetch(pieces[-1])
+            pieces[-1] = _fetch(pieces[-1])
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
+
+
+@functools.cache
+def _cores(process: int) -> ThreadPoolExecutor:
+    """Threads for batches that each use one core. A forked process needs its own."""
+    usable = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    return ThreadPoolExecutor(min(usable or 1, 16), "ivjax")
 
 
 def _fetch(tree: Any) -> Any:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from . import chebyshev, elementary
+from . import chebyshev, elementary, jax_settings
 from .arrays import Array, namespace
 from .compiler import stored
 from .quadrature import gauss_legendre
@@ -99,6 +99,7 @@ def _log_ratio(b: float, x: Array, step: Array) -> Array:
 _traced_log_ratio = jax.custom_jvp(_log_ratio, nondiff_argnums=(0,))
 
 
+@jax_settings.usual_promotion()  # A derivative's rule can run after the caller's own settings are back.
 def _log_ratio_tangent(b: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (x, step), (dx, dstep) = primals, tangents
     at_end = slope(b, x + step)

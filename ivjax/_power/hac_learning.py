@@ -10,14 +10,14 @@ import numpy as np
 from .._engines import shared_draws
 from .._engines.options import Options
 from .._model.design import Design, cells_of
-from .._numerics import devices
+from .._numerics import compiler, devices
 from .._numerics.arrays import Array, pytree, static, take
 from .._procedures import anderson_rubin
 from .._procedures.base import rule_for
 from .._procedures.gaussian_scores import PointMasses
 from .._procedures.wap import WAP
 from .._procedures.weights import Weight
-from .._regions import ray_response
+from .._regions import directions, ray_response
 from .._regions.calibrated import MAX_K
 from .._regions.convex import LOPSIDED_LIMIT
 from .._regions.directions import Directions
@@ -27,6 +27,7 @@ from .hac_power import require_few_cells
 
 _RUN = 16  # Draws of T in a row.
 _FEWEST_DRAWS, _STAGES = 1024, 4
+_ROUGH = 0.015  # The first stage's few draws cannot meet a smaller tolerance.
 
 
 @pytree
@@ -50,6 +51,7 @@ class _Linearisation:
         accepted = ray_response.accepted(response.rule, response.radii, of_s)
         return weights * accepted, weights, jnp.nan_to_num(factor.reshape(len(weights), -1))
 
+    @compiler.cache_sized
     def __call__(self, row: shared_draws.Draws) -> tuple[Array, Array, Array]:
         accepted, weights, factors = jax.lax.map(self._at, row)
         factor = factors.swapaxes(0, 1).reshape(weights.shape[1], -1).astype(jnp.float32)
@@ -62,7 +64,7 @@ def _linearise(problem: _Linearisation, draws: shared_draws.Draws, envelope: np.
     step = max(2**26 // len(log_mass) ** 2, 4)  # Each row returns a whole Jacobian.
     for start in range(0, len(rows.t), step):
         some = take(rows, slice(start, start + step))
-        parts = devices.map_rows(_Linearisation.__call__, problem, some, batch=4)
+        parts = devices.map_rows(_Linearisation.__call__, problem, some, batch=2)
         totals = [total + part.sum(axis=0, dtype=float) for total, part in zip(totals, parts, strict=True)]
     accepted, weights, jacobian = totals
     return Model(log_mass, envelope - 1 + accepted / weights, jacobian)
@@ -82,7 +84,10 @@ def learn(design: Design, options: Options, constraint: str, tolerance: float, s
     log_mass = np.full(count, -np.log(count))
     points = PointMasses(means.mT.reshape(count, 2 * k), log_mass)
     problem = _Linearisation(
-        points, shared_draws.direction_rule(k, alpha, options.seed), Level.of(k, alpha), constraint == "SU"
+        points,
+        directions.rule(k, directions.ring_count(k, alpha), alpha, options.seed),
+        Level.of(k, alpha),
+        constraint == "SU",
     )
 
     def train(each: int, log_mass: np.ndarray, seed: int) -> np.ndarray:
@@ -91,12 +96,13 @@ def learn(design: Design, options: Options, constraint: str, tolerance: float, s
         return ascend(linearise, log_mass, 0.35 * tolerance, steps, 0.03 * tolerance).log_mass
 
     each = max(1 << (_FEWEST_DRAWS // count).bit_length(), _RUN)
-    log_mass = train(each, log_mass, options.seed)
-    for stage in range(1, _STAGES):
+    for stage in range(_STAGES):
         log_mass, mass = train(each << 2 * stage, log_mass, options.seed + stage), np.zeros(len(cells))
+        if stage == 0 and tolerance < _ROUGH and steps >= _STAGES:
+            continue
         mass[kept] = np.exp(log_mass)
         weight = Weight.from_design(design, mass)
-        fresh = dataclasses.replace(options, tolerance=tolerance / 7, seed=(options.seed + stage - 1) % 2**32)
+        fresh = dataclasses.replace(options, tolerance=tolerance / 7, seed=(options.seed + stage) % 2**32)
         rule = rule_for(WAP(weight, constraint), setting)
         power, error = fresh.job("learned", rule, cells).result()[:, 0]
         shortfall = envelope - power

@@ -12,8 +12,8 @@ from .._model.design import Cells
 from .._numerics import checks, jax_settings
 from .._numerics.arrays import Array, cast
 from .._procedures.gaussian_scores import PointMasses
-from .._procedures.weights import NULL_DISTANCE
-from .._regions import ray_response
+from .._procedures.priors import NULL_DISTANCE
+from .._regions import directions, ray_response
 from .._regions.conditional_tests import rise_along
 from .._regions.rays import Level
 
@@ -47,7 +47,7 @@ class HacPower:
             raise ValueError(f"draws={each:,} about each of {len(cells):,} cells; the limit is {_MAX_DRAWS:,} in all")
         draws = shared_draws.draw(means[..., 1], setting.score_map, each, options.seed)
         rule, level = (
-            shared_draws.direction_rule(setting.k, options.alpha, options.seed),
+            directions.rule(setting.k, directions.ring_count(setting.k, options.alpha), options.alpha, options.seed),
             Level.of(setting.k, options.alpha),
         )
         self._constants, self._options, self._k = (
@@ -108,5 +108,5 @@ def _traced(symmetric: bool, tilted: bool, constants: tuple, beta: Array, mu: Ar
 
 def _width(count: int, on_cpu: int) -> int | None:
     """Draws at a time: a power of two that divides their number, so that no remainder needs a second program."""
-    width = min(on_cpu if jax.default_backend() == "cpu" else 32, count & -count)
+    width = min(on_cpu if jax.default_backend() == "cpu" else 256, count & -count)
     return width if width > 1 else None

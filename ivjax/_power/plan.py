@@ -20,7 +20,7 @@ from .._procedures.registry import resolve
 from .._regions.calibrated import CalibratedRule
 from .._regions.rules import InvariantRule, VectorRule
 from .._report.curves import Curves, Part
-from . import envelopes
+from . import envelopes, minimax  # noqa: F401  (Importing minimax names its test.)
 
 
 class Plan:
@@ -28,7 +28,7 @@ class Plan:
         self._cells = cells_of(design)
         kinds = [checks.choice("kind", kind, envelopes.KINDS) for kind in kinds]
         tests = [resolve(test) for test in tests]
-        self._options, self._identity = options, [kinds, [test._identity() for test in tests]]
+        self._options, self._identity = options, [kinds, [test._identity(self._cells.setting) for test in tests]]
         self._kinds, self._tests = kinds, dict(zip(_distinct_names(tests), tests, strict=True))
         self._jobs = self._make_jobs([options] * (len(kinds) + len(tests)))
 

@@ -23,7 +23,7 @@ class Test:
         """Whether plain simulation takes the vector rule even beside an invariant one, as a seed's meaning needs."""
         return False
 
-    def _identity(self) -> object:
+    def _identity(self, setting: Setting) -> object:
         """Whatever tells this test from another, for checkpoints."""
         return self.name
 

@@ -10,8 +10,9 @@ from .._model.setting import Setting
 from .._numerics import devices, jax_settings
 from .._numerics.arrays import Array, pytree, static
 from .._regions.any_shape import SurveyRule
-from .._regions.interfaces import Statistic
-from .._regions.rules import InvariantRule
+from .._regions.calibrated import CalibratedRule
+from .._regions.interfaces import OfS, Score, Statistic
+from .._regions.rules import InvariantRule, VectorRule
 from .base import Test, checked_name
 
 
@@ -39,47 +40,86 @@ class _Rule(SurveyRule):
     tentative = True
 
 
-class Conditional(Test):
-    """Rejects when `statistic(q_s, q_st, q_t)` exceeds its null quantile given Q_T.
+@pytree
+class _Score(Score):
+    function: Callable = static()
 
-    Write the statistic elementwise, in `jax.numpy`. Its region may have any shape. Power comes by
-    quadrature, or by simulation if the statistic is too rough for that.
+    may_tie = True
+
+    def given(self, t: Array) -> tuple[OfS, Array]:
+        return jax.vmap(lambda s: jnp.asarray(self.function(s, t[:, 0]), s.dtype)), jnp.zeros((), t.dtype)
+
+
+def _probed(
+    function: Callable[..., Array], arguments: dict[str, np.ndarray], shape: tuple[int, ...], kind: str
+) -> np.ndarray:
+    """The function's values at some points, once they have passed as a statistic's."""
+    with jax_settings.standard(), jax.default_device(devices.host()[0]):
+        try:
+            values = np.asarray(jax.jit(function)(*arguments.values()))
+        except (TypeError, ValueError, IndexError) as error:
+            raise TypeError(
+                f"statistic must be a function of {kind} written in jax.numpy, with jnp.where in place of if; "
+                f"calling it gave: {str(error).splitlines()[0]}"
+            ) from error
+    if values.shape != shape or values.dtype.kind not in "fiu":
+        extra = values.shape[len(shape) :] if values.shape[: len(shape)] == shape else values.shape
+        raise ValueError(
+            f"statistic returned {values.dtype} of shape {extra} for {kind}; it must return one real number "
+            + ("per element" if len(shape) > 1 else "for each pair")
+        )
+    if (bad := np.isnan(values)).any():
+        where = ", ".join(f"{name}={np.round(value[bad][0], 4)}" for name, value in arguments.items())
+        raise ValueError(f"statistic gives NaN at {where}; it must be defined for every possible value of them")
+    return values
+
+
+class Conditional(Test):
+    """Rejects when a statistic of your own, written in `jax.numpy`, exceeds its null quantile given T.
+
+    By default it is `statistic(q_s, q_st, q_t)`, written elementwise. Its region may have any shape. Power comes by
+    quadrature, or by qmc if the statistic is too rough for that.
+
+    With `vectors=True` it is `statistic(s, t)`, one number from two k-vectors. That works for any covariance, and its
+    critical values are simulated.
 
     >>> Conditional(lambda q_s, q_st, q_t: q_s + q_st**2 / q_t, name="AR + LM")
     <AR + LM test>
     """
 
-    def __init__(self, statistic: Callable[[Array, Array, Array], Array], name: str | None = None) -> None:
+    def __init__(self, statistic: Callable[..., Array], name: str | None = None, *, vectors: bool = False) -> None:
         if not callable(statistic):
-            raise TypeError(f"statistic={statistic!r}; pass a function of (q_s, q_st, q_t)")
-        self.name = checked_name(name, "Conditional")
-        self._function = _ByIdentity(statistic)
-        self._probed = self._probe()
-
-    def _probe(self) -> np.ndarray:
-        q_s, cosine, q_t = np.meshgrid([0.1, 3.0, 9.0, 40.0], [-0.9, -0.2, 0.3, 0.8, 0.99], [0.2, 6.0, 400.0])
-        try:
-            with jax_settings.standard(), jax.default_device(devices.host()[0]):
-                values = np.asarray(jax.jit(self._function)(q_s, cosine * np.sqrt(q_s * q_t), q_t))
-        except TypeError as error:
             raise TypeError(
-                "statistic must be a function of three arrays (q_s, q_st, q_t) written in jax.numpy, with jnp.where "
-                f"in place of if; calling it gave: {str(error).splitlines()[0]}"
-            ) from error
-        if values.shape != q_s.shape or values.dtype.kind not in "fiu":
-            raise ValueError(
-                f"statistic returned {values.dtype} of shape {values.shape} for inputs of shape {q_s.shape}; "
-                "it must return one real number per element"
+                f"statistic={statistic!r}; pass a function of (q_s, q_st, q_t), or of (s, t) with vectors=True"
             )
-        if (bad := np.isnan(values)).any():
-            raise ValueError(
-                f"statistic gives NaN at q_s={q_s[bad][0]:g}, q_st={(cosine * np.sqrt(q_s * q_t))[bad][0]:g}, "
-                f"q_t={q_t[bad][0]:g}; it must be defined for every q_s >= 0, q_t >= 0 and q_st^2 <= q_s q_t"
-            )
-        return values
+        if not isinstance(vectors, bool | np.bool_):
+            raise TypeError(f"vectors={vectors!r}; pass True or False")
+        self.name = checked_name(name, "Conditional")
+        self._function, self._vectors = _ByIdentity(statistic), bool(vectors)
+        self._by_k: dict[int, np.ndarray] = {}  # A statistic of the vectors can be tried only once k is known.
+        if not vectors:
+            q_s, cosine, q_t = np.meshgrid([0.1, 3.0, 9.0, 40.0], [-0.9, -0.2, 0.3, 0.8, 0.99], [0.2, 6.0, 400.0])
+            points = {"q_s": q_s, "q_st": cosine * np.sqrt(q_s * q_t), "q_t": q_t}
+            self._of_q = _probed(self._function, points, q_s.shape, "three arrays (q_s, q_st, q_t)")
 
-    def _invariant_rule(self, setting: Setting) -> InvariantRule:
-        return _Rule(_Statistic(setting.k, self._function))
+    def _of_vectors(self, k: int) -> np.ndarray:
+        if k not in self._by_k:
+            s, t = np.sin(np.arange(1, 32 * k + 1) ** 2).reshape(2, 16, k) * 3
+            points = {"s": s, "t": np.repeat(t[:2], 8, axis=0)}
+            values = _probed(jax.vmap(self._function), points, (16,), f"two k-vectors (s, t) with k={k}")
+            if not np.ptp(values.reshape(2, 8), axis=1).any():
+                raise ValueError("statistic does not vary with s, its first argument, so it defines no test")
+            self._by_k[k] = values
+        return self._by_k[k]
 
-    def _identity(self) -> object:
-        return self.name, self._probed.astype(np.float32)
+    def _invariant_rule(self, setting: Setting) -> InvariantRule | None:
+        return None if self._vectors else _Rule(_Statistic(setting.k, self._function))
+
+    def _vector_rule(self, setting: Setting) -> VectorRule | None:
+        if not self._vectors or setting.p > 1:
+            return None
+        self._of_vectors(setting.k)
+        return CalibratedRule(setting, _Score(self._function))
+
+    def _identity(self, setting: Setting) -> object:
+        return self.name, (self._of_vectors(setting.k) if self._vectors else self._of_q).astype(np.float32)

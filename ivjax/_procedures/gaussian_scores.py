@@ -21,7 +21,7 @@ from .._regions.interfaces import OfS, QuadraticScore
 
 _MAX_NODES = 1024
 _NODE_ERROR = 0.004  # Root mean square, in the log. It moves power by about a hundredth of that.
-_DISTANT = 100.0
+DISTANT = 100.0
 
 
 class _Factors(NamedTuple):
@@ -286,7 +286,7 @@ def sweep(setting: Setting, kind: str, scale: float = 1.0) -> Sweep:
         setting.require_omega("MM1")
         # Seen from a distant beta0, MM1's prior shrinks onto the null and the test tends to a limit. Holding
         # the prior's shape from there on reaches that limit before rounding error does.
-        limit = _DISTANT * np.sqrt(omega[0, 0] / omega[1, 1])
+        limit = DISTANT * np.sqrt(omega[0, 0] / omega[1, 1])
         held = float(np.clip(beta0, -limit, limit))
         directions = np.array([[held, 1.0], [1.0, 0.0]]) @ np.linalg.solve(_frame(omega, held), directions)
     start, turn = coordinates.loading(setting.transform, directions * units) @ matrix_power(scale * phi, 0.5)

@@ -35,7 +35,7 @@ class LineRatio(Statistic):
         """One member for each null value."""
         setting.require_omega("MM1")
         units, omega, _ = gaussian_scores.prior_frame(setting)
-        limit = gaussian_scores._DISTANT * np.sqrt(omega[0, 0] / omega[1, 1])
+        limit = gaussian_scores.DISTANT * np.sqrt(omega[0, 0] / omega[1, 1])
         held = np.clip(np.atleast_1d(setting.beta0) * units[1] / units[0], -limit, limit)
         basis = math.sqrt(scale) * coordinates.invariant_basis(omega, held[:, None])
         return cls(basis[:, 0, 0], held * basis[:, 0, 1] + basis[:, 1, 1], basis[:, 0, 1], setting.k)

@@ -91,7 +91,7 @@ class _Tuning(NamedTuple):
         regret = (accepted - accepted.min(axis=1, keepdims=True)).max(axis=0)
         # Where every candidate does alike, weak instruments call for AR and strong ones for LM.
         regret += 1e-5 * jnp.asarray(_CANDIDATES, t.dtype) * jnp.where(t @ t > 100 * k, 1, -1)
-        shares = jax.nn.softmax((regret.min() - regret) / (_SOFTNESS * regret.min() + 1e-7))
+        shares = jax.nn.softmax((regret.min() - regret) / (_SOFTNESS * jnp.abs(regret.min()) + 1e-7))
         return jnp.where(t @ t > k, shares @ jnp.asarray(_CANDIDATES, t.dtype), 1)
 
     def statistic(self, row: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -164,5 +164,5 @@ class PStar(Test):
         r = math.sqrt(self._r2 or default)
         return _rule(k, r * math.sin(self._theta), r * math.cos(self._theta), self._form, self._chi_square)
 
-    def _identity(self) -> object:
+    def _identity(self, setting: Setting) -> object:
         return self.name, self._form, self._r2, self._theta, self._chi_square

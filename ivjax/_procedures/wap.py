@@ -95,5 +95,5 @@ class WAP(Test):
         mu = setting.mu if self._mu is None else first_stages(self._mu, setting.k)
         return LocallyUnbiasedRule(setting, score, mu=mu)
 
-    def _identity(self) -> object:
+    def _identity(self, setting: Setting) -> object:
         return self.name, self.constraint, self._mu, dataclasses.astuple(self.weight._prior)

@@ -1,129 +1,18 @@
 """Weights over alternatives, for weighted-average-power tests."""
 
-import dataclasses
+import os
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._model import coordinates
-from .._model.design import MAX_R2, Design, cells_of
-from .._model.setting import Setting
+from .._model.design import MAX_R2, Design, cells_of, first_stages
 from .._numerics import checks, quadrature
-from .._numerics.arrays import matrix_power
-from .._regions.interfaces import Score, Statistic
-from . import gaussian_scores, weighted_ratios
-from .line_ratio import LineRatio
+from .._report import files
+from . import weight_files, weighted_ratios
+from .priors import FirstStages, Gaussian, Matrices, Moreira, Polar, Prior
 
 MAX_POINTS = 20_000
-NULL_DISTANCE = 1e-6
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Prior:
-    """The inside of a `Weight`. It supplies a statistic of Q, one of the vectors S and T, or both."""
-
-    mass: np.ndarray
-    symmetric: bool
-
-    label = "WAP"
-
-    def invariant(self, setting: Setting) -> Statistic | None:
-        return None
-
-    def vector(self, setting: Setting) -> Score | None:
-        return None
-
-    def off_null(self, distance: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
-        """The arrays, and then the log masses, at the points that have mass and whose S has a mean.
-
-        Given T, a point on the null only adds a constant to the statistic, which can swamp the rest.
-        """
-        kept = (self.mass > 0) & (np.abs(distance) >= NULL_DISTANCE)
-        if not kept.any():
-            raise ValueError(
-                "the weight puts all its mass on the null, so it defines no test; add a point off the null"
-            )
-        return [array[kept] for array in arrays] + [np.log(self.mass[kept])]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Polar(Prior):
-    r2: np.ndarray
-    theta: np.ndarray
-
-    def invariant(self, setting: Setting) -> Statistic | None:
-        m, t = np.sqrt(self.r2) * [np.sin(self.theta), np.cos(self.theta)]
-        m, t, log_mass = self.off_null(m, m, t)
-        return weighted_ratios.PointRatio(m[None], t[None], log_mass[None], setting.k, self.symmetric)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Matrices(Prior):
-    factors: np.ndarray
-
-    def vector(self, setting: Setting) -> Score | None:
-        if self.factors.shape[-1] != setting.p + 1:
-            raise ValueError(f"the weight is for p={self.factors.shape[-1] - 1} regressors, but here p={setting.p}")
-        factors, log_mass = self.off_null(np.linalg.norm(self.factors[..., 0], axis=1), self.factors)
-        return weighted_ratios.MatrixRatio(factors, log_mass, self.symmetric)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _FirstStages(Prior):
-    a: np.ndarray
-    mu: np.ndarray
-
-    def vector(self, setting: Setting) -> Score | None:
-        k = setting.k
-        if self.mu.shape[1] != k:
-            raise ValueError(f"the weight's mu has length {self.mu.shape[1]}, but here k={k}")
-        setting.require_omega("WAP")
-        means = (coordinates.loading(setting.transform, self.a) @ self.mu[..., None])[..., 0]
-        means, log_mass = self.off_null(np.linalg.norm(means[:, :k], axis=1), means)
-        if self.symmetric:
-            means, log_mass = (
-                np.vstack([means, means * np.repeat([-1, 1], k)]),
-                np.tile(log_mass - np.log(2), 2),
-            )
-        return gaussian_scores.PointMasses(means, log_mass)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Gaussian(Prior):
-    beta: np.ndarray
-    cov: np.ndarray | None
-    scale: float
-
-    def vector(self, setting: Setting) -> Score | None:
-        setting.require_omega("WAP")
-        units, _, phi = gaussian_scores.prior_frame(setting)
-        cov = phi * units[1] ** 2 if self.cov is None else self.cov
-        if len(cov) != setting.k:
-            raise ValueError(f"the weight's cov is {len(cov)} x {len(cov)}, but here k={setting.k}")
-        a = np.stack([self.beta, np.ones_like(self.beta)], axis=1)
-        loadings = coordinates.loading(setting.transform, a) @ matrix_power(self.scale * cov, 0.5)
-        return gaussian_scores.GaussianMixture(
-            *self.off_null(np.linalg.norm(loadings[:, : setting.k], axis=(1, 2)), loadings)
-        )
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Moreira(Prior):
-    scale: float | None  # None takes the paper's choice: 10 in a design, and n / 10 on data.
-    label: str = "MM2"
-
-    def _scale(self, setting: Setting) -> float:
-        return self.scale or (setting.covariance.sample_size or 100) / 10
-
-    def invariant(self, setting: Setting) -> Statistic | None:
-        scale = self._scale(setting)
-        if self.label == "MM1":
-            return LineRatio.of(setting, scale)
-        return weighted_ratios.CircleRatio(np.array([scale / (1 + scale)]), setting.k)
-
-    def vector(self, setting: Setting) -> Score | None:
-        return gaussian_scores.sweep(setting, self.label, self._scale(setting))
 
 
 def _flag(symmetric: object) -> bool:
@@ -153,7 +42,7 @@ class Weight:
 
     def __init__(self, prior: Prior) -> None:
         if not isinstance(prior, Prior):
-            raise TypeError("build a Weight with Weight.points, from_design, from_density, gaussian, mm1 or mm2")
+            raise TypeError("build a Weight with Weight.points, hac, from_design, from_density, gaussian, mm1 or mm2")
         self._prior = prior
 
     @classmethod
@@ -172,7 +61,19 @@ class Weight:
             ) from None
         if not r2.size:
             raise ValueError("r2 and theta are empty; a weight needs at least one point")
-        return cls(_Polar(_masses(mass, np.sqrt(r2) * np.sin(theta)), _flag(symmetric), r2, theta))
+        return cls(Polar(_masses(mass, np.sqrt(r2) * np.sin(theta)), _flag(symmetric), r2, theta))
+
+    @classmethod
+    def hac(cls, beta: ArrayLike, mu: ArrayLike, mass: ArrayLike | None = None, symmetric: bool = False) -> "Weight":
+        """Masses on the pairs (beta[i], mu[i]), for any covariance. A single beta or row of mu is repeated."""
+        beta, mu = checks.grid("beta", beta), first_stages(mu)
+        if len({len(beta), len(mu)} - {1}) > 1:
+            raise ValueError(
+                f"beta has {len(beta)} entries and mu {len(mu)} rows; they are paired, so use from_design for a grid"
+            )
+        a = np.ones((max(len(beta), len(mu)), 2))
+        a[:, 0], mu = beta, np.broadcast_to(mu, (len(a), mu.shape[1])).copy()
+        return cls(FirstStages(_masses(mass, np.linalg.norm(mu, axis=1)), _flag(symmetric), a, mu))
 
     @classmethod
     def from_design(cls, design: Design, mass: ArrayLike | None = None, symmetric: bool | None = None) -> "Weight":
@@ -181,10 +82,10 @@ class Weight:
         symmetric = _flag(cells.kind != "hac" if symmetric is None else symmetric)
         if cells.kind == "multivariate":
             factors = weighted_ratios.noncentrality_factors(cells.mean_matrices())
-            return cls(_Matrices(_masses(mass, cells.m), symmetric, factors))
+            return cls(Matrices(_masses(mass, cells.m), symmetric, factors))
         if cells.kind == "hac":
             assert cells.a is not None and cells.mu is not None
-            return cls(_FirstStages(_masses(mass, cells.m), symmetric, cells.a, cells.mu))
+            return cls(FirstStages(_masses(mass, cells.m), symmetric, cells.a, cells.mu))
         return cls.points(cells.columns["r2"], cells.columns["theta"], mass, symmetric)
 
     @classmethod
@@ -221,20 +122,42 @@ class Weight:
         beta = checks.grid("beta", beta)
         if cov is not None:
             cov = checks.symmetric_matrix("cov", cov, len(np.atleast_1d(checks.finite("cov", cov))), singular=True)
-        return cls(_Gaussian(_masses(mass, np.ones_like(beta)), False, beta, cov, _scale(scale)))
+        return cls(Gaussian(_masses(mass, np.ones_like(beta)), False, beta, cov, _scale(scale)))
 
     @classmethod
     def mm1(cls, scale: float = 10.0) -> "Weight":
         """beta ~ N(beta0, 1) and mu ~ N(0, scale Phi), as in Moreira and Moreira (2015)."""
-        return cls(_Moreira(np.ones(1), False, _scale(scale), "MM1"))
+        return cls(Moreira(np.ones(1), False, _scale(scale), "MM1"))
 
     @classmethod
     def mm2(cls, scale: float = 10.0) -> "Weight":
         """A uniform direction of (beta, 1) and a Gaussian mu, as in Moreira and Moreira (2015)."""
-        return cls(_Moreira(np.ones(1), True, _scale(scale), "MM2"))
+        return cls(Moreira(np.ones(1), True, _scale(scale), "MM2"))
 
-    def _polar(self) -> _Polar:
-        if not isinstance(self._prior, _Polar):
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Weight":
+        """Read a weight written by `save`."""
+        return cls(weight_files.load(files.as_path("path", path)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the weight as JSON, to be read back exactly by `Weight.load`."""
+        weight_files.save(self._prior, files.as_path("path", path))
+
+    def _first_stages(self) -> FirstStages:
+        if not isinstance(self._prior, FirstStages):
+            raise AttributeError("only a weight on the points of a HAC design has beta and mu")
+        return self._prior
+
+    @property
+    def beta(self) -> np.ndarray:
+        return self._first_stages().a[:, 0].copy()
+
+    @property
+    def mu(self) -> np.ndarray:
+        return self._first_stages().mu.copy()
+
+    def _polar(self) -> Polar:
+        if not isinstance(self._prior, Polar):
             raise AttributeError("only a weight on polar or native points has r2 and theta")
         return self._prior
 
@@ -255,14 +178,14 @@ class Weight:
         return self._prior.symmetric
 
     def __repr__(self) -> str:
-        if isinstance(self._prior, _Moreira):
+        if isinstance(self._prior, Moreira):
             return f"<Weight: {self._prior.label}>"
         return f"<Weight: {len(self.mass)} point{'s' * (len(self.mass) > 1)}{', symmetric' * self.symmetric}>"
 
 
 def named_weight(label: str) -> Weight:
-    return Weight(_Moreira(np.ones(1), label == "MM2", None, label))
+    return Weight(Moreira(np.ones(1), label == "MM2", None, label))
 
 
 def is_multivariate(prior: Prior) -> bool:
-    return isinstance(prior, _Matrices)
+    return isinstance(prior, Matrices)

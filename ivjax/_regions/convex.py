@@ -79,13 +79,16 @@ class ConvexRule(InvariantRule):
         return self.solve(tau, member, alpha, rays=rays, cap=cap)
 
     def has_quadrature(self, alpha: float) -> bool:
+        return True
+
+    def holds_origin(self, alpha: float) -> bool:
         return self.symmetric or alpha <= LOPSIDED_LIMIT
 
     def radii(self, alpha: float, tau: np.ndarray, member: np.ndarray, rays: Rays, cap: float) -> np.ndarray:
         return self.region(alpha, tau, member, rays=rays, cap=cap).radii
 
     def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
-        if not self.has_quadrature(alpha):
+        if not self.holds_origin(alpha):
             return any_shape.SurveyRule(self.statistic, self.members).cutoffs(alpha, tau, member)
         found = self.region(alpha, tau, member)
         sensitivity = found.sensitivity.sum(axis=1)
@@ -121,7 +124,7 @@ class UnbiasedRule(ConvexRule):
     form = "tilted"
     kernel = staticmethod(boundary.unbiased)
 
-    def has_quadrature(self, alpha: float) -> bool:
+    def holds_origin(self, alpha: float) -> bool:
         return True  # The region's centre of mass is the origin.
 
     def margin(self, alpha: Array, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:

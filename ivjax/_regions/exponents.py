@@ -4,13 +4,18 @@ Every weighted density has this form, and so has the likelihood ratio. Along a r
 radius, so a value there costs nothing that grows with k.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import elementary
 from .._numerics.arrays import Array, logsumexp, namespace, pytree, static
+
+_UNROLLED = 4
 
 
 class Quadratics(NamedTuple):
@@ -37,12 +42,74 @@ def _second_order(curvature: Array, s: Array) -> tuple[Array, list[Array]]:
     return coefficients, [s.T[i] * s.T[i:] for i in range(s.shape[1])]
 
 
-def periodic_peak(values: Array) -> Array:
-    """The maximum over the first axis, refined by the parabola through each local maximum."""
-    xp = namespace(values)
-    fall, rise = values - xp.roll(values, -1, axis=0), values - xp.roll(values, 1, axis=0)
+def _lifted(before: Array, value: Array, after: Array) -> Array:
+    """A local maximum is raised to the top of the parabola through it and its neighbours."""
+    rise, fall = value - before, value - after
     lift = (rise - fall) ** 2 / (8 * (rise + fall) + 1e-30)
-    return xp.where((rise >= 0) & (fall >= 0), values + lift, values).max(axis=0)
+    return namespace(value).where((rise >= 0) & (fall >= 0), value + lift, value)
+
+
+def periodic_peak(values: Array) -> Array:
+    """The maximum over the first axis, which runs round a circle."""
+    xp = namespace(values)
+    return _lifted(xp.roll(values, 1, axis=0), values, xp.roll(values, -1, axis=0)).max(axis=0)
+
+
+class _Lines(NamedTuple):
+    """Each node's exponent along each direction, as a quadratic in the signed radius."""
+
+    constant: Array  # nodes x 1 x 1
+    first: Array  # nodes x 1 x directions
+    second: Array
+
+    def value(self, x: Array) -> Array:
+        return self.constant + x * (self.first + x * self.second)
+
+    def slope(self, x: Array) -> Array:
+        return self.first + 2 * x * self.second
+
+    def fold(self, step: Callable[[Any, list["_Lines"]], Any], start: Any, overlap: int = 0) -> Any:
+        """Over a few nodes at a time. On a CPU that runs thrice as fast as a reduction."""
+
+        def body(index: Array, state: Any) -> Any:
+            some = [jax.lax.dynamic_slice_in_dim(part, _UNROLLED * index, _UNROLLED + overlap) for part in self]
+            return step(state, [_Lines(*(part[j] for part in some)) for j in range(_UNROLLED + overlap)])
+
+        return jax.lax.fori_loop(0, len(self.constant) // _UNROLLED, body, start)
+
+    def log_sum(self, x: Array) -> tuple[Array, Array]:
+        top = jax.lax.stop_gradient(self.value(x).max(axis=0))
+        shares = jnp.exp(self.value(x) - top)
+        return top + elementary.log(total := shares.sum(axis=0)), (shares * self.slope(x)).sum(axis=0) / total
+
+    def log_sum_in_turn(self, x: Array) -> tuple[Array, Array]:
+        def highest(top: Array, some: list[_Lines]) -> Array:
+            return functools.reduce(jnp.maximum, [line.value(x) for line in some], top)
+
+        def add(sums: tuple[Array, Array], some: list[_Lines]) -> tuple[Array, Array]:
+            shares = [jnp.exp(line.value(x) - top) for line in some]
+            return sums[0] + sum(shares), sums[1] + sum(w * line.slope(x) for w, line in zip(shares, some, strict=True))
+
+        top = jax.lax.stop_gradient(self.fold(highest, jnp.full_like(x, -1e30)))
+        total, slope = self.fold(add, (jnp.zeros_like(x), jnp.zeros_like(x)))
+        return top + elementary.log(total), slope / total
+
+    def peak(self, x: Array) -> tuple[Array, Array]:
+        highest = (values := self.value(x)) >= values.max(axis=0) - 1e-3
+        return periodic_peak(values), jnp.where(highest, self.slope(x), 0).sum(axis=0) / highest.sum(
+            axis=0, dtype=x.dtype
+        )
+
+    def peak_in_turn(self, x: Array) -> tuple[Array, Array]:
+        def higher(best: tuple[Array, Array], some: list[_Lines]) -> tuple[Array, Array]:
+            values = [line.value(x) for line in some]
+            for j in range(1, len(some) - 1):
+                lifted = _lifted(*values[j - 1 : j + 2])
+                best = jnp.maximum(lifted, best[0]), jnp.where(lifted > best[0], some[j].slope(x), best[1])
+            return best
+
+        wrapped = _Lines(*(jnp.concatenate([part[-1:], part, part[:1]]) for part in self))
+        return wrapped.fold(higher, (jnp.full_like(x, -1e30), jnp.zeros_like(x)), overlap=2)
 
 
 @pytree
@@ -64,22 +131,21 @@ class Exponents:
 
     def along(self, directions: Array) -> Callable[[Array], tuple[Array, Array]]:
         """The score and its derivative at radii of shape 2 x directions: along each direction, and against it."""
-        xp, (curvature, slope, constant) = namespace(directions), self.nodes
-        first, second = (slope @ directions.T)[:, None], xp.zeros((), directions.dtype)
+        (curvature, slope, constant), spare = self.nodes, (0, -len(self.nodes.constant) % _UNROLLED)
+        first, second = jnp.pad(slope, (spare, (0, 0))) @ directions.T, jnp.zeros((len(constant), 1), directions.dtype)
         if curvature is not None:
             coefficients, features = _second_order(curvature, directions)
-            second = (coefficients @ xp.concatenate(features))[:, None]
-        sides = xp.asarray([[1], [-1]], directions.dtype)
+            second = coefficients @ jnp.concatenate(features)
+        constant, second = jnp.pad(constant, spare, constant_values=-1e30), jnp.pad(second, (spare, (0, 0)))
+        lines, sides = (
+            _Lines(constant[:, None, None], first[:, None], second[:, None]),
+            jnp.array([[1], [-1]], first.dtype),
+        )
+        at_once, in_turn = (lines.peak, lines.peak_in_turn) if self.peak else (lines.log_sum, lines.log_sum_in_turn)
 
         def at(radii: Array) -> tuple[Array, Array]:
-            signed = sides * radii
-            terms, slopes = constant[:, None, None] + signed * (first + signed * second), first + 2 * signed * second
-            top = terms.max(axis=0)
-            if self.peak:
-                return periodic_peak(terms), xp.where(terms >= top - 1e-3, sides * slopes, -xp.inf).max(axis=0)
-            shares = xp.exp(terms - top)
-            total = shares.sum(axis=0)
-            return top + elementary.log(total), sides * (shares * slopes).sum(axis=0) / total
+            value, derivative = jax.lax.platform_dependent(sides * radii, cpu=in_turn, default=at_once)
+            return value, sides * derivative
 
         return at
 

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
+import scipy
 
 from .._model import coordinates
 from .._numerics import devices, dual, quadrature, roots

@@ -156,7 +156,7 @@ class NonsimilarRule(ConvexRule):
         return self.profiles[alpha]
 
     def has_quadrature(self, alpha: float) -> bool:
-        if not super().has_quadrature(alpha):
+        if not self.holds_origin(alpha):
             raise ValueError(f"alpha={alpha:g}; a one-sided nonsimilar test needs alpha <= {LOPSIDED_LIMIT}")
         return True
 

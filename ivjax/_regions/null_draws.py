@@ -70,7 +70,10 @@ class Calibration(Decider):
         if not self.strongly_unbiased:
             critical = roots.upper_quantile(null_values, self.null.weights, alpha)
             if self.may_tie:
-                defined &= jnp.sum(jnp.where(null_values > critical, self.null.weights, 0)) > 0.95 * alpha - 2e-4
+                defined &= (
+                    jnp.sum(jnp.where(null_values > critical, self.null.weights, 0))
+                    > 0.95 * alpha - 4 * self.null.weights.max()
+                )
             return values - critical, defined
         solution = dual.solve(null_values, null_s.T, self.null.weights, alpha, 0.03, 1e-3)
         return dual.excess(values, s.T, solution.log_kappa, solution.tilt), defined & solution.converged

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics import chi, devices
+from .._numerics import chi, compiler, devices
 from .._numerics.arrays import Array, with_member_axis
 from .._numerics.errors import ConvergenceError
 from . import directions, rays
@@ -114,11 +114,13 @@ def _turned(shared: tuple, row: tuple) -> tuple[rays.Along, directions.Direction
     return rise_along(score, rule), rule
 
 
+@compiler.cache_sized
 def _tail_on_rays(shared: tuple, row: tuple) -> Array:
     level, rise, _ = shared[2:]
     return rays.tail(*_turned(shared, row), level, rise)
 
 
+@compiler.cache_sized
 def _excess_on_rays(shared: tuple, row: tuple) -> tuple[Array, Array]:
     level, rise, s = shared[2:]
     (region,), _ = rays.solve(*_turned(shared, row), level, (True,))
@@ -168,7 +170,7 @@ class ObservedOnRays(Observation):
         return self._value if precise is None else precise
 
     def _run(self, kernel: Callable, level: rays.Level) -> Array:
-        return devices.map_rows(kernel, (*self._shared, level, self._rise, self._s), self._rows, batch=_REPLICATES)
+        return devices.map_rows(kernel, (*self._shared, level, self._rise, self._s), self._rows, batch=_REPLICATES // 2)
 
     @functools.cached_property
     def _tails(self) -> np.ndarray:

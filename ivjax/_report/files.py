@@ -1,6 +1,8 @@
 """Writing files so that a crash never leaves half of one."""
 
 import contextlib
+import hashlib
+import json
 import os
 import stat
 import tempfile
@@ -91,3 +93,7 @@ def write_atomically(path: Path, data: bytes, *, insist: bool = True) -> None:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def checksum(content: dict) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

@@ -63,3 +63,17 @@ def test_the_su_decision_agrees_with_highs(label, strength):
     line = -su_programme(h, s) * np.quantile(h, 0.95)
     ours = np.asarray(region.excess(score(fresh) - score.at_origin, fresh)) > 0
     assert np.mean(ours == (np.exp(score(fresh)) > line[0] + fresh @ line[1:])) > 0.995 and region.residual < 1e-4
+
+
+@pytest.mark.parametrize("peak", [False, True])
+def test_the_forms_for_a_cpu_and_for_an_accelerator_agree(peak, monkeypatch):
+    cells = iv.Design.moreira(3, 6, 0.4, kronecker=False)._cells
+    t, rule = cells.means[0, :, 1], directions.rule(3, 4, 0.05, 0)
+    score = gaussian_scores.sweep(cells.setting, "LR" if peak else "MM1", 10).near(t[None, None], 32)[0].given(t)
+    radii = np.random.default_rng(0).uniform(1, 4, (2, len(rule.units)))
+    on_cpu = jax.jit(lambda radii: score.along(rule.units)(radii))(radii)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda x, cpu, default: default(x))
+    elsewhere = jax.jit(lambda radii: score.along(rule.units)(radii))(radii)
+    direct = [score(side * radii[j, :, None] * rule.units) for j, side in enumerate((1, -1))]
+    np.testing.assert_allclose([on_cpu[0], elsewhere[0]], [direct, direct], atol=1e-10)
+    np.testing.assert_allclose(on_cpu[1], elsewhere[1], rtol=0.1 if peak else 1e-10)

@@ -1,0 +1,49 @@
+"""The learned homoskedastic test, by name."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+from .._model.design import Design
+from .._model.setting import Setting
+from .._procedures import anderson_rubin
+from .._procedures.base import Test
+from .._procedures.registry import register
+from .._procedures.wap import WAP
+from .._procedures.weights import Weight
+from .._regions.rules import InvariantRule
+from .learning import LearnedWeight, learn_weight
+
+SHIPPED = range(2, 21)
+_NEGLIGIBLE = 1e-4  # Masses below this are all but only the optimiser's barrier, and cost time in every later use.
+
+
+def weight_file(k: int) -> Path:
+    return Path(__file__).with_name("minimax_weights") / f"k{k}.json"
+
+
+def learn(k: int) -> tuple[Weight, LearnedWeight]:
+    """The named test's weight, and the result that it was trimmed from."""
+    learned = learn_weight(Design.polar(k, np.sqrt(k) * 2 ** np.arange(-1, 7.1, 0.5), np.linspace(0, np.pi / 2, 18)))
+    full = learned.weight
+    # The strongest points have little mass, but only they keep the test efficient where instruments are strong.
+    kept = (full.mass > _NEGLIGIBLE) | ((full.r2 > 60 * np.sqrt(k)) & (full.theta < 0.5))
+    return Weight.points(full.r2[kept], full.theta[kept], full.mass[kept]), learned
+
+
+@functools.cache
+def _weight(k: int) -> Weight:
+    return Weight.load(weight_file(k)) if k in SHIPPED else learn(k)[0]
+
+
+class Minimax(Test):
+    """The WAP test whose worst shortfall from the similar envelope is least at the 5% level. It is valid at any."""
+
+    name = "minimax"
+
+    def _invariant_rule(self, setting: Setting) -> InvariantRule | None:
+        return anderson_rubin.rule(1) if setting.k == 1 else WAP(_weight(setting.k))._invariant_rule(setting)
+
+
+register(Minimax())
