@@ -9,7 +9,7 @@ from common import Output, parser, power_of
 import ivjax as iv
 
 TESTS = ["AR", "LM", "CQLR", "CQLR-kron", "PI-CLC", "CLR", "CIL"]
-DIRECTIONS, TOLERANCE = 24, 0.003
+DIRECTIONS, TOLERANCE = 24, 0.004
 
 
 def row(name: str, model: hac_designs.Model) -> dict[str, str]:

@@ -96,7 +96,8 @@ ORDINARY = {
     "t test by quadrature": Workload(
         lambda: iv.power("t-2SLS", iv.Design.native(5, 10, 0.5, rho=0.5), method="quadrature"), 3
     ),
-    "Least favourable mixture": Workload(lambda: iv.least_favorable(5, 9, 0.9)),
+    "MM1-SU by quadrature": Workload(lambda: iv.power("MM1-SU", iv.Design.native(5, 10, 0.5, rho=0.5)), 2),
+    "Least favourable mixture": Workload(lambda: iv.least_favorable(5, [4, 9, 16], np.linspace(0.2, 1.3, 28))),
     "Least favourable point": Workload(
         lambda: iv.least_favorable(5, 9, 0.9, support="one-point", method="simulation", draws=5000)
     ),
@@ -104,6 +105,8 @@ ORDINARY = {
     "CQLR by qmc": Workload(lambda: iv.power("CQLR", hac(5), method="qmc"), 1),
     "CQLR by simulation": Workload(lambda: iv.power("CQLR", hac(5), method="simulation"), 1),
     "MM2-SU by qmc": Workload(lambda: iv.power("MM2-SU", hac(5), method="qmc"), 1),
+    "HAC CLR by qmc": Workload(lambda: iv.power("CLR", hac(5)), 1),
+    "Own statistic of S and T": Workload(lambda: iv.power(iv.Conditional(lambda s, t: s @ s, vectors=True), hac(5)), 2),
     "MM2-SU by simulation": Workload(lambda: iv.power("MM2-SU", hac(5), method="simulation"), 1),
     "MM1-LU": Workload(lambda: iv.power("MM1-LU", hac(2)), 3),
     "MM2 on data": Workload(lambda: fitted(1, cov="HC1").test("MM2"), 1),

@@ -49,10 +49,9 @@ def _lifted(before: Array, value: Array, after: Array) -> Array:
     return namespace(value).where((rise >= 0) & (fall >= 0), value + lift, value)
 
 
-def periodic_peak(values: Array) -> Array:
-    """The maximum over the first axis, which runs round a circle."""
+def _lifted_on_circle(values: Array) -> Array:
     xp = namespace(values)
-    return _lifted(xp.roll(values, 1, axis=0), values, xp.roll(values, -1, axis=0)).max(axis=0)
+    return _lifted(xp.roll(values, 1, axis=0), values, xp.roll(values, -1, axis=0))
 
 
 class _Lines(NamedTuple):
@@ -95,10 +94,8 @@ class _Lines(NamedTuple):
         return top + elementary.log(total), slope / total
 
     def peak(self, x: Array) -> tuple[Array, Array]:
-        highest = (values := self.value(x)) >= values.max(axis=0) - 1e-3
-        return periodic_peak(values), jnp.where(highest, self.slope(x), 0).sum(axis=0) / highest.sum(
-            axis=0, dtype=x.dtype
-        )
+        lifted = _lifted_on_circle(self.value(x))
+        return lifted.max(axis=0), jnp.take_along_axis(self.slope(x), lifted.argmax(axis=0)[None], axis=0)[0]
 
     def peak_in_turn(self, x: Array) -> tuple[Array, Array]:
         def higher(best: tuple[Array, Array], some: list[_Lines]) -> tuple[Array, Array]:
@@ -120,7 +117,7 @@ class Exponents:
     peak: bool = static()  # The nodes are equally spaced on a circle, and the score is their maximum.
 
     def combined(self, terms: Array) -> Array:
-        return periodic_peak(terms) if self.peak else logsumexp(terms)
+        return _lifted_on_circle(terms).max(axis=0) if self.peak else logsumexp(terms)
 
     def __call__(self, s: Array) -> Array:
         return self.combined(self.nodes(s))

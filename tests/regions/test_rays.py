@@ -76,4 +76,4 @@ def test_the_forms_for_a_cpu_and_for_an_accelerator_agree(peak, monkeypatch):
     elsewhere = jax.jit(lambda radii: score.along(rule.units)(radii))(radii)
     direct = [score(side * radii[j, :, None] * rule.units) for j, side in enumerate((1, -1))]
     np.testing.assert_allclose([on_cpu[0], elsewhere[0]], [direct, direct], atol=1e-10)
-    np.testing.assert_allclose(on_cpu[1], elsewhere[1], rtol=0.1 if peak else 1e-10)
+    np.testing.assert_allclose(on_cpu[1], elsewhere[1], rtol=1e-10)
