@@ -67,7 +67,7 @@ def test_importing_is_light_and_changes_no_setting():
     code = (
         "import sys, jax, ivjax; ivjax.power('AR', ivjax.Design.polar(2, 1, 1));"
         "assert not jax.config.jax_enable_x64;"
-        "assert not {'pandas', 'matplotlib', 'optax', 'formulaic'} & set(sys.modules)"
+        "assert not {'pandas', 'matplotlib', 'optax', 'formulaic', 'scipy.optimize', 'scipy.stats'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 

@@ -28,6 +28,10 @@ assert_type(iv.Weight.from_density(lambda r2, theta: np.exp(-r2), (0, 20)), iv.W
 assert_type(iv.Weight.gaussian([-1, 1]), iv.Weight)
 assert_type((iv.Weight.mm1(), iv.Weight.mm2()), tuple[iv.Weight, iv.Weight])
 assert_type((weight.r2, weight.theta, weight.mass, weight.symmetric), tuple[np.ndarray, np.ndarray, np.ndarray, bool])
+weight.save("weight.json")
+assert_type(iv.Weight.load("weight.json"), iv.Weight)
+robust = assert_type(iv.Weight.hac([-1, 1], [[1.0, 2.0]]), iv.Weight)
+assert_type((robust.beta, robust.mu), tuple[np.ndarray, np.ndarray])
 tests: list[iv.Test] = [iv.WAP(weight), iv.PStar("P*B"), iv.Conditional(lambda q_s, q_st, q_t: q_s)]
 assert_type(tests[0].name, str)
 

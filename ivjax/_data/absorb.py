@@ -10,9 +10,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, cg
+import scipy
 
 TOLERANCE = 1e-13
 MAX_ITERATIONS = 20_000
@@ -24,10 +22,10 @@ def _levels(codes: np.ndarray) -> int:
     return int(codes.max()) + 1
 
 
-def _unit_dummies(codes: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
+def _unit_dummies(codes: np.ndarray, weights: np.ndarray) -> scipy.sparse.csr_array:
     """The weighted dummies of one effect, scaled to be orthonormal."""
     entries = np.sqrt(weights / np.bincount(codes, weights)[codes])
-    return sparse.csr_array((entries, codes, np.arange(len(codes) + 1)))
+    return scipy.sparse.csr_array((entries, codes, np.arange(len(codes) + 1)))
 
 
 class Effects:
@@ -36,14 +34,14 @@ class Effects:
     def __init__(self, effects: Sequence[np.ndarray], weights: np.ndarray | None = None) -> None:
         weights = np.ones(len(effects[0])) if weights is None else weights
         self.largest, *others = (_unit_dummies(codes, weights) for codes in sorted(effects, key=_levels, reverse=True))
-        self.others = sparse.hstack(others, format="csr") if others else sparse.csr_array((len(weights), 0))
+        self.others = scipy.sparse.hstack(others, format="csr") if others else scipy.sparse.csr_array((len(weights), 0))
 
     @cached_property
-    def dummies(self) -> sparse.csr_array:
-        return sparse.hstack([self.largest, self.others], format="csr")
+    def dummies(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.hstack([self.largest, self.others], format="csr")
 
     @cached_property
-    def _products(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def _products(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
         return self.others.T @ self.others, self.largest.T @ self.others
 
     def _schur_complement(self) -> np.ndarray:
@@ -63,8 +61,10 @@ class Effects:
         """Solve the Schur complement's equations by conjugate gradients."""
         gram, overlap = self._products
         overlap_t = overlap.T
-        normal = LinearOperator(gram.shape, lambda v: gram @ v - overlap_t @ (overlap @ v), dtype=float)
-        coefficients, failed = cg(normal, target, rtol=0.0, atol=tolerance, maxiter=MAX_ITERATIONS)
+        normal = scipy.sparse.linalg.LinearOperator(
+            gram.shape, lambda v: gram @ v - overlap_t @ (overlap @ v), dtype=float
+        )
+        coefficients, failed = scipy.sparse.linalg.cg(normal, target, rtol=0.0, atol=tolerance, maxiter=MAX_ITERATIONS)
         if failed:
             raise ValueError(
                 f"absorb: the fixed effects did not converge in {MAX_ITERATIONS} iterations; enter the "
@@ -104,8 +104,8 @@ def absorb_in_place(values: np.ndarray, effects: Sequence[np.ndarray], weights: 
 
 def _connected_groups(first: np.ndarray, second: np.ndarray) -> int:
     size = _levels(first) + _levels(second)
-    links = sparse.coo_array((np.ones(len(first)), (first, second + _levels(first))), shape=(size, size))
-    return int(connected_components(links, directed=False)[0])
+    links = scipy.sparse.coo_array((np.ones(len(first)), (first, second + _levels(first))), shape=(size, size))
+    return int(scipy.sparse.csgraph.connected_components(links, directed=False)[0])
 
 
 def absorbed_rank(effects: Sequence[np.ndarray]) -> int:

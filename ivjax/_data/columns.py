@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._numerics import checks
+
 if TYPE_CHECKING:
     import narwhals as nw
     import pandas as pd
@@ -56,6 +58,7 @@ def to_pandas(values: nw.DataFrame[Any] | nw.Series[Any]) -> pd.DataFrame | pd.S
 
 def as_array(values: Any, argument: str) -> np.ndarray | pd.DataFrame | pd.Series:
     """`values` as a NumPy array, unless it is a frame or a series, whose types and row labels are of use."""
+    checks.untraced(argument, values)
     if is_pandas(values):
         return values
     pandas = sys.modules.get("pandas")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .columns import Column, is_pandas, split_columns
 
@@ -54,9 +54,9 @@ def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.unique(first.astype(np.int64) * (int(second.max()) + 1) + second, return_inverse=True)[1]
 
 
-def summing(codes: np.ndarray, values: np.ndarray) -> sparse.csc_array:
+def summing(codes: np.ndarray, values: np.ndarray) -> scipy.sparse.csc_array:
     """The matrix that multiplies each row by its value and sums within groups."""
-    return sparse.csc_array((np.ascontiguousarray(values), codes, np.arange(len(codes) + 1)))
+    return scipy.sparse.csc_array((np.ascontiguousarray(values), codes, np.arange(len(codes) + 1)))
 
 
 def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:

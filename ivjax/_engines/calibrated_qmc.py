@@ -49,7 +49,10 @@ class _Tile:
     seed: Array
     width: int = static()  # Draws of T that a CPU takes at a time.
 
-    @compiler.cache_sized
+    @compiler.side_by_side
+    def along_rays(self, row: tuple[Array, Array, Array, Array]) -> tuple[Verdicts, Array]:
+        return self(row)
+
     def __call__(self, row: tuple[Array, Array, Array, Array]) -> tuple[Verdicts, Array]:
         group, block, index, turn = row
         centre, key = self.centres[group], block_key(self.seed, block)
@@ -194,6 +197,7 @@ def _typed(rows: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
 
 
 def _run(tile: _Tile, rows: tuple[np.ndarray, ...]) -> tuple[Verdicts, np.ndarray]:
-    return devices.map_rows(
-        _Tile.__call__, tile, _typed(rows), batch=_BATCH, width=tile.width, devices=devices.current()
-    )
+    run = functools.partial(devices.map_rows, batch=_BATCH, width=tile.width, devices=devices.current())
+    if isinstance(tile.tests, AlongRays):
+        return run(_Tile.along_rays, tile, _typed(rows))
+    return run(_Tile.__call__, tile, _typed(rows))

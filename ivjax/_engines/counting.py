@@ -11,7 +11,7 @@ import numpy as np
 from .._model import draws as sampling
 from .._numerics import devices
 from .._numerics.arrays import Array, cast, pytree, static, take
-from .._numerics.compiler import cache_sized, stored
+from .._numerics.compiler import side_by_side, stored
 from .._regions.interfaces import Statistic
 from .._regions.rules import InvariantRule, excess
 from . import cutoff_table
@@ -38,7 +38,7 @@ class _Tile:
     form: str = static()
     width: int = static()
 
-    @cache_sized
+    @side_by_side
     def __call__(self, row: tuple) -> Array:
         """Rejections, and undefined statistics, in one block at each cell."""
         base, used = self.source(row, self.statistic.k, self.m.dtype)

@@ -12,7 +12,7 @@ from .._model import strength
 from .._model.densities import log_likelihood_ratio, mirrored
 from .._numerics import chi, devices, quadrature
 from .._numerics.arrays import Array, pytree, static
-from .._numerics.compiler import cache_sized, stored
+from .._numerics.compiler import side_by_side, stored
 from .._numerics.errors import ConvergenceWarning
 from .._numerics.warm_up import compiled_meanwhile
 from .._regions import boundary
@@ -72,7 +72,7 @@ class Acceptance:
         ratios = log_likelihood_ratio(self.k, m, t, radii * radii, mirrored(z, self.symmetric, m, t, tau), tau)
         return self.rays.weights * sum(stored(jnp.exp(log_null + ratios))) / len(ratios)
 
-    @cache_sized
+    @side_by_side
     def __call__(self, row: tuple) -> Array:
         m, t, tau, low, high, radii = row
         length = jnp.clip(radii, low, high) - low

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model.draws import block_key
-from .._numerics import compiler, devices, nets
+from .._numerics import devices, nets
 from .._numerics.arrays import Array, cast, pytree, take
 from .._numerics.errors import ConvergenceError
 from .._regions.directions import reflected
@@ -27,7 +27,6 @@ class _Run:
     net: nets.Net
     seed: Array
 
-    @compiler.cache_sized
     def __call__(self, row: tuple) -> tuple[Array, Array]:
         block, run, used, means = row
         (k, columns), key = means.shape, block_key(self.seed, block)

@@ -1,7 +1,7 @@
 """With several regressors: the values of one coefficient that lie in the joint AR region."""
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from .._numerics import quadrature
 from . import search

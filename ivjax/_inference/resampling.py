@@ -9,7 +9,7 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .._data.absorb import Effects
 from .._data.labels import summing
@@ -73,7 +73,7 @@ class ClusterResampler(Resampler):
         self._columns_by_controls = products[:, self.k :, count:].transpose(1, 0, 2)
         if self._effects is not None:
             by_effects = [summing(codes, each) @ self._effects.dummies for each in both.T]
-            self._instruments_by_effects = sparse.vstack(by_effects[: self.k], format="csr")
+            self._instruments_by_effects = scipy.sparse.vstack(by_effects[: self.k], format="csr")
             self._columns_by_effects = by_effects[self.k :]
 
     def _explained(self, signs: np.ndarray) -> np.ndarray:

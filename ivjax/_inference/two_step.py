@@ -8,7 +8,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-import scipy.optimize
+import scipy
 import scipy.special
 
 from .._numerics import extrema, quadrature

@@ -20,6 +20,7 @@ _CACHE_SIZED: Options = (
     ("xla_backend_optimization_level", 1),
 )
 _cache_sized: set[Callable] = set()
+_side_by_side: set[Callable] = set()
 
 
 def cache_sized(kernel: _Kernel) -> _Kernel:
@@ -32,8 +33,17 @@ def cache_sized(kernel: _Kernel) -> _Kernel:
     return kernel
 
 
-def is_single_threaded(kernel: Callable) -> bool:
-    return kernel in _cache_sized
+def side_by_side(kernel: _Kernel) -> _Kernel:
+    """Marks a `cache_sized` kernel whose batches may run at the same time, one on each core.
+
+    It must not call LAPACK, which waits for XLA's threads and so hangs once every thread is in such a call.
+    """
+    _side_by_side.add(kernel)
+    return cache_sized(kernel)
+
+
+def runs_side_by_side(kernel: Callable) -> bool:
+    return kernel in _side_by_side
 
 
 def cpu_options(kernel: Callable) -> Options:

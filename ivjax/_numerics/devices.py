@@ -245,7 +245,7 @@ def map_rows(
     with jax_settings.standard(float64):
         shared = _place(shared, devices, PartitionSpec())
         pieces = [launch(0)]
-        if len(devices) == 1 and memory(devices[0]) is None and compiler.is_single_threaded(kernel):
+        if len(devices) == 1 and memory(devices[0]) is None and compiler.runs_side_by_side(kernel):
             pieces = [pieces[0], *_cores(os.getpid()).map(finish, starts[1:])]
             pieces[0] = _fetch(pieces[0])
         else:

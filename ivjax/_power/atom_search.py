@@ -16,7 +16,7 @@ from .._model import strength
 from .._model.strength import HalfLine
 from .._numerics import devices, hypergeometric, roots
 from .._numerics.arrays import Array, pytree, static
-from .._numerics.compiler import cache_sized, stored
+from .._numerics.compiler import side_by_side, stored
 from .._regions.level_table import LevelTable
 
 NODES = 80
@@ -74,7 +74,7 @@ class _Search:
         tau = jnp.sqrt(t * t + self.k)
         return jnp.interp(tau, self.line.tau, table.similar), jnp.interp(tau, self.line.tau, table.scale)
 
-    @cache_sized
+    @side_by_side
     def __call__(self, row: tuple[LevelTable, Array]) -> Atom:
         import optax
 

@@ -51,7 +51,7 @@ class _Linearisation:
         accepted = ray_response.accepted(response.rule, response.radii, of_s)
         return weights * accepted, weights, jnp.nan_to_num(factor.reshape(len(weights), -1))
 
-    @compiler.cache_sized
+    @compiler.side_by_side
     def __call__(self, row: shared_draws.Draws) -> tuple[Array, Array, Array]:
         accepted, weights, factors = jax.lax.map(self._at, row)
         factor = factors.swapaxes(0, 1).reshape(weights.shape[1], -1).astype(jnp.float32)

@@ -16,6 +16,7 @@ from .._regions.rules import InvariantRule
 from .learning import LearnedWeight, learn_weight
 
 SHIPPED = range(2, 21)
+_STRENGTHS = 2 ** np.arange(-1, 7.1, 0.5)  # Of r2 / sqrt(k).
 _NEGLIGIBLE = 1e-4  # Masses below this are all but only the optimiser's barrier, and cost time in every later use.
 
 
@@ -23,13 +24,19 @@ def weight_file(k: int) -> Path:
     return Path(__file__).with_name("minimax_weights") / f"k{k}.json"
 
 
+def trimmed(weight: Weight, k: int) -> Weight:
+    """The points that matter, and a trace of mass at each greater strength, which keeps the test efficient there."""
+    kept, strong = weight.mass > _NEGLIGIBLE, np.sqrt(k) * _STRENGTHS[_STRENGTHS > 7]
+    mass = np.append(weight.mass[kept] / weight.mass[kept].sum(), np.full(len(strong), _NEGLIGIBLE / 2))
+    return Weight.points(
+        np.append(weight.r2[kept], strong), np.append(weight.theta[kept], np.arcsin(2.5 / np.sqrt(strong))), mass
+    )
+
+
 def learn(k: int) -> tuple[Weight, LearnedWeight]:
     """The named test's weight, and the result that it was trimmed from."""
-    learned = learn_weight(Design.polar(k, np.sqrt(k) * 2 ** np.arange(-1, 7.1, 0.5), np.linspace(0, np.pi / 2, 18)))
-    full = learned.weight
-    # The strongest points have little mass, but only they keep the test efficient where instruments are strong.
-    kept = (full.mass > _NEGLIGIBLE) | ((full.r2 > 60 * np.sqrt(k)) & (full.theta < 0.5))
-    return Weight.points(full.r2[kept], full.theta[kept], full.mass[kept]), learned
+    learned = learn_weight(Design.polar(k, np.sqrt(k) * _STRENGTHS, np.linspace(0, np.pi / 2, 18)))
+    return trimmed(learned.weight, k), learned
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from .._model import strength
 from .._model.densities import log_tau_kernel
 from .._numerics import devices
 from .._numerics.arrays import Array, take
-from .._numerics.compiler import cache_sized, stored
+from .._numerics.compiler import side_by_side, stored
 from .._regions import boundary, level_table, nonsimilar
 from .._regions.convex import ConvexRule
 from .._regions.interfaces import PointStatistic, as_points
@@ -34,7 +34,7 @@ class _Node(NamedTuple):
     high: Array
 
 
-@cache_sized
+@side_by_side
 def _conditional_test(shared: tuple[Acceptance, Array], node: _Node) -> tuple[Array, Array, Array, Array]:
     """Its power, size and threshold, and whether they converged."""
     (acceptance, fixed), (statistic, tau, level, threshold, low, high) = shared, node
@@ -43,7 +43,7 @@ def _conditional_test(shared: tuple[Acceptance, Array], node: _Node) -> tuple[Ar
     return power, found.size, found.threshold, found.converged
 
 
-@cache_sized
+@side_by_side
 def _log_critical_ratio(_: None, row: tuple[PointStatistic, Array, Array, Array]) -> Array:
     """log kappa(tau): the mixture's density of tau over the alternative's."""
     statistic, atoms, log_masses, tau = row

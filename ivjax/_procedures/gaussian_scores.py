@@ -67,6 +67,10 @@ class PointMasses(QuadraticScore):
     def terms(self) -> int:
         return self.log_mass.shape[-1]
 
+    @property
+    def local_size(self) -> int:
+        return self.means.size
+
     def _nodes(self, t: Array) -> tuple[Quadratics, Array]:
         of_s, of_t = self.means[:, : len(t)], self.means[:, len(t) :]
         evidence = self.log_mass - ((t - of_t) ** 2).sum(axis=1) / 2

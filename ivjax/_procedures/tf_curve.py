@@ -9,9 +9,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 import scipy.special
-from scipy.interpolate import CubicSpline, PchipInterpolator
 
 LARGEST_ALPHA = 0.999
 _SEEDS = 400
@@ -23,7 +21,7 @@ class Curve(NamedTuple):
     """c(f) at one level. In u = edge / f, the product c sqrt(1 - u^2) is smooth on [0, 1]."""
 
     edge: float  # The normal critical value. With f below it, nothing is rejected.
-    product: CubicSpline
+    product: "scipy.interpolate.CubicSpline"
     floor: float
 
     def reciprocal(self, u: np.ndarray | float) -> np.ndarray:
@@ -59,7 +57,7 @@ def curve(alpha: float) -> Curve:
     u, one_sided = edge / f[::-1], -scipy.special.ndtri(alpha)
     apart = np.unique(np.floor(np.sqrt(1 - u) * 2048), return_index=True)[1][::-1]  # Close knots magnify noise.
     u, c = u[apart], c[::-1][apart]
-    product = CubicSpline(np.hstack([0, u, 1]), np.hstack([one_sided, c * np.sqrt(1 - u * u), q]))
+    product = scipy.interpolate.CubicSpline(np.hstack([0, u, 1]), np.hstack([one_sided, c * np.sqrt(1 - u * u), q]))
     unfloored = Curve(edge, product, edge)
 
     # From the least f0 at which |t| also passes c between 0 and f0, the curve is held level.
@@ -93,4 +91,5 @@ def p_values(f: float, t: np.ndarray) -> np.ndarray:
         return _level(np.array([edge_of(ratio) for ratio in np.abs(t)]))
     edges = min(top, 6) * np.sin(np.pi / 2 * np.arange(1, 65) / 64)
     angles, first = np.unique([0, *(np.arctan2(1, reciprocal(edge)) for edge in edges)], return_index=True)
-    return _level(PchipInterpolator(angles, np.append(0, edges)[first])(np.minimum(np.arctan(np.abs(t)), angles[-1])))
+    edge_at = scipy.interpolate.PchipInterpolator(angles, np.append(0, edges)[first])
+    return _level(edge_at(np.minimum(np.arctan(np.abs(t)), angles[-1])))

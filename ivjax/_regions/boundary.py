@@ -17,7 +17,7 @@ import numpy as np
 
 from .._numerics import chi, dual, quadrature
 from .._numerics.arrays import Array
-from .._numerics.compiler import cache_sized, stored
+from .._numerics.compiler import cache_sized, side_by_side, stored
 from .interfaces import Statistic
 from .radial import radial_step
 
@@ -144,7 +144,9 @@ def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
         length = jnp.minimum(length, jnp.minimum(height / jnp.abs(d_threshold), 0.3 / jnp.abs(d_tilt * request.edge)))
         length = stored(jnp.where(request.fixed | (unsettled > 0.3 * room), 0, length))
         shifted = jnp.minimum(jnp.clip(radii + length * shift, radii / 2, 2 * radii), request.cap)
+        # A far ray that only grazes the boundary may never settle, and holds no mass that matters.
         still = jnp.max(jnp.abs(shifted - old) / (1 + old)) < 30 * tolerance
+        still |= (count >= 100) & (unsettled + moved < 30 * tolerance * room)
         met = request.fixed | (jnp.abs(size - request.level) + jnp.abs(moment) < 30 * tolerance * room)
         sensitivity = mass * by_threshold
         update = Boundary(
@@ -160,7 +162,7 @@ def _solve(rays: Rays, request: Request, unbiased: bool) -> Boundary:
     return found._replace(radii=jnp.where(empty, 0, found.radii), size=size)
 
 
-@cache_sized
+@side_by_side
 def similar(rays: Rays, request: Request) -> Boundary:
     return _solve(rays, request, unbiased=False)
 

@@ -14,6 +14,7 @@ import scipy.special
 
 from .._numerics import quadrature
 from .._numerics.arrays import Array
+from .._numerics.small_matrices import orthonormal
 
 
 class Directions(NamedTuple):
@@ -26,7 +27,7 @@ class Directions(NamedTuple):
         """With the first coordinate along `axis`, and the others turned about it by a k x k normal matrix."""
         if len(axis) <= 2:  # The angles are equally spaced, so any axis does.
             return self._replace(units=reflected(self.units, noise[0]))
-        turn = jnp.eye(len(axis), dtype=axis.dtype).at[1:, 1:].set(jnp.linalg.qr(noise[1:, 1:])[0])
+        turn = jnp.eye(len(axis), dtype=axis.dtype).at[1:, 1:].set(orthonormal(noise[1:, 1:]))
         return self._replace(units=self.units @ reflected(turn, axis))
 
 

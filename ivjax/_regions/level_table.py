@@ -10,7 +10,7 @@ import scipy.special
 
 from .._numerics import chebyshev, devices
 from .._numerics.arrays import Array, take
-from .._numerics.compiler import cache_sized, stored
+from .._numerics.compiler import side_by_side, stored
 from . import boundary
 from .convex import LOPSIDED_LIMIT, ConvexRule, fine_rays
 from .interfaces import Statistic
@@ -75,7 +75,7 @@ def assemble(thresholds: np.ndarray, probits: np.ndarray, sensitivity: np.ndarra
     return LevelTable(thresholds, np.broadcast_to(probits, thresholds.shape), slopes)
 
 
-@cache_sized
+@side_by_side
 def _rungs(shared: tuple[boundary.Rays, Array], row: tuple[Statistic, Array]) -> tuple[Array, Array, Array]:
     rays, levels = shared
 

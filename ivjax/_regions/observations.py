@@ -114,13 +114,13 @@ def _turned(shared: tuple, row: tuple) -> tuple[rays.Along, directions.Direction
     return rise_along(score, rule), rule
 
 
-@compiler.cache_sized
+@compiler.side_by_side
 def _tail_on_rays(shared: tuple, row: tuple) -> Array:
     level, rise, _ = shared[2:]
     return rays.tail(*_turned(shared, row), level, rise)
 
 
-@compiler.cache_sized
+@compiler.side_by_side
 def _excess_on_rays(shared: tuple, row: tuple) -> tuple[Array, Array]:
     level, rise, s = shared[2:]
     (region,), _ = rays.solve(*_turned(shared, row), level, (True,))

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._numerics import chi, quadrature
 from .._numerics.arrays import Array
+from .._numerics.small_matrices import solve_definite
 from .directions import Directions
 from .radial import radial_step
-from .rays import Along, Level, Region, both_ways, curvature, density, leans, solve_definite, violations
+from .rays import Along, Level, Region, both_ways, curvature, density, leans, violations
 
 
 def accepted(rule: Directions, radii: Array, means: Array) -> Array:

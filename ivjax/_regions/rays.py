@@ -19,6 +19,7 @@ import numpy as np
 
 from .._numerics import chi, elementary
 from .._numerics.arrays import Array
+from .._numerics.small_matrices import solve_definite
 from .directions import Directions
 from .radial import radial_step
 
@@ -104,11 +105,6 @@ def curvature(rule: Directions, radii: Array, mass: Array) -> Array:
     border = (odd[0] - odd[1]) @ rule.units
     inner = (rule.units.T * (even[0] + even[1])) @ rule.units
     return jnp.block([[mass.sum()[None, None], border[None]], [border[:, None], inner]])
-
-
-def solve_definite(matrix: Array, vector: Array) -> Array:
-    ridge = 30 * jnp.finfo(vector.dtype).eps * jnp.trace(matrix) + 1e-30
-    return jax.scipy.linalg.solve(matrix + ridge * jnp.eye(len(vector), dtype=vector.dtype), vector, assume_a="pos")
 
 
 def _similar_step(model: _Parabolas, rule: Directions, level: Level, start: Region) -> Region:

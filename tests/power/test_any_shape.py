@@ -153,3 +153,10 @@ def test_mm1_is_exact_on_homoskedastic_data(name):
     assert np.isfinite(ends).any()
     for end in ends[np.isfinite(ends)]:
         assert fit.test(name, end).pvalue == pytest.approx(0.05, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_mm1_su_where_a_far_ray_grazes_the_boundary():
+    design = iv.Design.moreira(10, 5, np.arange(-6, 7) / np.sqrt(5))
+    test = iv.WAP(iv.Weight.mm1(10 / np.sqrt(109 / 3.61)), "SU")
+    assert_within_errors(iv.power(test, design, method="qmc", draws=256), power_of(iv.power(test, design)))

@@ -77,3 +77,8 @@ def test_the_forms_for_a_cpu_and_for_an_accelerator_agree(peak, monkeypatch):
     direct = [score(side * radii[j, :, None] * rule.units) for j, side in enumerate((1, -1))]
     np.testing.assert_allclose([on_cpu[0], elsewhere[0]], [direct, direct], atol=1e-10)
     np.testing.assert_allclose(on_cpu[1], elsewhere[1], rtol=1e-10)
+
+
+def test_the_solver_calls_no_lapack_since_its_batches_run_side_by_side():
+    score = Exponents(Quadratics(np.eye(3)[None], np.ones((1, 3)), np.zeros(1)), False)
+    assert "lapack" not in solved.lower(score, directions.rule(3, 4, 0.05, 0), rays.Level.of(3, 0.05)).as_text()
