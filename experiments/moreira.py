@@ -72,7 +72,7 @@ def summarise(output: Output) -> None:
     sizes = every[every.beta == 0].power
     note = (
         f"Sizes lie from {sizes.min():.3f} to {sizes.max():.3f} and average {sizes.mean():.4f}. The largest error is "
-        f"{every.error.max():.4f}. The run took {(time.perf_counter() - start) / 60:.0f} minutes on two cores "
+        f"{every.error.max():.4f}. The run took {(time.perf_counter() - start) / 60:.0f} minutes "
         f"({(time.process_time() - processor) / 60:.0f} of processor time), compilation included."
     )
     output.table("moreira", rows, note)
