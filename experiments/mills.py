@@ -16,14 +16,15 @@ def table(output: Output) -> None:
         pd.read_csv(REFERENCE / "mills.csv").set_index(["rho", "k", "log_qt_over_k"]),
         np.arange(-6, 7),
     )
-    rows, worst = {}, 0.0
+    rows, worst = [], 0.0
     for rho, k in itertools.product((0.2, 0.5, 0.95), (1, 2, 5, 10, 20)):
         for log, *ends in zip(logs, *iv.critical_value("t-2SLS", k, k * np.exp(logs), rho=rho), strict=True):
-            rows.setdefault((rho, log), {"ρ": rho, "log(Q_T/k)": log})[f"k = {k}"] = "{:.2f}, {:.2f}".format(*ends)
+            rows.append((rho, k, log, *np.round(ends, 2)))
             if (rho, k, log) in published.index:
                 worst = max(worst, np.abs(published.loc[rho, k, log] - ends).max())
     note = f"The largest difference from the {len(published)} well-determined rows of Mills's table is {worst:.3f}."
-    output.table("mills", list(rows.values()), note)
+    output.csv("mills", pd.DataFrame(rows, columns=["rho", "k", "log_qt_over_k", "lower", "upper"]))
+    output.table("mills", [], note)
 
 
 def main() -> None:
