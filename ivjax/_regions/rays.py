@@ -195,16 +195,35 @@ def _guess(model: _Parabolas, rule: Directions, start: Region) -> Region:
 
 
 def _refined(
-    along: Along, rule: Directions, level: Level, step: Callable[[_Parabolas, Region], Region], start: Region
+    along: Along,
+    rule: Directions,
+    level: Level,
+    step: Callable[[_Parabolas, Region], Region],
+    start: Region,
+    tilted: bool = False,
 ) -> Region:
-    def again(state: tuple[Region, Array, Array]) -> tuple[Region, Array, Array]:
-        old, _, count = state
-        new = step(_Parabolas.through(old.radii, *along(old.radii)), old)
-        mass = density(rule, new.radii) + density(rule, old.radii)
-        return new, jnp.sum(mass * (new.radii - old.radii) ** 2) / (jnp.sum(mass) + 1e-30), count + 1
+    """Where the score has a kink, parabolas alone can cycle about it. The next evaluation is therefore no further out
+    than where the tangent from the one before last leaves the region, which convexity puts at or beyond the boundary.
+    """
 
-    state = (start, jnp.ones_like(start.threshold), 0)
-    found, move, _ = jax.lax.while_loop(lambda s: (s[1] > level.accuracy) & (s[2] < _PASSES), again, state)
+    def again(state: tuple) -> tuple:
+        old, radii, (past, past_rise, past_slope), _, count = state
+        rise, slope = along(radii)
+        new = step(_Parabolas.through(radii, rise, slope), old._replace(radii=radii))
+        mass = density(rule, new.radii) + density(rule, radii)
+        move = jnp.sum(mass * (new.radii - radii) ** 2) / (jnp.sum(mass) + 1e-30)
+        lean = leans(rule, new.tilt) if tilted else None
+        bound = radial_step(past_rise - new.threshold, past_slope, past, lean, level.cap)[0]
+        return (
+            new,
+            jnp.where(count > 0, jnp.minimum(new.radii, bound), new.radii),
+            (radii, rise, slope),
+            move,
+            count + 1,
+        )
+
+    state = (start, start.radii, (start.radii,) * 3, jnp.ones_like(start.threshold), 0)
+    found, *_, move, _ = jax.lax.while_loop(lambda s: (s[3] > level.accuracy) & (s[4] < _PASSES), again, state)
     return found._replace(residual=found.residual + move * size(rule, found.radii))
 
 
@@ -225,7 +244,7 @@ def solve(along: Along, rule: Directions, level: Level, unbiased: tuple[bool, ..
     def region(tilted: bool) -> Region:
         step = functools.partial(_unbiased_step if tilted else _similar_step, rule=rule, level=level)
         start = _symmetric_start(first, rule, level, ball) if tilted else rough
-        return _refined(along, rule, level, lambda model, old: step(model, start=old), start)
+        return _refined(along, rule, level, lambda model, old: step(model, start=old), start, tilted)
 
     slope = jnp.sum(density(rule, rough.radii) * first.crossing(rough.threshold, level.cap)[1])
     return [region(tilted) for tilted in unbiased], jnp.stack([rough.threshold, slope])

@@ -50,6 +50,7 @@ def test_four_devices(tmp_path):
     assert_same_as_on_one_device(tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_two_processes_of_which_only_the_first_writes_what_they_share(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -80,7 +80,7 @@ def test_the_error_matches_the_spread_over_seeds(test, design, draws):
 @pytest.mark.parametrize("k", [2, 5, 10, 20])
 def test_size_from_weak_to_very_strong_instruments(k):
     design = iv.Design.moreira(k, k * np.array([0.5, 8, 1000]), 0, kronecker=False)
-    found = iv.power(["MM2", "MM2-SU"], design, draws=1024, dtype="float32")
+    found = iv.power(["MM2", "MM2-SU"], design, draws=2048, dtype="float32")
     assert np.abs(power_of(found) - 0.05).max() < 0.001 and error_of(found).max() < 4e-4
 
 

@@ -143,6 +143,7 @@ def test_weights_from_a_density_and_a_design():
     np.testing.assert_allclose(iv.Weight.from_design(native).theta, iv.power("AR", native).to_frame().theta)
 
 
+@pytest.mark.slow
 def test_a_users_statistic_can_be_simulated():
     curves = iv.power(iv.Conditional(likelihood_ratio, "mine"), SMALL, method="simulation")
     assert_within_errors(curves, power_of(iv.power("CLR", SMALL)))

@@ -50,6 +50,7 @@ def test_power_against_simulated_reduced_forms():
     assert_rate(lm > stats.chi2.isf(0.05, 2), score, errors=5)
 
 
+@pytest.mark.slow
 def test_envelopes_bound_clr_and_reduce_to_one_regressor():
     design = iv.Design.multivariate(5, [[12, 3], [3, 6]], [[0, 0], [0.6, -0.5]], omega(2))
     curves = (

@@ -45,6 +45,16 @@ def test_one_point_gives_the_one_sided_and_the_two_sided_normal_test(length):
     np.testing.assert_allclose(powers, expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("steepness", [4, 30])
+def test_a_score_that_is_flat_and_then_steep(steepness):
+    slope = np.array([[0, 0, 0], [steepness, 0, 0], [0, 0.7, 0]], float)
+    score = Exponents(Quadratics(None, slope, np.array([0, -2.3 * steepness, 0])), False)
+    s = quadrature.antithetic_normals(2**18, 3, 0)
+    for region in regions(score, 3)[1]:
+        assert region.residual < 5e-5
+        assert np.mean(region.excess(score(s) - score.at_origin, s) > 0) == pytest.approx(0.05, abs=0.004)
+
+
 @pytest.mark.parametrize("k", [3, 14])
 def test_the_probability_of_a_ball(k):
     rule, means = directions.rule(k, 24, 0.05, 0), np.outer([0, 1, -4], np.eye(k)[0])
