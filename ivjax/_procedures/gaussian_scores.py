@@ -13,7 +13,7 @@ import numpy as np
 
 from .._model import coordinates
 from .._model.setting import Setting
-from .._numerics import extrema, quadrature
+from .._numerics import circle, extrema, quadrature
 from .._numerics.arrays import Array, logsumexp, matrix_power, namespace, pytree, repeat, solve_lower, static
 from .._numerics.errors import ConvergenceError
 from .._regions.exponents import Exponents, LocalScore, Quadratics
@@ -21,6 +21,8 @@ from .._regions.interfaces import OfS, QuadraticScore
 
 _MAX_NODES = 1024
 _NODE_ERROR = 0.004  # Root mean square, in the log. It moves power by about a hundredth of that.
+_SURVEYED = 256
+_DEEP = 30  # A peak this far below the highest is reached only by a large S, which coarser nodes serve.
 DISTANT = 100.0
 
 
@@ -35,6 +37,10 @@ class _Factors(NamedTuple):
         xp, from_t = namespace(self.on_s, t), self.on_t @ t
         constant = (xp.sum(from_t * from_t, axis=1) - t @ t) / 2 + self.log_mass
         return Quadratics(self.on_s.mT @ self.on_s, xp.sum(self.on_s * from_t[..., None], axis=1), constant)
+
+    def log_density(self, t: np.ndarray, s: np.ndarray | None) -> np.ndarray:
+        """At one point, but for a constant; S is zero unless given."""
+        return np.sum((self.on_t @ t + (0 if s is None else self.on_s @ s)) ** 2, axis=1) / 2 + self.log_mass
 
     def weighted(self, log_weights: Array) -> "_Factors":
         return self._replace(log_mass=self.log_mass + log_weights)
@@ -155,13 +161,19 @@ class Sweep(QuadraticScore):
 
     def _rule(self, count: int, centre: Array, width: Array) -> tuple[_Factors, Array, Array]:
         """The nodes, their log weights, and u."""
-        xp, k = namespace(centre, self.start), self.start.shape[-1]
-        u = xp.asarray(_midpoints(count), self.start.dtype)
+        xp = namespace(centre, self.start)
+        u = xp.asarray(circle.midpoints(count), self.start.dtype)
         stretch = xp.cos(u) ** 2 + (width * xp.sin(u)) ** 2
-        log_weights = xp.log(width / stretch / count)
-        if self.kind == "CIL":  # The weight |sin(angle)|^(k - 2), whose centre is always the null.
-            log_weights += (k - 2) / 2 * xp.log(width**2 / stretch) + xp.asarray(_log_sine_power(k - 2, count), u.dtype)
+        log_weights = self._log_weights(width / stretch, width**2 / stretch)
         return self._at(centre + _opened(u, width)), log_weights, u
+
+    def _log_weights(self, spacing: Array, sine_ratio2: Array) -> Array:
+        """From d angle / du and, for CIL's weight |sin(angle)|^(k - 2), the square of sin(angle) / sin(u)."""
+        xp, count, power = namespace(spacing), len(spacing), self.start.shape[-1] - 2
+        log_weights = xp.log(spacing / count)
+        if self.kind != "CIL":
+            return log_weights
+        return log_weights + power / 2 * xp.log(sine_ratio2) + xp.asarray(_log_sine_power(power, count), spacing.dtype)
 
     def _focus(self, t: Array, s: Array | None = None) -> tuple[Array, Array]:
         """A centre and width for the peaks at the columns of `t`, and at S = 0 or the given S."""
@@ -175,7 +187,7 @@ class Sweep(QuadraticScore):
             mass = xp.exp(log_mass - logsumexp(log_mass)).mean(axis=1)
             east, north = mass @ xp.cos(2 * u), mass @ xp.sin(2 * u) * (self.kind != "CIL")
             spread = xp.sqrt(-xp.log(xp.clip(east**2 + north**2, 1e-6, 1)) / 4)
-            if self.kind == "CIL":
+            if self.kind == "CIL":  # Its weight has a kink at the null, where the centre must stay.
                 return centre, xp.minimum(width * xp.clip(xp.where(east > 0, 2 * spread, 2), 0.25, 2), 1)
             centre = centre + _opened(xp.arctan2(north, east) / 2, width)
             return centre, xp.minimum(width * xp.clip(4.5 * spread, 0.25, 2), 1)
@@ -186,18 +198,38 @@ class Sweep(QuadraticScore):
         factors, log_weights, _ = self._rule(count, *focus)
         return factors if self.kind == "LR" else factors.weighted(log_weights)
 
+    def _foci(self, survey: _Factors, t: np.ndarray, s: np.ndarray | None = None) -> circle.Foci:
+        """The main focus for the columns of `t`, and one for each other peak that its nodes would step over.
+
+        Such peaks arise far from a Kronecker Sigma. Their shape is smooth however narrow a large T makes them.
+        """
+        main = circle.Foci(*np.reshape(self._focus(t, s), (2, 1)))
+        centres, spreads, heights = circle.peaks(survey.log_density(t[:, 0], s))
+        spreads = spreads * np.sqrt(1 + (heights.max(initial=-np.inf) - heights) / _DEEP)
+        missed = spreads * main.density(centres) < np.pi / 24
+        return circle.Foci(np.append(main.centres, centres[missed]), np.append(main.widths, 4.5 * spreads[missed]))
+
+    def _covering(self, count: int, foci: circle.Foci) -> _Factors:
+        if len(foci.centres) == 1:
+            return self._weighted(count, (foci.centres[0], foci.widths[0]))
+        angles = foci.angles(u := circle.midpoints(count))
+        log_weights = self._log_weights(1 / foci.density(angles), (np.sin(angles) / np.sin(u)) ** 2)
+        return self._at(angles).weighted(log_weights * (self.kind != "LR"))
+
     def _base(self, t: Array) -> Array:
         return self._at(namespace(t).zeros(1, t.dtype)).at(t).constant[0]
 
-    def given(self, t: Array, focus: Array | None = None) -> tuple[OfS, Array]:
-        base, nodes = self._base(t[:, 0]), self._weighted(self.nodes, self._focus(t, focus)).at(t[:, 0])
+    def given(self, t: Array) -> tuple[OfS, Array]:
+        base, nodes = self._base(t[:, 0]), self._weighted(self.nodes, self._focus(t)).at(t[:, 0])
         score = Exponents(nodes._replace(constant=nodes.constant - base), self.kind == "LR")
         return lambda s: self.scale * score(s), base
 
     def observe(self, s: np.ndarray, t: np.ndarray) -> float:
         """The statistic at one point, accurate however far that lies from the null."""
         if self.kind != "LR":
-            return float(dataclasses.replace(self, nodes=max(256, self.nodes)).given(t, s)[0](s[None])[0])
+            foci = self._foci(self._at(circle.midpoints(_SURVEYED)), t, s)
+            nodes = self._covering(max(256, self.nodes), foci).at(t[:, 0])
+            return float(logsumexp(nodes(s[None]))[0] - self._base(t[:, 0]))
         lowest = extrema.periodic_minima(lambda angle: -self._at(angle).at(t[:, 0])(s[None])[:, 0], 4 * self.nodes)[1]
         return max(-2 * float(lowest[0]), 0.0)
 
@@ -225,34 +257,31 @@ class Sweep(QuadraticScore):
 
     def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
         """With the fewest nodes that, for each row of samples, agree with twice as many."""
-        s, count, foci = _probes(samples.shape[2]), max(fewest_nodes, 16), [self._focus(t.T) for t in samples]
+        s, count, survey = _probes(samples.shape[2]), max(fewest_nodes, 16), self._at(circle.midpoints(_SURVEYED))
+        all_foci = [self._foci(survey, t.T) for t in samples]
 
-        def local(count: int, focus: tuple[Array, Array], centre: np.ndarray) -> LocalScore:
-            return self._weighted(count, focus).near(centre, self._base(centre), self.kind == "LR")
+        def local(count: int, foci: circle.Foci, centre: np.ndarray) -> LocalScore:
+            return self._covering(count, foci).near(centre, self._base(centre), self.kind == "LR")
 
-        def is_resolved(count: int, focus: tuple[Array, Array], t: np.ndarray) -> bool:
-            scores = local(count, focus, t[0]), local(2 * count, focus, t[0])
+        def is_resolved(count: int, foci: circle.Foci, t: np.ndarray) -> bool:
+            scores = local(count, foci, t[0]), local(2 * count, foci, t[0])
             coarse, fine = np.array([[score.given(one)(s) for one in t] for score in scores])
             return bool(np.sqrt(np.mean((coarse - fine) ** 2)) <= _NODE_ERROR * min(fine.std(axis=1).mean(), 1))
 
-        for focus, t in zip(foci, samples, strict=True):
-            while not is_resolved(count, focus, t):
+        for foci, t in zip(all_foci, samples, strict=True):
+            while count < 12 * len(foci.centres) or not is_resolved(count, foci, t):
                 count = self._more_nodes(self._more_nodes(count))  # Twice as many, since each count is a program.
-        return [local(count, focus, t[0]) for focus, t in zip(foci, samples, strict=True)]
+        return [local(count, foci, t[0]) for foci, t in zip(all_foci, samples, strict=True)]
 
 
 def _probes(k: int) -> np.ndarray:
     return 1.3 * quadrature.sobol_normals(64, k, 0)
 
 
-def _midpoints(count: int) -> np.ndarray:
-    return np.pi * ((np.arange(count) + 0.5) / count - 0.5)
-
-
 @functools.cache
 def _log_sine_power(power: int, count: int) -> np.ndarray:
     """log |sin u|^power at the midpoints. An odd power has a kink, which its truncated Fourier series integrates."""
-    u, n = _midpoints(count), np.arange(1, count // 2)[:, None]
+    u, n = circle.midpoints(count), np.arange(1, count // 2)[:, None]
     size = 2 / np.pi * (1 - 2 * np.sum(np.cos(2 * n * u) / (4 * n * n - 1), axis=0))
     return power // 2 * np.log(np.sin(u) ** 2) + power % 2 * np.log(size)
 

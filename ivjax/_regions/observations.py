@@ -115,7 +115,7 @@ def _turned(shared: tuple, row: tuple) -> tuple[rays.Along, directions.Direction
 
 
 @compiler.side_by_side
-def _tail_on_rays(shared: tuple, row: tuple) -> Array:
+def _tail_on_rays(shared: tuple, row: tuple) -> tuple[Array, Array]:
     level, rise, _ = shared[2:]
     return rays.tail(*_turned(shared, row), level, rise)
 
@@ -173,16 +173,19 @@ class ObservedOnRays(Observation):
         return devices.map_rows(kernel, (*self._shared, level, self._rise, self._s), self._rows, batch=_REPLICATES // 2)
 
     @functools.cached_property
-    def _tails(self) -> np.ndarray:
+    def _tails(self) -> np.ndarray | None:
+        """One for each rule, or None if the radii did not settle."""
         if self._rise <= 1e-9:  # The region leaves out the origin, so it holds at most half.
             return np.full(2, _HALF)
         k = len(self._s)
-        tails = self._run(_tail_on_rays, rays.Level.of(k, 0.05)._replace(cap=chi.isf(k, 1e-5 * SMALLEST_P)))
+        tails, residuals = self._run(_tail_on_rays, rays.Level.of(k, 0.05)._replace(cap=chi.isf(k, 1e-5 * SMALLEST_P)))
         if np.isnan(tails).any():
             raise ConvergenceError(_UNDEFINED)
-        return tails
+        return tails if residuals.mean() < 0.01 * max(tails.mean(), SMALLEST_P) else None
 
     def tail(self) -> tuple[float, float]:
+        if self._tails is None:
+            return self._on_draws().tail()
         if (p := float(self._tails.mean())) >= _HALF:
             p, error = self._on_draws().tail()
             return max(p, _HALF), error
@@ -190,7 +193,9 @@ class ObservedOnRays(Observation):
         return max(p, SMALLEST_P), max(math.hypot(_standard_error(self._tails), 1e-3 * p), SMALLEST_P)
 
     def similar_margin(self, alpha: float) -> float:
-        return super().similar_margin(alpha) if alpha >= _HALF else min(float(self._tails.mean()), _HALF) - alpha
+        if alpha >= _HALF or self._tails is None:
+            return super().similar_margin(alpha)
+        return min(float(self._tails.mean()), _HALF) - alpha
 
     def _margins(self, alpha: float) -> np.ndarray | None:
         excess, residual = self._run(_excess_on_rays, rays.Level.of(len(self._s), alpha))

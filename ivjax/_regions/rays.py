@@ -250,11 +250,11 @@ def solve(along: Along, rule: Directions, level: Level, unbiased: tuple[bool, ..
     return [region(tilted) for tilted in unbiased], jnp.stack([rough.threshold, slope])
 
 
-def tail(along: Along, rule: Directions, level: Level, height: Array) -> Array:
-    """The null probability that the score rises from the origin by more than a positive height."""
+def tail(along: Along, rule: Directions, level: Level, height: Array) -> tuple[Array, Array]:
+    """The null probability that the score rises from the origin by more than a positive height, and the residual."""
 
     def step(model: _Parabolas, old: Region) -> Region:
-        return old._replace(radii=model.crossing(height, level.cap)[0])
+        return Region(height, old.tilt, model.crossing(height, level.cap)[0], jnp.zeros_like(height))
 
-    once = _refined(along, rule, level, step, _ball(rule, level.ball))
-    return size(rule, _refined(along, rule, level, step, once).radii)
+    found = _refined(along, rule, level, step, _refined(along, rule, level, step, _ball(rule, level.ball)))
+    return size(rule, found.radii), found.residual
