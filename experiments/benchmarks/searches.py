@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import ivjax as iv
-from ivjax._numerics import devices
+from ivjax._numerics import compiler, devices
 
 from .timing import CELLS, K, Result, per_cell, seconds, show, speed
 
@@ -18,7 +18,7 @@ from .timing import CELLS, K, Result, per_cell, seconds, show, speed
 def outside_programs(work: Callable) -> tuple[float, float]:
     """The time that compiled work spends on the host, and its whole time.
 
-    Each program is awaited, so the host's work counts in full even where it would overlap a program's.
+    Programs are awaited one at a time, so the host's work counts in full even where it would overlap a program's.
     """
     real, inside = devices.program, []
 
@@ -31,7 +31,10 @@ def outside_programs(work: Callable) -> tuple[float, float]:
 
         return run
 
-    with mock.patch.object(devices, "program", timed):
+    with (
+        mock.patch.object(devices, "program", timed),
+        mock.patch.object(compiler, "runs_side_by_side", return_value=False),
+    ):
         whole = seconds(work)
     return whole - sum(inside), whole
 

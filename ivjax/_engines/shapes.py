@@ -10,7 +10,7 @@ import numpy as np
 
 from .._model import strength
 from .._model.densities import log_density_tau, log_likelihood_ratio
-from .._numerics import chebyshev, devices, lobatto
+from .._numerics import chebyshev, compiler, devices, lobatto
 from .._numerics.arrays import Array, take
 from .._numerics.errors import ConvergenceWarning
 from .._numerics.lobatto import Panels
@@ -40,6 +40,7 @@ def _line_rule(k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return (1 + nodes) / 2, (-1.0) ** np.arange(count) * np.sqrt(1 - nodes**2), beyond
 
 
+@compiler.side_by_side
 def _accepted_panel(_: None, row: tuple) -> tuple[Array, Array]:
     """For each cell of a block: the chance of accepting within a panel, the rule's error, and the other errors."""
     statistic, tau, values, value_errors, inner, outer, m, t, count, low, high = row
@@ -66,7 +67,7 @@ def _accepted_panel(_: None, row: tuple) -> tuple[Array, Array]:
 
     def one(cell: Array, sums: Array) -> Array:
         density = lines.density(k, a, log_likelihood_ratio(k, m[cell], t[cell], *lines.point(a)))
-        return sums.at[cell].set(jnp.sum(weights * density, axis=1))
+        return sums.at[cell].set(sum(weights[:, j] * density[j] for j in range(len(unit))))  # Faster than jnp.sum.
 
     sums = jax.lax.fori_loop(0, count * jnp.any(edges != 0), one, jnp.zeros((len(m), 3, len(length))))
     chance, error = confocal.over_panel(sums[:, 0], high - low)
@@ -98,19 +99,24 @@ def _conditional_power(
 
     own, edge = node[first], _BAND * band[first]
     radii = strength.window(k, edge, _REACH)[0], strength.window(k, edge + _BAND, _REACH)[1]
-    cells = blocked(m, 0.0), blocked(t, 0.0), np.bincount(block)
-    table = (take(shape.statistic, own), tau[own], solved.value[own], solved.error[own], *radii, *cells)
+    table = (take(shape.statistic, own), tau[own], solved.value[own], solved.error[own], *radii)
+    cells = np.stack([blocked(m, 0.0), blocked(t, 0.0)])
     allowed, panels = blocked(tolerance, np.inf), confocal.angle_panels(k, tau[own], _REACH - 0.4)
-    total = np.zeros((len(first), _BLOCK, 3))
+    total, unsettled = np.zeros((len(first), _BLOCK, 3)), np.isfinite(allowed)[panels.owner]
     for depth in range(_DEPTH):
-        rows = (*take(table, panels.owner), panels.low, panels.high)
-        parts, most = devices.map_rows(_accepted_panel, None, rows, batch=16)
+        places = np.argsort(~unsettled, axis=1)
+        wanted = *cells[:, panels.owner[:, None], places], unsettled.sum(axis=1)
+        rows = (*take(table, panels.owner), *wanted, panels.low, panels.high)
+        parts, most = devices.map_rows(_accepted_panel, None, rows, batch=16, in_turn=shape.statistic.calls_library)
+        parts = np.take_along_axis(parts, np.argsort(places, axis=1)[..., None], axis=1)
         thresholds.check_crossings(most, tau[own[panels.owner]])
-        excess = (parts[..., 1] / allowed[panels.owner]).max(axis=1)
-        pieces = (excess > 0.5) * (2 + (excess > 30))
+        excess = parts[..., 1] / allowed[panels.owner]
+        pieces = (excess.max(axis=1) > 0.5) * (2 + (excess.max(axis=1) > 30))
         pieces *= (k > 1) & (depth < _DEPTH - 1) & (np.bincount(panels.owner, pieces)[panels.owner] <= 32)
-        total += panels.total(parts * (pieces == 0)[:, None, None], len(first))
-        if not len((panels := panels.cut(pieces)).owner):
+        unsettled = (pieces > 0)[:, None] & (excess > 0.1)  # A cut panel's other cells keep what they have.
+        total += panels.total(parts * ~unsettled[..., None], len(first))
+        panels, unsettled = panels.cut(pieces), np.repeat(unsettled, pieces, axis=0)
+        if not len(panels.owner):
             break
     chance, *errors = total[block, slot][np.argsort(order)].T
     return 1 - chance, np.minimum(sum(errors), 1)

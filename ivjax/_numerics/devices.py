@@ -23,6 +23,7 @@ from .arrays import Array
 
 Devices = tuple[Any, ...]  # JAX has no public type for a device.
 _current: contextvars.ContextVar[Devices | None] = contextvars.ContextVar("devices", default=None)
+after_tracing: contextvars.ContextVar[Callable[[], None]] = contextvars.ContextVar("traced", default=lambda: None)
 _ASSUMED_MEMORY = 8 * 2**30  # Of an accelerator that does not tell.
 _MEMORY_SHARE = 0.25  # For one batch. The rest is for the batch in flight, XLA's copies and the user's own arrays.
 _BYTES_PER_ELEMENT = 1024  # Of device memory, for each element that is worked on at a time: 1e7 on a 16 GB device.
@@ -140,7 +141,9 @@ def program(kernel: Callable, devices: Devices, width: int) -> Any:
 def _program(kernel: Callable, devices: Devices, width: int, on_cpu: bool) -> Any:
     def local(shared: Any, rows: Any) -> Any:
         with jax.default_matmul_precision("highest"):  # Accelerators otherwise round products to 8-11 bits.
-            return in_groups(functools.partial(kernel, shared), rows, width)
+            found = in_groups(functools.partial(kernel, shared), rows, width)
+        after_tracing.get()()
+        return found
 
     def gathered(shared: Any, rows: Any) -> Any:
         return jax.lax.all_gather(local(shared, rows), "rows", tiled=True)
@@ -221,12 +224,19 @@ def _lightened(full: Layout, count: int, devices: Devices) -> Layout:
 
 
 def map_rows(
-    kernel: Callable, shared: Any, rows: Any, *, batch: int, width: int = 1, devices: Devices | None = None
+    kernel: Callable,
+    shared: Any,
+    rows: Any,
+    *,
+    batch: int,
+    width: int = 1,
+    devices: Devices | None = None,
+    in_turn: bool = False,
 ) -> Any:
     """`kernel(shared, row)` for every row, as NumPy arrays.
 
     A CPU is given `batch` rows in a call and works on `width` at a time, few enough to stay in cache.
-    `devices` defaults to `precise()`.
+    `devices` defaults to `precise()`. `in_turn` overrules `compiler.side_by_side`.
     """
     devices, count = devices or precise(), len(jax.tree.leaves(rows)[0])
     size, width = _lightened(layout(kernel, shared, rows, batch, width, devices), count, devices)
@@ -245,7 +255,7 @@ def map_rows(
     with jax_settings.standard(float64):
         shared = _place(shared, devices, PartitionSpec())
         pieces = [launch(0)]
-        if len(devices) == 1 and memory(devices[0]) is None and compiler.runs_side_by_side(kernel):
+        if len(devices) == 1 and memory(devices[0]) is None and compiler.runs_side_by_side(kernel) and not in_turn:
             pieces = [pieces[0], *_cores(os.getpid()).map(finish, starts[1:])]
             pieces[0] = _fetch(pieces[0])
         else:

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -26,7 +27,18 @@ def compiled_meanwhile(trial: Callable[[], object], shared: object) -> Iterator[
         yield
         return
     _started.add(key)
+    traced = threading.Event()
+
+    def in_turn() -> None:
+        traced.wait()  # Tracing holds the interpreter, so an earlier start would only delay the block.
+        trial()
+
     with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(contextvars.copy_context().run, trial)
-        yield
+        running = pool.submit(contextvars.copy_context().run, in_turn)
+        token = devices.after_tracing.set(traced.set)
+        try:
+            yield
+        finally:
+            devices.after_tracing.reset(token)
+            traced.set()
         running.result()

@@ -30,6 +30,7 @@ class _ByIdentity:
 class _Statistic(Statistic):
     k: int = static()
     function: Callable = static()
+    calls_library: bool = static(default=False)
 
     def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
         q_s, q_st, q_t = jnp.broadcast_arrays(q_s, z * tau, tau * tau)
@@ -74,6 +75,11 @@ def _probed(
     return values
 
 
+def _calls_library(function: Callable[..., Array], *arguments: np.ndarray) -> bool:
+    with jax_settings.standard(), jax.default_device(devices.host()[0]):
+        return "custom_call" in jax.jit(function).lower(*arguments).as_text()
+
+
 class Conditional(Test):
     """Rejects when a statistic of your own, written in `jax.numpy`, exceeds its null quantile given T.
 
@@ -101,6 +107,7 @@ class Conditional(Test):
             q_s, cosine, q_t = np.meshgrid([0.1, 3.0, 9.0, 40.0], [-0.9, -0.2, 0.3, 0.8, 0.99], [0.2, 6.0, 400.0])
             points = {"q_s": q_s, "q_st": cosine * np.sqrt(q_s * q_t), "q_t": q_t}
             self._of_q = _probed(self._function, points, q_s.shape, "three arrays (q_s, q_st, q_t)")
+            self._calls_library = _calls_library(self._function, *points.values())
 
     def _of_vectors(self, k: int) -> np.ndarray:
         if k not in self._by_k:
@@ -113,7 +120,7 @@ class Conditional(Test):
         return self._by_k[k]
 
     def _invariant_rule(self, setting: Setting) -> InvariantRule | None:
-        return None if self._vectors else _Rule(_Statistic(setting.k, self._function))
+        return None if self._vectors else _Rule(_Statistic(setting.k, self._function, self._calls_library))
 
     def _vector_rule(self, setting: Setting) -> VectorRule | None:
         if not self._vectors or setting.p > 1:

@@ -71,6 +71,7 @@ class ConfocalStatistic(abc.ABC):
     """A statistic written in these coordinates, which knows where it may change faster than a survey sees."""
 
     k: int
+    calls_library = False
 
     @abc.abstractmethod
     def along(self, lines: Lines, a: Array) -> Array:

@@ -22,6 +22,7 @@ class Statistic(abc.ABC):
     """
 
     k: int
+    calls_library = False  # As for LAPACK, which keeps its batches from running side by side.
 
     @property
     def points(self) -> int:

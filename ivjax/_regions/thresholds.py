@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics import chi, devices, lobatto, quadrature
+from .._numerics import chi, compiler, devices, lobatto, quadrature
 from .._numerics.arrays import Array, take
 from .._numerics.errors import ConvergenceError
 from . import confocal
@@ -62,6 +62,7 @@ def check_crossings(most: np.ndarray, tau: np.ndarray) -> None:
         )
 
 
+@compiler.side_by_side
 def _null_panel(radii: Array, row: tuple) -> tuple[Array, Array, Array]:
     """For each tail: its probability and E[z; tail], how fast each falls with the threshold, and their errors."""
     statistic, tau, thresholds, low, high = row
@@ -190,7 +191,9 @@ def solve(
         owner = panels.owner
         rows, local = np.unique(owner, return_inverse=True)
         table = (take(shape.statistic, owner), tau[owner], np.broadcast_to(value, (count, columns))[owner], *panels[1:])
-        parts, part_errors, most = devices.map_rows(_null_panel, radii, table, batch=32, width=4)
+        parts, part_errors, most = devices.map_rows(
+            _null_panel, radii, table, batch=32, width=4, in_turn=shape.statistic.calls_library
+        )
         check_crossings(most, tau[owner])
         if shape.tails == "absolute":
             parts, part_errors = parts.sum(axis=2, keepdims=True), part_errors.sum(axis=2, keepdims=True)

@@ -160,3 +160,14 @@ def test_mm1_su_where_a_far_ray_grazes_the_boundary():
     design = iv.Design.moreira(10, 5, np.arange(-6, 7) / np.sqrt(5))
     test = iv.WAP(iv.Weight.mm1(10 / np.sqrt(109 / 3.61)), "SU")
     assert_within_errors(iv.power(test, design, method="qmc", draws=256), power_of(iv.power(test, design)))
+
+
+@pytest.mark.slow
+def test_a_users_statistic_may_call_lapack():
+    def likelihood_ratio(q_s, q_st, q_t):
+        q = jnp.stack([jnp.stack([q_s, q_st], axis=-1), jnp.stack([q_st, q_t], axis=-1)], axis=-1)
+        return q_s - jnp.linalg.eigvalsh(q)[..., 0]
+
+    design = iv.Design.polar(3, 6, 0.8)
+    found = iv.power(iv.Conditional(likelihood_ratio), design, method="quadrature")
+    np.testing.assert_allclose(power_of(found), power_of(iv.power("CLR", design)), atol=1e-5)
