@@ -246,7 +246,10 @@ def map_rows(
     def launch(start: int) -> Any:
         index = np.minimum(np.arange(start, start + size), count - 1)
         part = jax.tree.map(lambda leaf: np.asarray(leaf)[index], rows)
-        return run(shared, _place(part, devices, PartitionSpec("rows")))
+        if len(devices) > 1:
+            return run(shared, _place(part, devices, PartitionSpec("rows")))
+        with jax.default_device(devices[0]):  # A program takes NumPy arrays much faster than `device_put` does.
+            return run(shared, part)
 
     def finish(start: int) -> Any:
         with jax_settings.standard(float64):
