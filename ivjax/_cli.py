@@ -104,6 +104,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--level", type=float, default=0.95, help="confidence level (default 0.95)")
     add("--small-sample", action="store_true", help="refer AR to the F distribution")
     add("--seed", type=int, default=0, help="seed of simulated p-values (default 0)")
+    add("--draws", type=float, metavar="N", help="for simulated p-values (default 16384, or 1024 for AR-wild)")
     add("--plot", metavar="FILE", help="also draw p-values against beta0")
     add("--power", metavar="FILE", help="also write power in this design: a figure, a .csv table or .json curves")
     add("--json", action="store_true", help="print JSON instead of text")
@@ -184,9 +185,9 @@ def _fit(args: argparse.Namespace) -> None:
     )
     request = args.tests, args.beta0, args.level, args.small_sample
     report = (
-        json.dumps(result.to_dict(*request, seed=args.seed), indent=2)
+        json.dumps(result.to_dict(*request, seed=args.seed, draws=args.draws), indent=2)
         if args.json
-        else result.summary(*request, seed=args.seed)
+        else result.summary(*request, seed=args.seed, draws=args.draws)
     )
     if power_file:  # Tests that exist only on data, such as the bootstrap, have no curve.
         tests = [name for name in args.tests or () if name.lower() in map(str.lower, NAMED)]

@@ -86,6 +86,12 @@ def test_options_reach_the_fit(arguments, keywords, capsys):
     assert capsys.readouterr().out == iv.fit(formula, wooldridge.data("card"), **keywords).summary() + "\n"
 
 
+def test_draws_reach_the_bootstrap(capsys):
+    assert main(["fit", "card.csv", FORMULA, "--cov", "HC1", "--tests", "AR-wild", "--draws", "2e3", "--json"]) == 0
+    expected = iv.fit(FORMULA, wooldridge.data("card"), cov="HC1").test("AR-wild", draws=2048)
+    assert json.loads(capsys.readouterr().out)["tests"]["AR-wild"]["error"] == pytest.approx(expected.error)
+
+
 def test_power_as_a_figure_a_table_or_saved_curves(tmp_path, capsys):
     for name in ("power.png", "power.csv", "power.json"):
         assert main(["fit", "card.csv", FORMULA, "--tests", "clr", "LC", "--beta0", "0.1", "--power", name]) == 0

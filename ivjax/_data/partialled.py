@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,6 +47,18 @@ class PartialledRows:
             return basis
         root = self.root_weights()
         return np.column_stack([root / np.linalg.norm(root), basis])
+
+    def with_control_as_instrument(self, direction: np.ndarray) -> PartialledRows:
+        """The same regressors, with one unit `direction` of the controls as the only instrument. For leverage alone."""
+        basis = self.controls(not self.effects) @ np.linalg.qr(direction[:, None], mode="complete")[0]
+        others = np.hstack([basis[:, 1:], self.instruments])
+        return replace(
+            self,
+            instruments=basis[:, :1],
+            centred_controls=others,
+            to_orthonormal=np.eye(others.shape[1]),
+            has_constant=self.has_constant and bool(self.effects),
+        )
 
 
 def group_products(codes: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -64,10 +64,10 @@ def _default_tests(statistics: SampleStatistics) -> list[str]:
     return ["AR"] + ["LC"] * (statistics.k > 1) + [wild.NAME] * (wild.NAME in offered)
 
 
-def _sets(statistics: SampleStatistics, tests: Any, level: float) -> Cells:
+def _sets(statistics: SampleStatistics, tests: Any, level: float, draws: int | None) -> Cells:
     cells: Cells = {}
     for test in _default_tests(statistics) if tests is None else listed(tests):
-        procedure = catalogue.procedure_for(statistics, test)
+        procedure = catalogue.procedure_for(statistics, test, draws=draws)
         for name, found in sets_of(procedure, level, False).items():
             mark = f" ({found.note})" if isinstance(found, NonrobustSet) else ""
             cells[f"{100 * level:g}% {found.test} set for {name}{mark}", ""] = Figures(found)
@@ -104,6 +104,7 @@ def table(
     tests: str | Test | Sequence[str | Test] | None = None,
     level: float = 0.95,
     controls: bool | Sequence[str] = True,
+    draws: int | None = None,
 ) -> Text:
     """Fits side by side: estimates and standard errors, robust sets, instrument strength and the specification.
 
@@ -113,6 +114,7 @@ def table(
         estimator: "2SLS", "LIML" or "Fuller".
         tests: Whose confidence sets to show. By default CLR under homoskedasticity, and otherwise AR and LC.
         controls: Whether to show the controls' coefficients, or the names of those to show.
+        draws: For the sets that are simulated, as in `Fit.confidence_set`.
     """
     render = layout.latex if checks.choice("format", format, ("markdown", "latex")) == "latex" else layout.markdown
     labelled, level = _labelled(fits), checks.probability("level", level)
@@ -138,7 +140,7 @@ def table(
         [["", *labelled]],
         [["Outcome", *(fit._form.outcome for fit in labelled.values())]],
         _rows(estimates, ((name, tag) for name in shown for tag in ("", "error"))),
-        _rows([_sets(fit._statistics, tests, level) for fit in labelled.values()]),
+        _rows([_sets(fit._statistics, tests, level, draws) for fit in labelled.values()]),
         _rows(diagnostics, sorted((key for cells in diagnostics for key in cells), key=lambda key: key == _J)),
         _rows(list(map(_model, labelled.values()))),
     ]

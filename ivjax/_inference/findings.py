@@ -75,6 +75,8 @@ def gather(
     small_sample: bool,
 ) -> Findings:
     rows, notes = [], _notes(statistics, procedures, by_default)
+    if small_sample and "tF" in [each.name for each in procedures]:
+        notes.append("tF has no small-sample form, so its set can be narrower than the others.")
     alone = [each for each in procedures if _is_subvector(each) and each.name != "AR"]
     if by_default and statistics.p > 1 and not statistics.homoskedastic and "AR" in [each.name for each in procedures]:
         quick = statistics.k <= catalogue.MAX_K_FOR_LC and statistics.p <= catalogue.MAX_P_FOR_LC

@@ -118,9 +118,11 @@ class Fit:
             raise ValueError(f"beta0 has {len(values)} entries; it needs {needed}")
         return np.broadcast_to(values, p)
 
-    def _procedures(self, tests: Any, small_sample: bool, seed: int, simulated_clr: bool) -> list[Procedure]:
+    def _procedures(
+        self, tests: Any, small_sample: bool = False, seed: int = 0, draws: int | None = None, *, simulated_clr: bool
+    ) -> list[Procedure]:
         chosen = catalogue.default_tests(self._statistics, simulated_clr) if tests is None else listed(tests)
-        return [catalogue.procedure_for(self._statistics, test, small_sample, seed) for test in chosen]
+        return [catalogue.procedure_for(self._statistics, test, small_sample, seed, draws) for test in chosen]
 
     @staticmethod
     def _warn_of_size(doubt: str | None) -> None:
@@ -190,8 +192,11 @@ class Fit:
         curves = power(tests, design, alpha=alpha, tolerance=tolerance, seed=seed)
         return envelope(design, "similar" if statistics.invariant else "SU", alpha=alpha) + curves
 
-    def _findings(self, tests: Any, beta0: Any, level: float, small_sample: bool, seed: int) -> Findings:
-        level, procedures = checks.probability("level", level), self._procedures(tests, small_sample, seed, True)
+    def _findings(
+        self, tests: Any, beta0: Any, level: float, small_sample: bool, seed: int, draws: int | None
+    ) -> Findings:
+        level = checks.probability("level", level)
+        procedures = self._procedures(tests, small_sample, seed, draws, simulated_clr=True)
         return gather(self._statistics, procedures, tests is None, self._null(beta0), level, small_sample)
 
     def summary(
@@ -202,13 +207,14 @@ class Fit:
         small_sample: bool = False,
         *,
         seed: int = 0,
+        draws: int | None = None,
     ) -> Text:
         """The model, estimates, instrument strength, tests and sets: text, which a notebook shows as tables.
 
         The default tests are AR, LM and CLR. A robust fit adds CQLR, keeps CLR up to 10 instruments, and adds AR-wild
         where the others are likely to over-reject. Several regressors each get a CLR set or, if robust, an LC set.
         """
-        return summary.text(self._statistics, self._findings(tests, beta0, level, small_sample, seed))
+        return summary.text(self._statistics, self._findings(tests, beta0, level, small_sample, seed, draws))
 
     def to_dict(
         self,
@@ -218,9 +224,10 @@ class Fit:
         small_sample: bool = False,
         *,
         seed: int = 0,
+        draws: int | None = None,
     ) -> dict[str, Any]:
         """The summary as plain data, ready for JSON."""
-        return summary.record(self._statistics, self._findings(tests, beta0, level, small_sample, seed))
+        return summary.record(self._statistics, self._findings(tests, beta0, level, small_sample, seed, draws))
 
     def plot(
         self,
@@ -237,10 +244,10 @@ class Fit:
         from .._report import figures
 
         draw = plots.p_value_figure if self._statistics.p == 1 else plots.region_figure
-        procedures = self._procedures(tests, False, 0, simulated_clr=False) or self._procedures("AR", False, 0, False)
+        procedures = self._procedures(tests, simulated_clr=False) or [catalogue.procedure_for(self._statistics, "AR")]
         # The view holds the AR set, where there is one, and the bootstrap's if that is drawn.
         singularity = self._form.singularity
-        references = [each for each in procedures if each.name == wild.NAME and self._statistics.p == 1]
+        references = [each for each in procedures if each.name == wild.NAME]
         if singularity is None or not singularity.at_every_null:
             references.append(catalogue.procedure_for(self._statistics, "AR"))
         return figures.saved(draw(procedures, references, checks.probability("level", level), beta0), path)

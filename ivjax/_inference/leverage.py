@@ -96,7 +96,7 @@ def _squared_leverage_of_sums(rows: PartialledRows, codes: np.ndarray) -> float:
 
 
 def _one_way(form: ReducedForm, rows: PartialledRows, codes: np.ndarray | None) -> Wishart:
-    k, covariance, scales = len(form.r), rows.covariance, _error_scales(rows)
+    k, covariance, scales = rows.instruments.shape[1], rows.covariance, _error_scales(rows)
     instruments = _reweighted(rows.instruments, scales)
     leverage = np.einsum("ij,ij->i", instruments, instruments)
     leverage = leverage if codes is None else np.bincount(codes, leverage)
@@ -123,9 +123,13 @@ def _one_way(form: ReducedForm, rows: PartialledRows, codes: np.ndarray | None) 
     return matched(*_clustered(rows, codes, scales))
 
 
-def approximations(form: ReducedForm) -> list[Wishart]:
-    """One for each way of clustering, and none under homoskedasticity."""
-    rows = form.rows
-    if rows is None:
+def how_often(size: float) -> str:
+    return f"about {size:.0%} of the time" if size < 0.5 else "half of the time or more"
+
+
+def approximations(form: ReducedForm, control: np.ndarray | None = None) -> list[Wishart]:
+    """One for each way of clustering, and none under homoskedasticity; for the instruments, or else for a `control`."""
+    if form.rows is None:
         return []
+    rows = form.rows if control is None else form.rows.with_control_as_instrument(control)
     return [_one_way(form, rows, codes) for codes in rows.covariance.groups] or [_one_way(form, rows, None)]

@@ -16,12 +16,14 @@ from .sample_statistics import SampleStatistics
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FAR = 15  # In standard errors from LIML.
+
 
 def _view(statistics: SampleStatistics, index: int, pieces: Intervals) -> tuple[float, float]:
     """A range that holds LIML and those ends of the sets that are not far out of scale."""
     liml = statistics.estimates["LIML"]
     centre, error = liml[index], estimates.figure_scales(statistics.form, liml)[index]
-    shown = [end for piece in pieces for end in piece if abs(end - centre) < 15 * error] + [
+    shown = [end for piece in pieces for end in piece if abs(end - centre) < _FAR * error] + [
         centre - 2.5 * error,
         centre + 2.5 * error,
     ]
@@ -67,6 +69,19 @@ def p_value_figure(procedures: list[Procedure], references: list[Procedure], lev
     return figures.p_value_curves(grid, curves, level, statistics.form.endogenous[0], *main)
 
 
+def _extents(procedure: Procedure, level: float) -> list[Intervals]:
+    """Each of two coefficients' range in the joint region, found on a coarse grid if there is no projection."""
+    if procedure.has_projection:
+        return [procedure.projected(1 - level, j) for j in (0, 1)]
+    liml = procedure.statistics.estimates["LIML"]
+    step = estimates.figure_scales(procedure.statistics.form, liml)
+    grid = liml + step * (np.indices((2 * _FAR + 1,) * 2).reshape(2, -1).T - _FAR)
+    inside = grid[procedure.outcomes(grid).pvalue >= 1 - level]
+    if not len(inside):
+        return [[], []]
+    return [[ends] for ends in zip(inside.min(axis=0) - step / 2, inside.max(axis=0) + step / 2, strict=True)]
+
+
 def region_figure(procedures: list[Procedure], references: list[Procedure], level: float, beta0: Any) -> "Figure":
     from .._report import figures
 
@@ -76,7 +91,8 @@ def region_figure(procedures: list[Procedure], references: list[Procedure], leve
             f"a joint region can be drawn for two regressors, not p={statistics.p}; use confidence_set('AR')"
         )
     if beta0 is None:
-        pieces = [[piece for each in references for piece in each.projected(1 - level, j)] for j in (0, 1)]
+        extents = [_extents(each, level) for each in references]
+        pieces = [[piece for each in extents for piece in each[j]] for j in (0, 1)]
         beta0 = [np.linspace(*_view(statistics, j, pieces[j]), 61) for j in (0, 1)]
     if not isinstance(beta0, Collection) or len(beta0) != 2 or min(np.size(axis) for axis in beta0) < 2:
         raise ValueError("with two regressors, beta0 must be a pair of grids, one for each coefficient")

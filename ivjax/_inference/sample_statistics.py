@@ -112,9 +112,10 @@ class SampleStatistics:
         form = self.form
         if form.rows is None or (size := self.likely_size(f_dof)) <= leverage.LIMIT:
             return None
-        often = f"about {size:.0%} of the time" if size < 0.5 else "half of the time or more"
-        lags = " for so many lags," * bool(form.rows.covariance.lags)
-        remedy = "AR-wild" if self.has_bootstrap else "fewer instruments or lags, or one-way clusters and AR-wild"
+        often, lags = leverage.how_often(size), " for so many lags," * bool(form.rows.covariance.lags)
+        remedy = "AR-wild" + "'s joint test" * (self.p > 1)
+        if not self.has_bootstrap:
+            remedy = f"fewer instruments or lags, or one-way clusters and {remedy}"
         return (
             f"The robust tests are likely to over-reject: on data like these, a 5% AR test rejects a true null "
             f"{often}. The covariance for {self.k} instrument{'s' * (self.k > 1)} rests on {form.clusters or form.n} "

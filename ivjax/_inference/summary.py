@@ -20,13 +20,18 @@ from .._report.inference_results import (
     TwoStepSet,
 )
 from .._report.layout import Facts, Grid
-from . import estimates, strength
+from . import estimates, strength, wild
 from .findings import Findings
 from .sample_statistics import SampleStatistics
 
 
-def _explanation(found: ConfidenceSet, name: str) -> str | None:
-    subject, intervals = f"The {found.test} set for {name}", found.intervals
+def _explanation(statistics: SampleStatistics, found: ConfidenceSet, name: str) -> str | None:
+    subject, intervals, form = f"The {found.test} set for {name}", found.intervals, statistics.form
+    if found.test == wild.NAME and form.rows and wild.never_rejects(form, 1 - found.level):
+        units = f"{form.rows.units} {form.rows.covariance.units}"
+        return f"{subject} is the whole line: {units} are too few for the bootstrap to reject anything at this level."
+    if not intervals and found.test != wild.NAME and statistics.size_doubt(None):
+        return f"{subject} is empty, which may come from its over-rejection as well as from a wrong model."
     if not intervals:
         return (
             f"{subject} is empty: every value is rejected, which is evidence against the model (the instruments "
@@ -39,7 +44,8 @@ def _explanation(found: ConfidenceSet, name: str) -> str | None:
     if math.isinf(intervals[0][0]) or math.isinf(intervals[-1][1]):
         return f"{subject} is unbounded: this test cannot rule out arbitrarily large effects, as with weak instruments."
     if len(intervals) > 1:
-        lm = " LM also accepts where the likelihood is lowest; prefer CLR." * found.test.endswith("LM")
+        advice = "; prefer CLR" * (statistics.homoskedastic or form.singularity is None)
+        lm = f" LM also accepts where the likelihood is lowest{advice}." * found.test.endswith("LM")
         return f"{subject} has {len(intervals)} separate pieces, and all of them belong to it.{lm}"
     return None
 
@@ -126,7 +132,8 @@ def text(statistics: SampleStatistics, findings: Findings) -> Text:
     if statistics.p > 1 and sets:
         header = ["Coefficient", "Test", f"{100 * findings.level:g}% confidence set"]
         blocks.append(Grid([header, *([name, found.test, _shown(found)] for name, found in sets)]))
-    return layout.page([*blocks, findings.notes + [note for name, one in sets if (note := _explanation(one, name))]])
+    explanations = [note for name, one in sets if (note := _explanation(statistics, one, name))]
+    return layout.page([*blocks, findings.notes + explanations])
 
 
 def _number(value: float | None) -> float | str | None:

@@ -14,7 +14,7 @@ import scipy.special
 from .._numerics import extrema, quadrature
 from .._regions.rules import Outcome
 from .._report.inference_results import ConfidenceSet, TwoStepSet
-from . import search, sphere_search
+from . import leverage, search, sphere_search
 from .circle import Intervals
 from .conventional import WaldProcedure
 from .moments import Moments, batches
@@ -56,6 +56,22 @@ class TwoStep(CoefficientProcedure):
     @property
     def name(self) -> str:
         return NAME
+
+    @property
+    def size_doubt(self) -> str | None:
+        """A tested control acts as its own instrument, so its leverage counts too."""
+        form, control = self.statistics.form, self.split.control
+        if form.rows is None or control is None:
+            return super().size_doubt
+        critical = scipy.special.chdtri(1, leverage.LEVEL)
+        size = max(each.size(critical) for each in leverage.approximations(form, control))
+        if size <= leverage.LIMIT:
+            return super().size_doubt
+        return (
+            f"The test of {self.coefficient!r} is likely to over-reject: on data like these, a 5% test rejects a true "
+            f"null {leverage.how_often(size)}. Too few of the {form.rows.covariance.units} carry that control's "
+            "variation, so its p-value is too small and its set too narrow."
+        )
 
     def _parts(self, angle: np.ndarray, x: np.ndarray) -> np.ndarray:
         """K and AR, where x holds the weights on y - x beta and on the nuisance."""

@@ -30,6 +30,11 @@ def work(form: ReducedForm) -> float:
     return DRAWS * (units * (3 * k * k + 4 * len(form.controls) + 200) + 200 * k**3)
 
 
+def never_rejects(form: ReducedForm, alpha: float) -> bool:
+    """Whether even the least p-value that the patterns of signs allow is not below alpha."""
+    return form.rows is not None and is_exhaustive(form.rows, 2**22) and 2.0 ** (1 - form.rows.units) >= alpha
+
+
 def _statistics(sums: np.ndarray, products: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Every draw's statistic for each row b of weights on the columns."""
     i, j = np.triu_indices(b.shape[1])

@@ -186,6 +186,37 @@ def test_the_warning_fires_where_the_size_is_far_too_large(design):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("treated", "warns"), [(2, True), (25, False)])
+def test_the_warning_counts_the_leverage_of_a_tested_control(treated, warns):
+    rng, groups, count = np.random.default_rng(0), np.repeat(np.arange(50), 10), 100
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        rejected = 0
+        for _ in range(count):
+            z, u, v = rng.normal(size=(3, 500))
+            u, x = u + rng.normal(size=50)[groups], z + 0.5 * u + v
+            frame = {"y": x + u, "x": x, "z": z, "g": groups, "treated": 1.0 * (groups < treated)}
+            fit = iv.fit("y ~ treated + [x ~ z]", frame, cov="cluster", clusters="g")
+            rejected += fit.test("LC", 0, coefficient="treated").pvalue < 0.05
+    assert (rejected / count > 0.05 + 3 * np.sqrt(0.05 * 0.95 / count)) == warns
+    assert sum("of 'treated' is likely to over-reject" in str(each.message) for each in caught) == count * warns
+
+
+def test_the_summary_blames_few_clusters_and_not_the_instruments():
+    few, enough = (iv.fit_arrays(**sample(0, k=1, strength=9), cov="cluster", clusters=ROWS % g) for g in (5, 6))
+    assert "5 clusters are too few" in " ".join(few.summary().split()) and "too weak" not in few.summary()
+    assert np.isfinite(enough.confidence_set("AR-wild").intervals).all() and "whole line" not in enough.summary()
+
+
+def test_draws_reach_the_summary_and_the_table():
+    fit = iv.fit_arrays(**sample(0), cov="cluster", clusters=ROWS // 3)
+    entry, found = fit.to_dict("AR-wild", draws=4096)["tests"]["AR-wild"], fit.confidence_set("AR-wild", draws=4096)
+    assert entry["pvalue"] == fit.test("AR-wild", draws=4096).pvalue != fit.test("AR-wild").pvalue
+    assert str(found) in fit.summary("AR-wild", draws=4096) and str(found) not in fit.summary("AR-wild")
+    assert iv.table(fit, tests="AR-wild", draws=4096) != iv.table(fit, tests="AR-wild")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sizes.DESIGNS)
 def test_the_bootstrap_holds_its_level(name):
     rng, count = np.random.default_rng(1), 600
