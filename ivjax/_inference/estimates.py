@@ -43,7 +43,8 @@ def wald(form: ReducedForm, b: np.ndarray, axes: np.ndarray) -> float:
     contrast = np.kron(b / np.sqrt(b @ form.metric @ b), axes.T)
     variances, vectors = np.linalg.eigh(contrast @ form.sigma @ contrast.T)
     squares = (vectors.T @ contrast @ form.r.T.ravel()) ** 2
-    exact = variances <= SINGULAR * max(1.0, variances[-1])
+    rounding = 1e-14 * np.max(np.abs(contrast) @ np.sqrt(np.diag(form.sigma))) ** 2  # Of the terms that cancel.
+    exact = variances <= max(SINGULAR * max(1.0, variances[-1]), rounding)
     if squares[exact].sum() > SINGULAR * max(1.0, squares.sum()):
         return np.inf
     return float(np.sum(squares[~exact] / variances[~exact]))
