@@ -20,6 +20,7 @@ from .._numerics.errors import ConvergenceError
 from .._regions import directions
 from .._regions.calibrated import CalibratedRule
 from .._regions.conditional_tests import AlongRays, ConditionalTests, OnDraws, Verdicts
+from .._regions.null_draws import Calibration, FreshCalibration
 from .._regions.rays import Level
 from .._regions.rules import VectorRule
 from . import neighbours
@@ -122,6 +123,7 @@ class CalibratedQmcJob(QmcJob):
         indices = _tile_indices(len(groups.cells))
         if not (isinstance(rule, CalibratedRule) and rule.has_rays(self._alpha)):
             decide, parameters = rule.decider(self._alpha, self._seed, typical_t(self._means))
+            decide = FreshCalibration.of(decide) if isinstance(decide, Calibration) else decide
             tables = [take(parameters, index) if rule.members > 1 else parameters for index in indices]
             return _Plan(
                 groups, list(self._tiles(groups, OnDraws(decide), tables, _S_ON_DRAWS)), _S_ON_DRAWS, np.zeros(1)

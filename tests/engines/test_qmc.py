@@ -76,6 +76,13 @@ def test_the_error_matches_the_spread_over_seeds(test, design, draws):
     np.testing.assert_allclose(reported / spread, 1, atol=0.2)
 
 
+def test_the_error_covers_calibration_on_draws():
+    design, own = iv.Design.moreira(5, 10, [0, 1], kronecker=False), iv.Conditional(lambda s, t: s @ s, vectors=True)
+    curves = iv.power(own, design, draws=128)
+    assert_within_errors(curves, power_of(iv.power("AR", design)))
+    assert error_of(curves).max() < 5e-4
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("k", [2, 5, 10, 20])
 def test_size_from_weak_to_very_strong_instruments(k):
