@@ -4,15 +4,17 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._engines import shared_draws
 from .._engines.options import Options
 from .._model import coordinates
 from .._model.design import Cells
-from .._numerics import checks, jax_settings
+from .._numerics import jax_settings
 from .._numerics.arrays import Array, cast
 from .._procedures.gaussian_scores import PointMasses
 from .._procedures.priors import NULL_DISTANCE
+from .._procedures.weights import Weight
 from .._regions import directions, ray_response
 from .._regions.conditional_tests import rise_along
 from .._regions.rays import Level
@@ -50,24 +52,22 @@ class HacPower:
             directions.rule(setting.k, directions.ring_count(setting.k, options.alpha), options.alpha, options.seed),
             Level.of(setting.k, options.alpha),
         )
-        self._constants, self._options, self._k = (
-            (setting.transform, means, draws, rule, level),
-            (symmetric, tilted),
-            setting.k,
-        )
+        self._constants = setting.transform, means, draws, rule, level
+        self._options, self._setting = (symmetric, tilted), setting
 
     def __call__(self, beta: Array, mu: Array, mass: Array) -> jax.Array:
         with jax_settings.usual_promotion():
             beta, mu, mass = jnp.ravel(jnp.asarray(beta)), jnp.atleast_2d(jnp.asarray(mu)), jnp.ravel(jnp.asarray(mass))
-            if mu.shape[1:] != (self._k,) or len({len(beta), len(mu), len(mass)} - {1}) > 1:
+            if mu.shape[1:] != (self._setting.k,) or len({len(beta), len(mu), len(mass)} - {1}) > 1:
                 raise ValueError(
                     f"beta, mu and mass have shapes {beta.shape}, {mu.shape} and {mass.shape}; each point needs one "
-                    f"beta, one row of mu of length k={self._k}, and one mass"
+                    f"beta, one row of mu of length k={self._setting.k}, and one mass"
                 )
             beta, mu, mass = as_floats(beta, mu, mass)
-            concrete = not any(isinstance(array, jax.core.Tracer) for array in (beta, mu, mass))
-            if concrete:
-                checks.finite("beta", beta), checks.finite("mu", mu), checks.masses(mass, len(mass))
+            if not any(isinstance(array, jax.core.Tracer) for array in (beta, mu, mass)):
+                count = max(len(beta), len(mu), len(mass))
+                weight = Weight.hac(np.broadcast_to(beta, count), np.asarray(mu), np.broadcast_to(mass, count))
+                weight._prior.vector(self._setting)  # For their checks.
             return _traced(*self._options, cast(self._constants, beta.dtype), beta, mu, mass)
 
 

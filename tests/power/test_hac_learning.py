@@ -55,6 +55,7 @@ def test_power_function_matches_power_and_finite_differences(k, constraint):
         (lambda: iv.power_function(DESIGN, constraint="LU"), "'SU'"),
         (lambda: iv.power_function(DESIGN)([1, 2], [1, 2, 3], [1, 1]), "length k=2"),
         (lambda: iv.power_function(DESIGN)([1, 2], [1, 2], [1, -1]), "mass holds -1"),
+        (lambda: iv.power_function(DESIGN)([0, 1], [1, 2], [1, 0]), "all its mass on the null"),
     ],
 )
 def test_bad_input(call, message):
