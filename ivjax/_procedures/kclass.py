@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model.setting import Setting
-from .._numerics.arrays import Array, pytree, static
+from .._numerics.arrays import Array, pytree, static, take
+from .._regions import thresholds
 from .._regions.any_shape import SurveyRule
 from .._regions.confocal import ConfocalStatistic, Lines
 from .._regions.equal_moments import EqualMomentsRule
@@ -23,6 +24,7 @@ from .lr_distribution import eigenvalue_gaps
 
 ESTIMATORS = ("2SLS", "LIML", "Fuller")
 _LEAST_PART = 0.03
+_SPIKED = 0.92  # Beyond this endogeneity, an estimated sigma_u gives a peak that the survey's radii can step over.
 
 
 def _liml_parts(endogeneity: Array, q_s: Array, z: Array, tau: Array) -> tuple[Array, Array]:
@@ -84,8 +86,41 @@ class _TStatistic(Statistic):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _WaldRule(SurveyRule):
+class _SpikedRule(SurveyRule):
+    """Where the statistic has a narrow peak, quadrature checks the survey and replaces what is 1% off in size."""
+
     statistic: _TStatistic
+
+    def _spiked_rows(self, member: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(self.statistic.estimate_sigma & (np.abs(self.statistic.endogeneity[member]) > _SPIKED))
+
+    def _shape_of(self, member: np.ndarray) -> Shape:
+        statistic, tails = self.shape()
+        return Shape(take(statistic, member), tails)
+
+    def surveyed(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> tuple[Cutoffs, np.ndarray]:
+        (found, size), squared = super().surveyed(alpha, tau, member), self.statistic.squared
+        if not len(rows := self._spiked_rows(member)):
+            return found, size
+        value = np.sqrt(found.upper)[:, None] if squared else np.stack([found.upper, -found.second], axis=1)
+        true_size = thresholds.size_beyond(self._shape_of(member[rows]), tau[rows], value[rows])
+        worst = np.maximum(np.abs(true_size - alpha), np.abs(size[rows] - alpha))
+        if len(rows := rows[worst > 0.01 * min(alpha, 1 - alpha)]):
+            value = thresholds.solve(self._shape_of(member[rows]), alpha, tau[rows], np.full(len(rows), 1e-4)).value
+            assert isinstance(found.size_error, np.ndarray)
+            found.upper[rows], found.second[rows] = (value[:, 0] ** 2, 0) if squared else (value[:, 0], -value[:, 1])
+            found.size_error[rows], size[rows] = 2e-4 * alpha, alpha
+        return found, size
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _WaldRule(_SpikedRule):
+    def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
+        p, rows = super().p_value(q_s, z, tau, member), self._spiked_rows(member)
+        if len(rows := rows[(p[rows] > 1e-8) & (p[rows] < 0.999)]):
+            observed = np.sqrt(self.value(q_s[rows], z[rows], tau[rows], member[rows]))
+            p[rows] = np.clip(thresholds.size_beyond(self._shape_of(member[rows]), tau[rows], observed[:, None]), 0, 1)
+        return p
 
     def shape(self) -> Shape:
         # The square would hide the thin strip that is accepted where t changes sign abruptly.
@@ -93,14 +128,12 @@ class _WaldRule(SurveyRule):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _TRule(EqualMomentsRule):
+class _TRule(_SpikedRule, EqualMomentsRule):
     """As T's part in the first stage vanishes, the unbiasedness equation goes flat, like the cube of that part.
 
     That happens as Q_T goes to zero or beta0 to infinity. The test has a limit there, and a floor on T's part
     reaches it before rounding error does.
     """
-
-    statistic: _TStatistic
 
     def _raised(self, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         endogeneity = np.abs(self.statistic.endogeneity[member])

@@ -184,12 +184,17 @@ class SurveyRule(InvariantRule):
                 result[unresolved] = replacement
         return results
 
-    def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
+    def surveyed(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> tuple[Cutoffs, np.ndarray]:
+        """The critical values, and the size that they give."""
         size, error, threshold, sensitivity = self._refined(_critical_value, self.rows(tau, member), alpha)
-        check_size(alpha, tau, size)
         # A step in the angle leaves an error near the spread; a smooth boundary leaves far less.
         error = np.abs(size - alpha) + error * np.minimum(error / (_ANGULAR_TOLERANCE * alpha), 1) / 2
-        return Cutoffs(threshold, np.zeros_like(tau), sensitivity, size_error=error)
+        return Cutoffs(threshold, np.zeros_like(tau), sensitivity, size_error=error), size
+
+    def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
+        found, size = self.surveyed(alpha, tau, member)
+        check_size(alpha, tau, size)
+        return found
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         observed = self.value(q_s, z, tau, member)

@@ -14,7 +14,7 @@ from .._numerics.arrays import Array
 from .any_shape import Survey, SurveyRule, density, exact_root, exact_tail, rough_root, rough_tail, take_survey
 from .boundary import Rays
 from .rules import Cutoffs
-from .thresholds import Shape, check_size
+from .thresholds import Shape
 
 _RUNGS = 48
 
@@ -80,12 +80,11 @@ class EqualMomentsRule(SurveyRule):
     def shape(self) -> Shape:
         return Shape(self.statistic, "unbiased")
 
-    def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
+    def surveyed(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> tuple[Cutoffs, np.ndarray]:
         critical, sensitivity, size = devices.map_rows(
             _critical_values, (self.rays(), alpha), self.rows(tau, member), batch=2
         )
-        check_size(alpha, tau, size)
-        return Cutoffs(critical[:, 0], critical[:, 1], sensitivity[:, 0], sensitivity[:, 1], np.abs(size - alpha))
+        return Cutoffs(critical[:, 0], critical[:, 1], sensitivity[:, 0], sensitivity[:, 1], np.abs(size - alpha)), size
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         rows = self.rows(tau, member, q_s, self.value(q_s, z, tau, member))

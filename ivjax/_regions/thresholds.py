@@ -85,6 +85,40 @@ def _null_panel(radii: Array, row: tuple) -> tuple[Array, Array, Array]:
     return *confocal.over_panel(sums, high - low), crossings.most
 
 
+def _domain(k: int, room: float) -> tuple[float, np.ndarray]:
+    """The standard deviations in e, and the range of |S|, that hold all that matters to a probability of `room`."""
+    return math.sqrt(-2 * math.log(1e-7 * room)), np.array([chi.isf(k, 1 - 1e-14) * (k > 8), chi.isf(k, 1e-10 * room)])
+
+
+def _over_panels(
+    shape: Shape, radii: np.ndarray, tau: np.ndarray, value: np.ndarray, panels: lobatto.Panels
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_null_panel` and its errors on every panel, with the two tails of an absolute value as one."""
+    owner, columns = panels.owner, 1 + (shape.tails != "upper")
+    table = (take(shape.statistic, owner), tau[owner], np.broadcast_to(value, (len(tau), columns))[owner], *panels[1:])
+    parts, errors, most = devices.map_rows(
+        _null_panel, radii, table, batch=32, width=4, in_turn=shape.statistic.calls_library
+    )
+    check_crossings(most, tau[owner])
+    if shape.tails == "absolute":
+        return parts.sum(axis=2, keepdims=True), errors.sum(axis=2, keepdims=True)
+    return parts, errors
+
+
+def size_beyond(shape: Shape, tau: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """The null probability of the tails at these thresholds, to a relative 1e-5 or to 1e-12."""
+    reach, radii = _domain(shape.statistic.k, 1e-3)
+    panels, count = confocal.angle_panels(shape.statistic.k, tau, reach), len(tau)
+    sizes = np.zeros(count)
+    while len(owner := panels.owner):
+        parts, errors = (part[:, 0].sum(axis=1) for part in _over_panels(shape, radii, tau, value, panels))
+        sizes[owner], held = panels.total(parts, count)[owner], np.bincount(owner)[owner]
+        allowed = 1e-5 * sizes[owner] + 1e-12
+        going = (panels.total(errors, count)[owner] > allowed) & (held < (_MAX_PANELS if shape.statistic.k > 1 else 1))
+        panels = panels.cut(going * (1 + (errors * held > allowed)))
+    return sizes
+
+
 def _values(_: None, row: tuple) -> Array:
     return confocal.evaluate(*row)
 
@@ -173,8 +207,7 @@ def solve(
     """Thresholds that give each tail its size to a relative tolerance. The statistic has one member for each tau."""
     k, count, unbiased = shape.statistic.k, len(tau), shape.tails == "unbiased"
     room = min(alpha, 1 - alpha)
-    reach = math.sqrt(-2 * math.log(1e-7 * room))
-    radii = np.array([chi.isf(k, 1 - 1e-14) * (k > 8), chi.isf(k, 1e-10 * room)])
+    reach, radii = _domain(k, room)
     ordered, tail = _rough(shape, tau, radii, reach)
     spread = ordered[:, :1] - ordered[:, -1:]
     lowest, highest = ordered[:, -1:] - spread, ordered[:, :1] + spread
@@ -188,15 +221,8 @@ def solve(
     history, panels = _History(lowest, highest), confocal.angle_panels(k, tau, reach - 1)
     sizes, value_error, columns = np.zeros_like(value), np.zeros_like(value), 1 + (shape.tails != "upper")
     for round_ in range(_ROUNDS):
-        owner = panels.owner
-        rows, local = np.unique(owner, return_inverse=True)
-        table = (take(shape.statistic, owner), tau[owner], np.broadcast_to(value, (count, columns))[owner], *panels[1:])
-        parts, part_errors, most = devices.map_rows(
-            _null_panel, radii, table, batch=32, width=4, in_turn=shape.statistic.calls_library
-        )
-        check_crossings(most, tau[owner])
-        if shape.tails == "absolute":
-            parts, part_errors = parts.sum(axis=2, keepdims=True), part_errors.sum(axis=2, keepdims=True)
+        rows, local = np.unique(panels.owner, return_inverse=True)
+        parts, part_errors = _over_panels(shape, radii, tau, value, panels)
         sums, errors = panels.total(parts, count)[rows], panels.total(part_errors, count)[rows]
         size, rate = sums[:, 0], sums[:, 2]
 

@@ -168,6 +168,18 @@ def test_conditional_wald_is_similar_but_biased(name):
     assert np.mean(rejected * q_st) > 20 * stats.sem(rejected * q_st)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "k", "q_t", "rho"), [("Wald", 4, 40.0, 0.978), ("t", 2, 175.5, 0.995)])
+def test_the_peak_from_an_estimated_sigma_is_not_stepped_over(kind, k, q_t, rho):
+    name, omega = f"{kind}-Fuller-sigma", np.array([[1, rho], [rho, 1]])
+    q_s, q_st = null_q(k, q_t, 1_000_000, 3)
+    t, critical = k_class_t("Fuller", True, omega, 0, q_s, q_st, q_t), iv.critical_value(name, k, q_t, omega=omega)
+    assert_rate(t**2 > critical if kind == "Wald" else (t < critical[0]) | (t > critical[1]), 0.05)
+    if kind == "Wald":
+        nearest = np.abs(t**2 - critical).argmin()
+        assert iv.p_value(name, k, q_s[nearest], q_st[nearest], q_t, omega=omega) == pytest.approx(0.05, abs=1e-4)
+
+
 def test_mills_table():
     for (rho, k), rows in reference("mills").groupby(["rho", "k"]):
         found = iv.critical_value("t-2SLS", k, k * np.exp(rows.log_qt_over_k), rho=rho)
