@@ -64,16 +64,20 @@ class Recorder:
         label = f"{caller.path.name}: {_name(function)}"
         self.uncalled.add(label)
 
-        def noting(*arguments: Any) -> Any:
+        def reached() -> Any:
             self.callers.add(caller)
             self.uncalled.discard(label)
+            return jitted
+
+        def noting(*arguments: Any) -> Any:
             # A traced call is part of a program that has been noted already.
             if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
                 if options:
                     raise TypeError(f"{caller} has static arguments, so call it inside the workload's own jax.jit")
                 self._note(function, arguments, jax.config.jax_enable_x64)
-            return jitted(*arguments)
+            return reached()(*arguments)
 
+        noting.lower = lambda *arguments: reached().lower(*arguments)  # A program that is only read runs nowhere.
         return functools.wraps(function)(noting)
 
     def programs(self, name: str, run: Callable[[], object], stop_at: int | None, gpu: compiler.Gpu) -> list[Program]:
