@@ -70,12 +70,13 @@ class Recorder:
             return jitted
 
         def noting(*arguments: Any) -> Any:
+            run = reached()
             # A traced call is part of a program that has been noted already.
             if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
                 if options:
                     raise TypeError(f"{caller} has static arguments, so call it inside the workload's own jax.jit")
                 self._note(function, arguments, jax.config.jax_enable_x64)
-            return reached()(*arguments)
+            return run(*arguments)
 
         noting.lower = lambda *arguments: reached().lower(*arguments)  # A program that is only read runs nowhere.
         return functools.wraps(function)(noting)
