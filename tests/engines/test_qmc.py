@@ -110,7 +110,7 @@ def test_rays_agree_with_plain_simulation_for_a_biased_test():
     [
         ("CLR", POLAR, "qmc", 3e-4),
         ("CLR", POLAR, "simulation", 2e-3),
-        ("MM2-SU", GENERAL, "auto", 2e-4),
+        pytest.param("MM2-SU", GENERAL, "auto", 2e-4, marks=pytest.mark.slow),
     ],
 )
 def test_a_tolerance_is_met_reproducibly(test, design, method, tolerance, monkeypatch, tmp_path):

@@ -173,7 +173,7 @@ def test_beta0_is_in_the_set_exactly_when_its_test_accepts(cov):
     [
         ("MM2-SU", "HC0"),
         ("CLR", "HC0"),
-        ("t-2SLS", "homoskedastic"),
+        pytest.param("t-2SLS", "homoskedastic", marks=pytest.mark.slow),
         ("CLR1", "homoskedastic"),
         ("P*B", "HC0"),
     ],

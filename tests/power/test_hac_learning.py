@@ -12,7 +12,8 @@ MODEL = hac_designs.moreira(2, 4)
 DESIGN = MODEL.over_directions(hac_designs.spread_directions(2, 6))
 
 
-@pytest.mark.parametrize("constraint", [None, pytest.param("similar", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("constraint", [None, "similar"])
 def test_the_bounds_close_and_hold_for_other_tests(constraint):
     learned, envelope = iv.learn_weight(DESIGN, constraint=constraint), power_of(iv.envelope(DESIGN, "SU"))
     assert learned.converged and 0 < learned.regret - learned.lower_bound < 0.008 and 0 < learned.error < 0.0012

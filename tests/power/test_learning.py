@@ -26,7 +26,9 @@ def test_unfinished_learning_says_so():
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize(("constraint", "symmetric"), [("similar", True), ("LU", False)])
+@pytest.mark.parametrize(
+    ("constraint", "symmetric"), [("similar", True), pytest.param("LU", False, marks=pytest.mark.slow)]
+)
 def test_power_function_matches_power_and_finite_differences(constraint, symmetric):
     design = iv.Design.polar(5, [4, 16], [-0.4, 1.2])
     function = iv.power_function(design, constraint=constraint, symmetric=symmetric)

@@ -30,7 +30,10 @@ def test_reference_table():
 
 @pytest.mark.parametrize(
     ("kind", "similar", "angles", "alpha"),
-    [("nonsimilar", "similar", 34, 0.05), ("nonsimilar-one-sided", "one-sided", 5, 0.1)],
+    [
+        pytest.param("nonsimilar", "similar", 34, 0.05, marks=pytest.mark.slow),
+        ("nonsimilar-one-sided", "one-sided", 5, 0.1),
+    ],
 )
 def test_bounds_are_tight_over_the_papers_grid(kind, similar, angles, alpha):
     curves = iv.envelope(paper_grid(5, angles), kind, alpha=alpha)

@@ -152,6 +152,7 @@ def test_a_users_statistic_can_be_simulated():
         iv.power(undefined_far_out, iv.Design.polar(5, 400, 1.5), method="simulation", draws=1000)
 
 
+@pytest.mark.slow
 def test_t_tests_are_unbiased_where_the_wald_test_is_not():
     design = iv.Design.native(5, 5, [-0.4, -0.1, 0, 0.1], rho=0.5)
     frame = iv.power(["t-2SLS", "Wald-2SLS"], design, method="simulation", draws=400_000).to_frame()

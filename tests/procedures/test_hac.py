@@ -137,6 +137,7 @@ def test_simple_tests_and_envelopes_against_brute_force():
     )
 
 
+@pytest.mark.slow
 def test_with_a_kronecker_sigma_the_general_tests_are_the_invariant_ones():
     native = iv.Design.native(K, 10 * (4 + 1 / K) / K, [-0.5, 0, 1.2], rho=0.9)
     for general, invariant, draws in (
@@ -151,7 +152,7 @@ def test_with_a_kronecker_sigma_the_general_tests_are_the_invariant_ones():
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("k", [1, 2, 5, 10, 20])
+@pytest.mark.parametrize("k", [1, 2, 5, *(pytest.param(k, marks=pytest.mark.slow) for k in (10, 20))])
 def test_su_conditions_hold_on_fresh_draws(k):
     rng = np.random.default_rng(k)
     fresh = rng.standard_normal((65_536, k))
