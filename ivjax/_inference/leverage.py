@@ -123,6 +123,19 @@ def _one_way(form: ReducedForm, rows: PartialledRows, codes: np.ndarray | None) 
     return matched(*_clustered(rows, codes, scales))
 
 
+def bootstrap_doubt(rows: PartialledRows | None) -> str | None:
+    """A dominant cluster's own shock enters every residual through the mean, and no change of signs mimics that."""
+    if rows is None or rows.covariance.kind != "cluster" or (rows.effects and rows.nested):
+        return None
+    masses = np.bincount(rows.covariance.groups[0], rows.weights)
+    if (share := masses.max() / masses.sum()) <= 0.5 or len(masses) <= 5:  # Five clusters never reject at 5%.
+        return None
+    return (
+        f"One cluster holds {share:.0%} of the sample, so even AR-wild can over-reject; absorb the clusters' fixed "
+        "effects, or leave that cluster out."
+    )
+
+
 def how_often(size: float) -> str:
     return f"about {size:.0%} of the time" if size < 0.5 else "half of the time or more"
 

@@ -114,13 +114,14 @@ class SampleStatistics:
             return None
         often, lags = leverage.how_often(size), " for so many lags," * bool(form.rows.covariance.lags)
         remedy = "AR-wild" + "'s joint test" * (self.p > 1)
+        caveat = leverage.bootstrap_doubt(form.rows) if self.has_bootstrap else None
         if not self.has_bootstrap:
             remedy = f"fewer instruments or lags, or one-way clusters and {remedy}"
         return (
             f"The robust tests are likely to over-reject: on data like these, a 5% AR test rejects a true null "
             f"{often}. The covariance for {self.k} instrument{'s' * (self.k > 1)} rests on {form.clusters or form.n} "
             f"{form.rows.covariance.units}, which are too few{lags} or too uneven in their leverage. Use {remedy}."
-        )
+        ) + (f" {caveat}" if caveat else "")
 
     def exact_anderson_rubin(self, b: np.ndarray) -> np.ndarray:
         """As `anderson_rubin`, but infinite where a moment that is not zero has no variance."""

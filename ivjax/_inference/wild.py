@@ -11,7 +11,7 @@ from .._data.partialled import PartialledRows
 from .._data.reduced_form import ReducedForm
 from .._numerics import extrema
 from .._regions.rules import Outcome
-from . import search
+from . import leverage, search
 from .circle import Intervals
 from .procedure import Procedure
 from .resampling import is_exhaustive, resampler
@@ -68,8 +68,8 @@ class WildAndersonRubin(Procedure):
         return True
 
     @property
-    def size_doubt(self) -> None:
-        return None
+    def size_doubt(self) -> str | None:
+        return leverage.bootstrap_doubt(self._rows)
 
     @property
     def _rows(self) -> PartialledRows:

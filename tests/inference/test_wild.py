@@ -202,6 +202,15 @@ def test_the_warning_counts_the_leverage_of_a_tested_control(treated, warns):
     assert sum("of 'treated' is likely to over-reject" in str(each.message) for each in caught) == count * warns
 
 
+def test_the_bootstrap_warns_of_a_dominant_cluster_unless_its_effect_is_absorbed():
+    groups = np.maximum(ROWS // 3, 27)
+    fit = iv.fit_arrays(**sample(0), cov="cluster", clusters=groups)
+    with pytest.warns(iv.SizeWarning, match="One cluster holds 70% of the sample"):
+        fit.test("AR-wild")
+    assert "even AR-wild can over-reject" in fit.to_dict(["AR", "AR-wild"])["notes"][0]
+    assert iv.fit_arrays(**sample(0), cov="cluster", clusters=groups, absorb=groups).to_dict("AR-wild")["notes"] == []
+
+
 def test_the_summary_blames_few_clusters_and_not_the_instruments():
     few, enough = (iv.fit_arrays(**sample(0, k=1, strength=9), cov="cluster", clusters=ROWS % g) for g in (5, 6))
     assert "5 clusters are too few" in " ".join(few.summary().split()) and "too weak" not in few.summary()
