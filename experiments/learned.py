@@ -5,7 +5,7 @@ import numpy as np
 from common import Output, parser, power_of
 
 import ivjax as iv
-from ivjax._power import minimax
+from ivjax._power.learners import minimax
 
 STRENGTHS = 2 ** np.arange(-2.25, 9, 0.5)  # Between the training points, and beyond them.
 

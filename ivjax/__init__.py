@@ -1,6 +1,6 @@
 """Power envelopes and optimal tests for instrumental-variables regression with weak instruments."""
 
-from . import special
+from . import _moved, special  # noqa: F401  (With `_moved`, the pickles of released versions load.)
 from ._inference.fit import Fit
 from ._inference.fitting import fit, fit_arrays
 from ._inference.from_estimates import fit_estimates
@@ -9,17 +9,17 @@ from ._model.design import Design
 from ._model.kronecker import nearest_kronecker
 from ._numerics.errors import ConvergenceError, ConvergenceWarning, SizeWarning
 from ._power.api import envelope, power
-from ._power.differentiable import power_function
-from ._power.improvement import improve
-from ._power.learning import learn_weight
-from ._power.least_favorable import least_favorable
+from ._power.bounds.least_favorable import least_favorable
+from ._power.learners.differentiable import power_function
+from ._power.learners.improvement import improve
+from ._power.learners.learning import learn_weight
 from ._power.set_length import set_length
 from ._procedures.base import Test
-from ._procedures.conditional import Conditional
 from ._procedures.critical_and_p_values import critical_value, p_value
-from ._procedures.pstar import PStar
-from ._procedures.wap import WAP
-from ._procedures.weights import Weight
+from ._procedures.families.conditional import Conditional
+from ._procedures.families.pstar import PStar
+from ._procedures.families.wap import WAP
+from ._procedures.weighting.weights import Weight
 from ._report.curves import Curves, load
 from ._report.inference_results import ConfidenceSet, TestResult
 from ._report.least_favorable import LeastFavorable

@@ -19,13 +19,14 @@ from ._engines.options import checked
 from ._inference.fitting import fit
 from ._inference.presentation.table import table
 from ._model.design import MAX_K, Design
-from ._numerics import checks, devices
+from ._numerics import checks
 from ._numerics.errors import ConvergenceError
 from ._power import envelopes
 from ._power.plan import Plan
 from ._procedures.registry import NAMED
-from ._report import files, program_cache
+from ._report import files
 from ._report.curves import Curves
+from ._runtime import devices, program_cache
 
 _TABLE_FORMATS = {".tex": "latex", ".md": "markdown"}
 

@@ -18,14 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._model import densities
-from ._numerics import checks, elementary, hypergeometric, jax_settings
+from ._numerics import checks, elementary, hypergeometric
 from ._numerics.hypergeometric import MAX_ORDER, MIN_ORDER
+from ._runtime import jax_settings
 
 __all__ = ["log_bessel_i", "log_density_q", "log_density_q_t", "log_hyp0f1", "log_hyp0f1_matrix"]
 
 
 def _compiled(kernel: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    return jax.jit(jax_settings.usual_promotion()(kernel), static_argnums=0)
+    return jax.jit(jax_settings.usual_arithmetic()(kernel), static_argnums=0)
 
 
 def _order(name: str, value: Any, low: float, high: float) -> float:
@@ -43,7 +44,7 @@ def _floats(signed: tuple[str, ...] = (), **arguments: Any) -> list[Any]:
             values, low = np.asarray(array), -np.inf if name in signed else 0
             if not (values.min() >= low and values.max() < np.inf):
                 checks.finite(name, values, low)
-    with jax_settings.usual_promotion():
+    with jax_settings.usual_arithmetic():
         dtype = jnp.promote_types(jnp.result_type(*arrays, float), jnp.float32)
     return [array.astype(dtype, copy=False) for array in arrays]
 

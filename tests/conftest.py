@@ -28,7 +28,7 @@ def close_figures():
 
 @pytest.fixture
 def x64():
-    from ivjax._numerics.jax_settings import enable_x64
+    from ivjax._runtime.jax_settings import enable_x64
 
     with enable_x64(True):
         yield

@@ -9,7 +9,7 @@ import numpy as np
 from ivjax._inference.on_data import catalogue
 from ivjax._inference.on_data.registry import FORMS
 from ivjax._model.setting import Setting
-from ivjax._procedures import subvector
+from ivjax._procedures.families import subvector
 from ivjax._procedures.needs import Errors
 from ivjax._procedures.registry import NAMED, REJECTS_FOR
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import ivjax
-from ivjax._power.improvement import Improvement
-from ivjax._power.learning import LearnedWeight
+from ivjax._power.learners.improvement import Improvement
+from ivjax._power.learners.learning import LearnedWeight
 from ivjax._report.inference_results import Overidentification
 
 SECTIONS = ["Args", "Returns", "Raises", "Warns", "Attributes", "References", "Example"]

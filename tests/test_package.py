@@ -14,14 +14,16 @@ from oracles import assert_rate, assert_within_errors, draw_q, power_of
 
 import ivjax
 from ivjax._inference.on_data import catalogue
-from ivjax._procedures import registry, weight_files
+from ivjax._procedures import registry
+from ivjax._procedures.weighting import weight_files
 
 PACKAGE = Path(ivjax.__file__).parent
 MODULES = sorted(PACKAGE.rglob("*.py"))
-BASE = {"_numerics", "_model"}
+BASE = {"_runtime", "_numerics", "_model"}
 BELOW = {
-    "_numerics": set(),
-    "_model": {"_numerics"},
+    "_runtime": set(),
+    "_numerics": {"_runtime"},
+    "_model": {"_runtime", "_numerics"},
     "special": BASE,
     "_data": BASE,
     "_report": BASE,

@@ -83,7 +83,7 @@ class Recorder:
 
     def programs(self, name: str, run: Callable[[], object], stop_at: int | None, gpu: compiler.Gpu) -> list[Program]:
         """Of programs that differ only in their arrays' lengths, the largest."""
-        from ivjax._numerics import arrays, devices
+        from ivjax._runtime import arrays, devices
 
         map_rows, memory = devices.map_rows, devices.memory
 
@@ -115,7 +115,7 @@ def _caller() -> Place:
 
 
 def _as_on(gpu: compiler.Gpu) -> contextlib.AbstractContextManager:
-    from ivjax._numerics import devices
+    from ivjax._runtime import devices
 
     offered = int(ALLOCATED_SHARE * gpu.memory)
     return mock.patch.multiple(devices, memory=lambda _: offered, default_dtype=lambda _: np.dtype(np.float32))
@@ -123,7 +123,7 @@ def _as_on(gpu: compiler.Gpu) -> contextlib.AbstractContextManager:
 
 def lowered(program: Program, gpu: compiler.Gpu) -> tuple[jax.stages.Lowered, int | None]:
     """The program at full load, and the rows that it then takes."""
-    from ivjax._numerics import arrays, devices, jax_settings
+    from ivjax._runtime import arrays, devices, jax_settings
 
     sharding = jax.sharding.SingleDeviceSharding(compiler.device(gpu))
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import ivjax as iv
-from ivjax._numerics import compiler, programs
+from ivjax._runtime import compiler, programs
 
 from .timing import CELLS, K, Result, per_cell, seconds, show, speed
 

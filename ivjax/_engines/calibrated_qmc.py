@@ -23,16 +23,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._numerics import compiler, devices, host_random, nets, quadrature
-from .._numerics.arrays import Array, cast, map_by_row, pytree, take
+from .._numerics import nets, quadrature
 from .._numerics.errors import ConvergenceError
-from .._numerics.warm_up import compiled_meanwhile
 from .._regions.calibration.calibrated import CalibratedRule
 from .._regions.calibration.conditional_tests import AlongRays, ConditionalTests, OnDraws, Verdicts
 from .._regions.calibration.directions import reflected
 from .._regions.calibration.null_draws import Calibration, FreshCalibration
 from .._regions.calibration.ray_conditions import FAILED_RESIDUAL
 from .._regions.rules import VectorRule
+from .._runtime import compiler, devices, host_random
+from .._runtime.arrays import Array, cast, map_by_row, pytree, take
+from .._runtime.warm_up import compiled_meanwhile
 from . import neighbours, ray_accuracy
 from .counting import leverage
 from .qmc import Budget, Estimates, QmcJob

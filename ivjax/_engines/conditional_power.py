@@ -6,7 +6,6 @@ Finding the crossings is the costly part, and alternatives whose S lies at simil
 panels are cut until each alternative's error meets its tolerance.
 """
 
-import contextlib
 import functools
 from typing import NamedTuple
 
@@ -16,16 +15,16 @@ import numpy as np
 
 from .._model import strength
 from .._model.densities import log_likelihood_ratio
-from .._numerics import chebyshev, compiler, devices, dof, lobatto
-from .._numerics.arrays import Array, pytree, take
+from .._numerics import chebyshev, dof, lobatto
 from .._numerics.dof import AnyDof, Dof
 from .._numerics.errors import ConvergenceError
-from .._numerics.warm_up import compiled_meanwhile
-from .._regions.any_shape import crossings, null_tails
+from .._regions.any_shape import crossings
 from .._regions.any_shape.critical_values import Thresholds
-from .._regions.any_shape.crossings import MOST_LOCATED, USUALLY_LOCATED, Crossings
-from .._regions.any_shape.lines import FAR_TOO_ROUGH, LINES, Lines, first_panels, with_mirror_images
+from .._regions.any_shape.crossings import MOST_LOCATED, Crossings
+from .._regions.any_shape.lines import FAR_TOO_ROUGH, LINES, Lines, breadth, first_panels, with_mirror_images
 from .._regions.any_shape.shape import Shape
+from .._runtime import compiler
+from .._runtime.arrays import Array, pytree, take
 
 REACH = 5.4  # In standard deviations of |S| or tau. Under 1e-7 of either lies further from its centre.
 _ANGLE_REACH = 5.0  # The same across the lines, where only one side is cut off.
@@ -45,6 +44,23 @@ class _LineRule:
     beyond: Array  # Takes the values at the nodes to the interpolant's integral from each node to 1.
     k: AnyDof
 
+    def __call__(self, lines: Lines, found: Crossings, cells: "_Cells") -> Array:
+        """For each cell, on a panel of unit width: the chance of accepting, the error across lines, and that along."""
+        weights = _weights(self, lines, found, cells.threshold_errors)
+        a = lines.start + (lines.end - lines.start) * self.nodes[:, None]
+
+        def add_cell(cell: Array, sums: Array) -> Array:
+            log_ratio = log_likelihood_ratio(self.k, cells.m[cell], cells.t[cell], *lines.point(a))
+            density = compiler.stored(lines.density(dof.value(self.k), a, log_ratio))
+            by_line = jnp.asarray(sum(weights[:, node] * density[node] for node in range(len(a))))  # Beats jnp.sum.
+            return jax.lax.dynamic_update_index_in_dim(sums, by_line, cell, 0)
+
+        accepts = found.count.any() | ~found.starts_inside.any(axis=0).all()  # Otherwise there is nothing to add.
+        sums = jax.lax.fori_loop(0, cells.wanted * accepts, add_cell, jnp.zeros((_BLOCK, len(weights), LINES)))
+        chance, error_across = lobatto.integral(with_mirror_images(sums[:, 0]), 1.0)
+        error_along, _ = lobatto.integral(with_mirror_images(jnp.abs(sums[:, 1]) + jnp.abs(sums[:, 2])), 1.0)
+        return jnp.stack([chance, error_across, error_along], axis=1)
+
 
 @functools.cache
 def _line_rule(k: int) -> _LineRule:
@@ -59,22 +75,20 @@ def _line_rule(k: int) -> _LineRule:
     return _LineRule((1 + nodes) / 2, (-1.0) ** np.arange(count) * np.sqrt(1 - nodes**2), beyond, Dof(k))
 
 
-class _Panel(NamedTuple):
-    lines: Lines
-    crossings: Crossings
+class _Cells(NamedTuple):
     threshold_errors: Array  # By tail.
     m: Array  # By cell of the block.
     t: Array
-    cell_count: Array  # Only so many of the first cells are wanted.
+    wanted: Array  # Only so many of the first cells are.
 
 
-def _weights(rule: _LineRule, panel: _Panel) -> Array:
+def _weights(rule: _LineRule, lines: Lines, found: Crossings, threshold_errors: Array) -> Array:
     """By node and line, three sets of weights on the density.
 
     They give the chance of accepting, how far the thresholds' errors move it, and the part of it that comes from the
     interpolant's last term, which measures the error of interpolation.
     """
-    lines, found, length = panel.lines, panel.crossings, panel.lines.end - panel.lines.start
+    length = lines.end - lines.start
 
     def interpolating(a: Array) -> Array:
         """The weights that give the interpolant's value at a, by node, tail and line."""
@@ -87,7 +101,7 @@ def _weights(rule: _LineRule, panel: _Panel) -> Array:
         at_crossing = interpolating(found.position[index])
         leaves_tail = found.starts_inside == (index % 2 == 0)
         sign = jnp.where(leaves_tail, 1, -1) * (index < found.count)
-        shift = jnp.minimum(found.speed[index] * panel.threshold_errors[:, None], 1)
+        shift = jnp.minimum(found.speed[index] * threshold_errors[:, None], 1)
         return edges + jnp.sum(sign * at_crossing, axis=1), shifts + jnp.sum(shift * at_crossing, axis=1)
 
     at_start = rule.barycentric / rule.nodes
@@ -95,43 +109,6 @@ def _weights(rule: _LineRule, panel: _Panel) -> Array:
     edges, shifts = jax.lax.fori_loop(0, found.count.max(), add_crossing, (from_start, jnp.zeros_like(from_start)))
     last_term = rule.barycentric[:, None] * length * (2 / len(rule.nodes) ** 2) * jnp.any(edges != 0, axis=0)
     return jnp.stack([rule.beyond.T @ edges * length, shifts, last_term])
-
-
-@compiler.side_by_side
-def _accepted(rule: _LineRule, panel: _Panel) -> Array:
-    """For each cell, on a panel of unit width: the chance of accepting, the error across lines, and that along them."""
-    lines, weights = panel.lines, _weights(rule, panel)
-    a = lines.start + (lines.end - lines.start) * rule.nodes[:, None]
-
-    def add_cell(cell: Array, sums: Array) -> Array:
-        log_ratio = log_likelihood_ratio(rule.k, panel.m[cell], panel.t[cell], *lines.point(a))
-        density = compiler.stored(lines.density(dof.value(rule.k), a, log_ratio))
-        by_line = sum(weights[:, node] * density[node] for node in range(len(a)))  # Faster than jnp.sum.
-        return jax.lax.dynamic_update_index_in_dim(sums, by_line, cell, 0)
-
-    sums = jax.lax.fori_loop(0, panel.cell_count, add_cell, jnp.zeros((_BLOCK, len(weights), LINES)))
-    chance, error_across = lobatto.integral(with_mirror_images(sums[:, 0]), 1.0)
-    error_along, _ = lobatto.integral(with_mirror_images(jnp.abs(sums[:, 1]) + jnp.abs(sums[:, 2])), 1.0)
-    return jnp.stack([chance, error_across, error_along], axis=1)
-
-
-def _over_panels(k: int, panels: _Panel) -> np.ndarray:
-    return devices.map_rows(_accepted, _line_rule(k), panels, batch=crossings.BATCH)
-
-
-def compiling_meanwhile(shape: Shape) -> contextlib.AbstractContextManager[None]:
-    """Compiles the programs that integrate on another core, while the block compiles the one that finds crossings."""
-    tails, one = shape.tail_count, np.ones(1)
-    lines = Lines.at(shape.k, one, np.ones((1, lobatto.NODES)), 0 * one, one)
-    none = Crossings(*np.zeros((2, 1, tails, LINES), np.int64), *np.zeros((2, 1, USUALLY_LOCATED, tails, LINES)))
-    no_cells = np.zeros((1, _BLOCK))
-    empty = _Panel(lines, none, np.zeros((1, tails)), no_cells, no_cells, np.zeros(1, np.int64))
-
-    def trial() -> None:
-        null_tails.line_integrals(shape.k, lines, none)
-        _over_panels(shape.k, empty)
-
-    return compiled_meanwhile(trial, (_line_rule(shape.k), empty))
 
 
 class _Blocks(NamedTuple):
@@ -175,35 +152,34 @@ def conditional_power(
     tolerance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Power and its error in each cell (m, t), given tau[node]. The statistic has one member for each tau."""
-    k, blocks = shape.k, _Blocks.of(node, m)
+    k = shape.k
+    blocks = _Blocks.of(node, m)
     threshold_errors = np.broadcast_to(thresholds.value_error, (len(tau), shape.tail_count))
-    inner, outer = strength.window(k, blocks.least_m, REACH)[0], strength.window(k, blocks.least_m + _BAND, REACH)[1]
-    m, t, allowed = blocks.table(m, 0.0), blocks.table(t, 0.0), blocks.table(tolerance, np.inf)
+    radii = strength.window(k, blocks.least_m, REACH)[0], strength.window(k, blocks.least_m + _BAND, REACH)[1]
+    means = blocks.table(m, 0.0), blocks.table(t, 0.0)
+    allowed = blocks.table(tolerance, np.inf)
 
-    panels = first_panels(k, tau[blocks.node], _ANGLE_REACH)
-    wanted = np.isfinite(allowed)[panels.owner]  # By panel and cell.
-    total = np.zeros((*allowed.shape, 3))
-    for cuts in range(_MOST_CUTS):
-        block, panel_node = panels.owner, blocks.node[panels.owner]
-        lines = Lines.of_panels(k, panels, tau[blocks.node], inner, outer)
-        found = crossings.locate(shape, panel_node, lines, thresholds.value)
-        _refuse_oscillation(found, lines)
-
-        # The wanted cells go first, so that the program can stop after them. A panel that all rejects needs none.
+    def measure(panels: lobatto.Panels, wanted: np.ndarray) -> np.ndarray:
+        """`_LineRule`'s results by panel and cell. The wanted cells go first, so that the program can stop there."""
         order = np.argsort(~wanted, axis=1)
-        accepts = found.count.any(axis=(1, 2)) | ~found.starts_inside.any(axis=1).all(axis=1)
-        cells = *take((m, t), (block[:, None], order)), wanted.sum(axis=1) * accepts
-        results = _over_panels(k, _Panel(lines, found, threshold_errors[panel_node], *cells))
-        results = np.take_along_axis(results, np.argsort(order, axis=1)[..., None], axis=1)
-        results *= (panels.high - panels.low)[:, None, None]
+        nodes = blocks.node[panels.owner]
+        cells = _Cells(threshold_errors[nodes], *take(means, (panels.owner[:, None], order)), wanted.sum(axis=1))
+        lines = Lines.of_panels(k, panels, tau[blocks.node], *radii)
+        found, results = crossings.integrate(shape, nodes, lines, thresholds.value, _line_rule(k), cells)
+        _refuse_oscillation(found, lines)
+        return np.take_along_axis(results, np.argsort(order, axis=1)[..., None], axis=1) * panels.width[:, None, None]
 
+    def examine(state: lobatto.Refinement) -> lobatto.Verdict:
+        """Only the cells that are noted as wanted are done again on a panel's pieces."""
+        block = state.panels.owner
+        results = measure(state.panels, state.notes)
         excess = results[..., 1] / allowed[block]
         pieces = (excess.max(axis=1) > _CUT_ABOVE) * (2 + (excess.max(axis=1) > FAR_TOO_ROUGH))
-        pieces *= (k > 1) & (cuts < _MOST_CUTS - 1) & (np.bincount(block, pieces)[block] <= _MOST_NEW_PANELS)
-        wanted = (pieces > 0)[:, None] & (excess > _REDO_ABOVE)
-        total += panels.total(results * ~wanted[..., None], len(total))
-        panels, wanted = panels.cut(pieces), np.repeat(wanted, pieces, axis=0)
-        if not len(panels.owner):
-            break
+        pieces *= (k > 1) & (np.bincount(block, pieces)[block] <= _MOST_NEW_PANELS * breadth())
+        again = excess > _REDO_ABOVE
+        return lobatto.Verdict(pieces * breadth(), results, notes=again, pending=again[..., None])
+
+    panels = first_panels(k, tau[blocks.node], _ANGLE_REACH)
+    total = lobatto.refine(examine, panels, _MOST_CUTS, np.isfinite(allowed)[panels.owner])
     chance, error_across, error_along = total[blocks.block, blocks.place].T
     return 1 - chance, np.minimum(error_across + error_along, 1)

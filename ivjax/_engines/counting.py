@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model import draws as sampling
-from .._numerics import devices
-from .._numerics.arrays import Array, cast, pytree, static, take
-from .._numerics.compiler import side_by_side, stored
 from .._regions.interfaces import Statistic
 from .._regions.rules import InvariantRule, excess
+from .._runtime import devices
+from .._runtime.arrays import Array, cast, pytree, static, take
+from .._runtime.compiler import side_by_side, stored
 from . import cutoff_table
 from .cutoff_table import CutoffTable
 

@@ -6,8 +6,8 @@ from .._regions.any_shape.rules import AnyShapeRule
 from .._regions.any_shape.shape import Shape
 from .._regions.convex.rules import LOPSIDED_LIMIT, ConvexRule
 from .._regions.rules import InvariantRule
-from .jobs import Job
 from .quadrature import QuadratureJob
+from .running.jobs import Job
 from .shapes import ShapeJob
 
 

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from .._model.design import Cells
-from .._numerics import checks, devices
+from .._numerics import checks
 from .._regions.rules import InvariantRule, VectorRule
+from .._runtime import devices
 from . import calibrated_qmc, qmc, vector_simulation
 from .calibrated_qmc import CalibratedQmcJob
 from .counting import BLOCK
 from .exact import quadrature_job
-from .jobs import Backup, Job
 from .qmc import Budget, InvariantQmcJob
+from .running.jobs import Backup, Job
+from .running.tolerance import UntilPrecise
 from .simulation import DEFAULT_DRAWS, SimulationJob
-from .tolerance import UntilPrecise
 from .vector_qmc import VectorQmcJob
 from .vector_simulation import DEFAULT_CALIBRATED_DRAWS, VectorSimulationJob
 
@@ -33,6 +34,9 @@ class Options:
     dtype: np.dtype
     devices: devices.Devices
     tolerance: float | None = None
+
+    def reseeded(self, offset: int) -> "Options":
+        return dataclasses.replace(self, seed=(self.seed + offset) % 2**32)
 
     def simulates(self, name: str, has_quadrature: bool) -> bool:
         if self.method == "quadrature" and not has_quadrature:

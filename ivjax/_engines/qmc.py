@@ -11,10 +11,10 @@ import numpy as np
 
 from .._model import draws as sampling
 from .._numerics import chi, nets
-from .._numerics.arrays import Array, pytree
 from .._regions.rules import InvariantRule
+from .._runtime.arrays import Array, pytree
 from .counting import BLOCK, Counter, NoiseSource
-from .jobs import Job
+from .running.jobs import Job
 
 FEWEST_BLOCKS = 32  # Their spread then gives the error to within an eighth. More would leave the nets too short.
 _FEWEST_FOR_AN_ERROR = 8  # Taken however few draws are asked for, since fewer blocks say too little of their spread.

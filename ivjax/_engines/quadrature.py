@@ -15,14 +15,14 @@ import numpy as np
 
 from .._model import strength
 from .._model.densities import log_likelihood_ratio, mirrored
-from .._numerics import chi, devices, quadrature
-from .._numerics.arrays import Array, pytree, static
-from .._numerics.compiler import side_by_side, stored
+from .._numerics import chi, quadrature
 from .._numerics.dof import Dof
-from .._numerics.warm_up import compiled_meanwhile
 from .._regions.convex.angles import Angles, angle_rule
 from .._regions.rules import InvariantRule
-from .jobs import ExactJob
+from .._runtime import devices
+from .._runtime.arrays import Array, pytree, static, take
+from .._runtime.compiler import side_by_side, stored
+from .running.jobs import ExactJob
 
 TOLERANCE = 3e-7  # For the change between two resolutions. The finer one is returned.
 ERROR_FLOOR = 1e-8  # Truncated tails and solver tolerances.
@@ -42,9 +42,9 @@ class Resolution(NamedTuple):
     angle_index: int  # Into the list of angle counts.
     level: int  # Of the rules for tau and |S|.
 
-    def angles(self, k: int, symmetric: bool) -> Angles:
+    def angles(self, k: int, symmetric: bool, alpha: float) -> Angles:
         index = min(self.angle_index, len(_ANGLES) - 1)
-        return angle_rule(k, _ANGLES[index], symmetric, padded=_ANGLES[index | 1])
+        return angle_rule(k, _ANGLES[index], symmetric, alpha, padded=_ANGLES[index | 1])
 
     def radial_rule(self) -> tuple[np.ndarray, np.ndarray]:
         """The window of |S| is about 11 wide, over which 21 nodes integrate a normal density to 1e-7."""
@@ -90,18 +90,13 @@ class Acceptance:
         return jnp.sum(self.weights[:, None] * length * density)
 
 
-def acceptance_at(k: int, symmetric: bool, resolution: Resolution) -> Acceptance:
-    return Acceptance(resolution.angles(k, symmetric), *resolution.radial_rule(), Dof(k), symmetric)
+def acceptance_at(k: int, symmetric: bool, alpha: float, resolution: Resolution) -> Acceptance:
+    return Acceptance(resolution.angles(k, symmetric, alpha), *resolution.radial_rule(), Dof(k), symmetric)
 
 
 def radial_window(k: int, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where |S| lies."""
     return strength.window(k, m, _RADIAL_REACH)
-
-
-def _accepted(acceptance: Acceptance, rows: tuple[np.ndarray, ...]) -> np.ndarray:
-    width = max(2, 1024 // len(acceptance.angles.cosines))
-    return devices.map_rows(Acceptance.__call__, acceptance, rows, batch=8 * width, width=width)
 
 
 def conditional_power(
@@ -110,7 +105,9 @@ def conditional_power(
     low, high = radial_window(acceptance.k, m)
     power = np.ones(len(m))
     if (reached := radii.max(axis=1) > low).any():  # Elsewhere S lies wholly outside the region.
-        power[reached] -= _accepted(acceptance, tuple(part[reached] for part in (m, t, tau, low, high, radii)))
+        rows = take((m, t, tau, low, high, radii), reached)
+        width = max(2, 1024 // len(acceptance.angles.cosines))
+        power[reached] -= devices.map_rows(Acceptance.__call__, acceptance, rows, batch=8 * width, width=width)
     return power
 
 
@@ -126,14 +123,12 @@ def power_at(
     m, t = m[cells], t[cells]
     if (exact := rule.for_cells(cells).exact_power(alpha, m, t, resolution.level)) is not None:
         return exact
-    rows, acceptance = resolution.tau_rule(rule.k, t), acceptance_at(rule.k, rule.symmetric, resolution)
+    rows, acceptance = resolution.tau_rule(rule.k, t), acceptance_at(rule.k, rule.symmetric, alpha, resolution)
     kinks = [knots for member in rule.member(cells) if (knots := rule.kinks(alpha, member)) is not None]
     if kinks:
         rows = resolution.kinked_tau_rule(rule.k, t, kinks)
     tau, member, inverse = distinct_rows(rows.tau, rule.member(cells[rows.cell]))
-    zero, unit = np.zeros(1), np.ones((1, len(acceptance.angles.cosines)))
-    with compiled_meanwhile(lambda: _accepted(acceptance, (zero,) * 5 + (unit,)), acceptance):
-        radii = rule.radii(alpha, tau, member, acceptance.angles, radial_window(rule.k, m)[1].max())
+    radii = rule.radii(alpha, tau, member, acceptance.angles, radial_window(rule.k, m)[1].max())
     return np.bincount(
         rows.cell,
         rows.weight * conditional_power(acceptance, m[rows.cell], t[rows.cell], rows.tau, radii[inverse]),

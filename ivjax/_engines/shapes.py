@@ -15,11 +15,11 @@ from .._numerics import lobatto
 from .._numerics.lobatto import Panels
 from .._regions.any_shape import critical_values
 from .._regions.any_shape.critical_values import Thresholds
-from .._regions.any_shape.lines import FAR_TOO_ROUGH
+from .._regions.any_shape.lines import FAR_TOO_ROUGH, breadth
 from .._regions.any_shape.shape import Shape
 from .._regions.rules import InvariantRule
-from .conditional_power import REACH, compiling_meanwhile, conditional_power
-from .jobs import ExactJob
+from .conditional_power import REACH, conditional_power
+from .running.jobs import ExactJob
 
 ACCURACY = 1e-5
 _TOLERANCE = 2e-6  # For each source of error: the critical values, the lines and tau. Together they stay in `ACCURACY`.
@@ -56,7 +56,7 @@ def _first_panels(k: int, t: np.ndarray) -> Panels:
     """For each cell, the panels of the lattice that cover its tau."""
     first, last = (end // strength.PANEL for end in strength.window(k, t, REACH))
     covering = Panels(np.arange(len(t)), strength.PANEL * first, strength.PANEL * (last + 1))
-    return covering.cut((last + 1 - first).astype(int))
+    return covering.cut((last + 1 - first).astype(int) * breadth())
 
 
 def _slack(density: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -68,48 +68,50 @@ def _slack(density: np.ndarray, width: np.ndarray) -> np.ndarray:
     return 1 / np.clip(4 * density * np.sqrt(width[:, None]), 1 / _MOST_SLACK, 1)
 
 
-def integrate(
-    shape: Shape, alpha: float, member: np.ndarray, m: np.ndarray, t: np.ndarray, tolerance: float
-) -> np.ndarray:
-    """Power and its error at each cell."""
-    count, panels, solved = len(m), _first_panels(shape.k, t), None
-    total_mass, total_rejected, total_error = np.zeros((3, count))
-    for cuts in range(_MOST_CUTS):
-        cell, width = panels.owner, panels.high - panels.low
-        tau = panels.low[:, None] + width[:, None] * lobatto.rule()[0]
-        tau = np.maximum(np.round(tau, _NODE_DIGITS), _SMALLEST_TAU)
-        density = np.exp(log_density_tau(shape.k, t[cell, None], tau))
-        used = density > _NEGLIGIBLE_DENSITY
-        density, cell_of_node = density * used, np.broadcast_to(cell[:, None], used.shape)[used]
+@dataclasses.dataclass
+class _OverTau:
+    """The integral for some cells, each of which has a `member` of the statistic."""
 
-        # Each distinct pair of a member and a tau is solved once, as exactly as any cell needs it.
-        pairs, pair_of_node = np.unique(member[cell_of_node] + 1j * tau[used], return_inverse=True)
-        node_tolerance, pair_tolerance = tolerance * _slack(density, width)[used], np.full(len(pairs), np.inf)
-        np.minimum.at(pair_tolerance, pair_of_node, _SIZE_TOLERANCES * node_tolerance)
-        of_pairs, start = shape.of_members(pairs.real.astype(int)), solved.interpolated(pairs) if solved else None
-        solved = _Solved(pairs, critical_values.solve(of_pairs, alpha, pairs.imag, pair_tolerance, start))
+    shape: Shape
+    alpha: float
+    member: np.ndarray
+    m: np.ndarray
+    t: np.ndarray
+    tolerance: float
+    solved: _Solved | None = None  # In the last round.
 
+    def _at_nodes(self, cell: np.ndarray, tau: np.ndarray, tolerance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Power and its error. Each pair of a member and a tau is solved once, as exactly as any cell needs."""
+        pairs, pair = np.unique(self.member[cell] + 1j * tau, return_inverse=True)
+        pair_tolerance = np.full(len(pairs), np.inf)
+        np.minimum.at(pair_tolerance, pair, _SIZE_TOLERANCES * tolerance)
+        shape = self.shape.of_members(pairs.real.astype(int))
+        start = self.solved.interpolated(pairs) if self.solved else None
+        self.solved = _Solved(pairs, critical_values.solve(shape, self.alpha, pairs.imag, pair_tolerance, start))
+        return conditional_power(shape, pairs.imag, self.solved.thresholds, pair, self.m[cell], self.t[cell], tolerance)
+
+    def _examine(self, state: lobatto.Refinement) -> lobatto.Verdict:
+        panels = state.panels
+        cell = panels.owner
+        tau = np.maximum(np.round(panels.nodes, _NODE_DIGITS), _SMALLEST_TAU)
+        density = np.exp(log_density_tau(self.shape.k, self.t[cell, None], tau))
+        density *= (used := density > _NEGLIGIBLE_DENSITY)
         power, error = np.zeros((2, *used.shape))
-        power[used], error[used] = conditional_power(
-            of_pairs, pairs.imag, solved.thresholds, pair_of_node, m[cell_of_node], t[cell_of_node], node_tolerance
-        )
-        mass, rejected, node_error = (lobatto.integral(density * part, width)[0] for part in (1, power, error))
+        node_tolerance = self.tolerance * _slack(density, panels.width)[used]
+        power[used], error[used] = self._at_nodes(cell[used.nonzero()[0]], tau[used], node_tolerance)
+        mass, rejected, node_error = (panels.integral(density * part)[0] for part in (1, power, error))
         # The result is divided by the total mass, so only the power's variation about its mean causes an error.
-        panel_error = lobatto.integral(density * (power - (rejected / (mass + 1e-300))[:, None]), width)[1]
+        panel_error = panels.integral(density * (power - (rejected / (mass + 1e-300))[:, None]))[1]
 
         # Cuts are in two or four, so that the new panels of different cells still coincide.
-        rough = panel_error > np.maximum(tolerance, node_error) / 2
-        pieces = rough * np.where(panel_error > FAR_TOO_ROUGH * tolerance, 4, 2)
+        rough = panel_error > np.maximum(self.tolerance, node_error) / 2
+        pieces = rough * np.where(panel_error > FAR_TOO_ROUGH * self.tolerance, 4, 2)
         hopeless = np.bincount(cell, node_error).max() > _HOPELESS or np.bincount(cell, pieces).max() > _MOST_NEW_PANELS
-        pieces *= cuts < _MOST_CUTS - 1 and not hopeless
+        return lobatto.Verdict(pieces * (not hopeless), np.stack([mass, rejected, node_error + panel_error], axis=1))
 
-        final = pieces == 0
-        total_mass += panels.total(mass * final, count)
-        total_rejected += panels.total(rejected * final, count)
-        total_error += panels.total((node_error + panel_error) * final, count)
-        if not len((panels := panels.cut(pieces)).owner):
-            break
-    return np.stack([np.clip(total_rejected / total_mass, 0, 1), total_error + _ERROR_FLOOR])
+    def power_and_error(self) -> np.ndarray:
+        mass, rejected, error = lobatto.refine(self._examine, _first_panels(self.shape.k, self.t), _MOST_CUTS).T
+        return np.stack([np.clip(rejected / mass, 0, 1), error + _ERROR_FLOOR])
 
 
 @dataclasses.dataclass
@@ -135,10 +137,10 @@ class ShapeJob(ExactJob):
     def run(self, start: int, stop: int) -> np.ndarray:
         total, cells = np.zeros((2, 1, self.units)), np.arange(start, stop)
         for tolerance in (_TOLERANCE, _SECOND_TOLERANCE):
-            with compiling_meanwhile(self.shape):
-                total[:, 0, cells] = integrate(
-                    self.shape, self.alpha, self.rule.member(cells), self.m[cells], self.t[cells], tolerance
-                )
+            integral = _OverTau(
+                self.shape, self.alpha, self.rule.member(cells), self.m[cells], self.t[cells], tolerance
+            )
+            total[:, 0, cells] = integral.power_and_error()
             if total[1].max() > _HOPELESS or not (cells := cells[total[1, 0, cells] > ACCURACY]).size:
                 break
         return total

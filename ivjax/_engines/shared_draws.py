@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import quadrature
-from .._numerics.arrays import Array, logsumexp, namespace
 from .._regions.calibration import ray_solver
 from .._regions.calibration.directions import Directions, random_frames
 from .._regions.calibration.exponents import Exponents
 from .._regions.calibration.ray_conditions import Level, Region
 from .._regions.calibration.ray_response import Response
+from .._runtime.arrays import Array, logsumexp, namespace
 
 
 class Draws(NamedTuple):

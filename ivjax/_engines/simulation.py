@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from .._model import draws as sampling
-from .._numerics.arrays import Array, pytree
 from .._regions.rules import InvariantRule
+from .._runtime.arrays import Array, pytree
 from .counting import BLOCK, Counter, NoiseSource
-from .jobs import Job
+from .running.jobs import Job
 
 DEFAULT_DRAWS = 100_000
 

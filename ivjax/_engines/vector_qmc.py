@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model.draws import block_key
-from .._numerics import devices, host_random, nets
-from .._numerics.arrays import Array, cast, pytree, take
+from .._numerics import nets
 from .._numerics.errors import ConvergenceError
 from .._regions.calibration.directions import reflected
 from .._regions.interfaces import Decider
 from .._regions.rules import VectorRule
+from .._runtime import devices, host_random
+from .._runtime.arrays import Array, cast, pytree, take
 from .qmc import FEWEST_BLOCKS, Budget, Estimates, QmcJob, run_rows
 from .vector_simulation import typical_t
 

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model.draws import block_key
-from .._numerics import devices
-from .._numerics.arrays import Array, cast, pytree, static, take
 from .._numerics.errors import ConvergenceError
 from .._regions.interfaces import Decider
 from .._regions.rules import VectorRule
-from .jobs import Job
+from .._runtime import devices
+from .._runtime.arrays import Array, cast, pytree, static, take
+from .running.jobs import Job
 from .simulation import binomial, block_rows
 
 BLOCK = 1024  # Draws of S in a block. Each has its own T, or all share one if the test is calibrated.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from .._data.reduced_form import ReducedForm
+from .._data.forms.reduced_form import ReducedForm
 from .._model.design import MAX_K, Design
 from .._numerics import checks
 from .._numerics.errors import SizeWarning

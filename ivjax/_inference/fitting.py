@@ -3,9 +3,9 @@
 import warnings
 from typing import Any
 
-from .._data.reduced_form import ReducedForm
-from .._data.sample import sample_from_arrays
-from .._data.wide import form_of
+from .._data.forms.reduced_form import ReducedForm
+from .._data.forms.wide import form_of
+from .._data.samples.sample import sample_from_arrays
 from .fit import Fit
 
 
@@ -95,7 +95,7 @@ def fit(
         >>> [(round(low, 2), round(high, 2)) for low, high in fit.confidence_set("AR").intervals]
         [(0.17, 0.37)]
     """
-    from .._data.formula import sample_from_formula
+    from .._data.formulas.formula import sample_from_formula
 
     sample = sample_from_formula(
         formula,

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._data.published import published_form
+from .._data.forms.published import published_form
 from .fit import Fit
 
 

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from .._data import wide
-from .._data.published import GIVEN, PublishedForm
-from .._data.reduced_form import ReducedForm
+from .._data.forms import wide
+from .._data.forms.published import GIVEN, PublishedForm
+from .._data.forms.reduced_form import ReducedForm
 from .._model import coordinates
 from .._model.coordinates import Covariance
 from .._model.setting import Setting
 from .._numerics import checks, extrema
-from .._numerics.arrays import matrix_power
+from .._procedures.moments import squared_length
 from .._procedures.needs import Errors, Situation
+from .._runtime.arrays import matrix_power
 from .estimation import estimates, leverage
 from .estimation.jackknife import UJIVE, Jackknife
 from .estimation.regressions import LeastSquares, Structural, WithoutResiduals
@@ -284,13 +285,6 @@ class SampleStatistics:
         return np.concatenate([extrema.periodic_minima(curve, _SURVEY_POINTS)[0] for curve in curves])
 
     @functools.cached_property
-    def squared_length(self) -> float:
-        """Of R in Sigma's metric. It is Q_S + Q_T at every null value."""
-        units = np.repeat(np.sqrt(np.diag(self.omega)), self.k)
-        r = self.form.r.T.ravel() / units
-        return float(r @ np.linalg.solve(self.sigma / np.outer(units, units), r))
-
-    @property
     def peak_width(self) -> float:
         """About the narrowest that the likelihood's peak can be, as an angle."""
-        return (1 + self.squared_length) ** -0.5
+        return (1 + squared_length(self.form.r, self.sigma)) ** -0.5

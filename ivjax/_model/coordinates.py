@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from .._numerics.arrays import Array, matrix_power
+from .._runtime.arrays import Array, matrix_power
 
 
 def invariant_basis(omega: np.ndarray, beta0: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import chi, dof, hypergeometric
-from .._numerics.arrays import Array, namespace
 from .._numerics.dof import AnyDof
+from .._runtime.arrays import Array, namespace
 
 
 def log_likelihood_ratio(k: AnyDof, m: Array, t: Array, q_s: Array, z: Array, tau: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics import checks
-from .._numerics.arrays import matrix_power
+from .._runtime.arrays import matrix_power
 from . import coordinates
 from .coordinates import Covariance
 from .nulls import null_grid, stand_ins

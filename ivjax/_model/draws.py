@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import chi
-from .._numerics.arrays import Array
-from .._numerics.compiler import stored
 from .._numerics.dof import AnyDof
+from .._runtime.arrays import Array
+from .._runtime.compiler import stored
 
 
 class Noise(NamedTuple):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import chebyshev, dof, quadrature
-from .._numerics.arrays import Array, namespace
-from .._numerics.compiler import stored
 from .._numerics.dof import AnyDof
+from .._runtime.arrays import Array, namespace
+from .._runtime.compiler import stored
 from .densities import log_density_tau
 
 _ORDER = 4  # Gauss nodes between two knots.

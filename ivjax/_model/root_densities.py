@@ -15,11 +15,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics import devices, dof, hypergeometric
-from .._numerics.arrays import Array, pytree
-from .._numerics.compiler import side_by_side, stored
+from .._numerics import dof, hypergeometric
 from .._numerics.dof import AnyDof, Dof
-from .._numerics.guards import TINY
+from .._runtime import devices
+from .._runtime.arrays import TINY, Array, pytree
+from .._runtime.compiler import side_by_side, stored
 
 # Rotations are averaged until the integrand has fallen by exp(-_DEPTH). These nodes then give about seven digits.
 _DEPTH, _ROTATIONS, _MATRIX_NODES = 18, 10, 12

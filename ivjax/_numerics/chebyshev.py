@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from .arrays import Array, entries, namespace
+from .._runtime.arrays import Array, entries, namespace
 
 
 def nodes(count: int) -> np.ndarray:

@@ -8,13 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-
-def untraced(subject: str, value: object) -> None:
-    if isinstance(value, jax.core.Tracer):
-        raise TypeError(
-            f"{subject} cannot be traced: ivjax runs its own compiled programs, so call it outside jax.jit, vmap "
-            "and grad; only ivjax.special and the function that power_function returns work inside them"
-        )
+from .._runtime.jax_settings import untraced
 
 
 def truth(name: str, value: Any) -> bool:

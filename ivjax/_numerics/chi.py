@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from .._runtime.arrays import Array, entries
 from . import chebyshev, elementary
-from .arrays import Array, entries
 
 _NORMAL_RANGE = 8.5  # No float64 normal draw lies beyond this.
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import extrema
-from .arrays import Array, namespace, repeat
+from .._runtime.arrays import Array, namespace
+from . import extrema, roots
 
 _BISECTIONS = 47  # They place an angle to 2e-14.
 _NARROWEST_BEND = 1e-8  # Rounding error moves a double root by this much.
@@ -36,12 +36,8 @@ class Foci(NamedTuple):
     def angles(self, u: Array) -> Array:
         xp = namespace(u, self.centres)
         target = u + self._unwrapped(xp.zeros(1, u.dtype))
-
-        def bisect(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            found, step = state
-            return found + xp.where(self._unwrapped(found) < target, step, -step), step / 2
-
-        return repeat(_BISECTIONS, bisect, (xp.zeros_like(u), xp.asarray(np.pi / 2, u.dtype)))[0]
+        whole = roots.Bracket(xp.full_like(u, -np.pi), xp.full_like(u, np.pi))
+        return roots.bisect(lambda angle: self._unwrapped(angle) - target, whole, _BISECTIONS).middle
 
 
 def bends(start: np.ndarray, turn: np.ndarray, widest: float) -> Foci:
@@ -52,9 +48,9 @@ def bends(start: np.ndarray, turn: np.ndarray, widest: float) -> Foci:
     """
     k, cross = start.shape[1], start.T @ turn
     coefficients = np.linalg.solve(turn.T @ turn, -np.hstack([start.T @ start, cross + cross.T]))
-    roots = np.linalg.eigvals(np.vstack([np.eye(k, 2 * k, k), coefficients]))
-    roots = roots.real + 1j * np.abs(roots.imag)
-    turned = (1 + 1j * roots) / (1 - 1j * roots)  # exp(2i angle), within the unit circle.
+    poles = np.linalg.eigvals(np.vstack([np.eye(k, 2 * k, k), coefficients]))
+    poles = poles.real + 1j * np.abs(poles.imag)
+    turned = (1 + 1j * poles) / (1 - 1j * poles)  # exp(2i angle), within the unit circle.
     centres, widths = np.angle(turned) / 2, np.maximum((1 - np.abs(turned)) / (1 + np.abs(turned)), _NARROWEST_BEND)
     distinct: list[int] = []
     for place in np.argsort(widths):

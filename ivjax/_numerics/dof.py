@@ -15,8 +15,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._runtime.arrays import Array, Common, pytree, static
 from . import chi, hypergeometric
-from .arrays import Array, Common, pytree, static
 from .hypergeometric import TracedOrder
 
 

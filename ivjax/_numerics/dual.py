@@ -17,10 +17,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .arrays import Array
-from .guards import MAX_EXPONENT, TINY
-from .line_search import secant_share
-from .roots import upper_quantile
+from .._runtime.arrays import MAX_EXPONENT, TINY, Array
+from .roots import secant_share, upper_quantile
 
 # The temperature falls by this factor once the residual is below this share of the undecided mass. The plane is then
 # off by about half a temperature, which leaves it within reach of Newton's method at the next.

@@ -5,12 +5,15 @@ use only arithmetic, and agree with the library to rounding error. A logarithm's
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import ad
 
-from .arrays import Array, namespace
+from .._runtime.arrays import Array
+from .._runtime.compiler import by_platform
 
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64).item()
 _LAST_SINE_POWER = 21  # The next term of Taylor's series is below 1e-17 at a right angle.
@@ -29,44 +32,25 @@ def _reduced_log(x: Array, x_less_one: Array) -> Array:
     return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + ratio * series
 
 
-@jax.custom_jvp
-def _log(x: Array) -> Array:
-    return _reduced_log(x, x - 1)
-
-
-@jax.custom_jvp
-def _log1p(x: Array) -> Array:
-    return _reduced_log(1 + x, x)
-
-
-_log.defjvps(lambda tangent, _, x: tangent / x)
-_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
-
-
-def _is_traced_double(x: Array) -> bool:
-    return namespace(x) is jnp and x.dtype == np.float64
-
-
-def log(x: Array) -> Array:
-    return _log(x) if _is_traced_double(x) else namespace(x).log(x)
-
-
-def log1p(x: Array) -> Array:
-    return _log1p(x) if _is_traced_double(x) else namespace(x).log1p(x)
-
-
-def _sine(angle: Array) -> Array:
-    square, series = angle * angle, 0.0
+def _taylor_sine(angle: Array) -> Array:
+    square = angle * angle
+    series = jnp.zeros_like(angle)
     for power in range(_LAST_SINE_POWER, 0, -2):
         series = 1 / math.factorial(power) - square * series
     return angle * series
 
 
-def acute_sine_and_cosine(angle: Array) -> tuple[Array, Array]:
-    """For an angle from 0 to pi / 2."""
-    if not _is_traced_double(angle):
-        return namespace(angle).sin(angle), namespace(angle).cos(angle)
-    return _sine(angle), _sine(math.pi / 2 - angle)
+def _elementary(name: str, in_float64: Callable[[Array], Array], slope: Callable[[Array], Array]) -> Callable:
+    """NumPy's or JAX's function of this name, which a CPU's program replaces `in_float64`."""
+    usual = getattr(jnp, name)
+    traced = by_platform(f"vectorised_{name}", lambda x: in_float64(x) if x.dtype == np.float64 else usual(x), usual)
+    ad.defjvp(traced, lambda tangent, x: tangent * slope(x))
+    return lambda x: traced.bind(x) if isinstance(x, jax.Array) else getattr(np, name)(x)
+
+
+log = _elementary("log", lambda x: _reduced_log(x, x - 1), lambda x: 1 / x)
+log1p = _elementary("log1p", lambda x: _reduced_log(1 + x, x), lambda x: 1 / (1 + x))
+acute_sine = _elementary("sin", _taylor_sine, jnp.cos)  # For an angle from 0 to pi / 2.
 
 
 @jax.custom_jvp

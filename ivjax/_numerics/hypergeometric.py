@@ -18,9 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from . import chebyshev, elementary, jax_settings
-from .arrays import Array, entries, namespace, pytree
-from .compiler import stored
+from .._runtime import jax_settings
+from .._runtime.arrays import Array, entries, namespace, pytree
+from .._runtime.compiler import stored
+from . import chebyshev, elementary
 from .quadrature import gauss_legendre
 
 MIN_ORDER, MAX_ORDER = 0.01, 1e4
@@ -133,7 +134,7 @@ def _traced_log_ratio(fixed: float, traced: TracedOrder | None, x: Array, step: 
     return _log_ratio(traced or fixed, x, step)
 
 
-@jax_settings.usual_promotion()  # A derivative's rule can run after the caller's own settings are back.
+@jax_settings.usual_arithmetic()  # A derivative's rule can run after the caller's own settings are back.
 def _log_ratio_tangent(fixed: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (traced, x, step), (_, dx, dstep) = primals, tangents
     b = traced or fixed

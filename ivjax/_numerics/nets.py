@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from .._runtime.arrays import TINY, Array, namespace
 from . import chebyshev, chi, elementary
-from .arrays import Array, namespace
-from .guards import TINY
 
 # The normal quantile at u is (2 u - 1) over a smooth function of the depth sqrt(-log(4 u (1 - u))), as in Giles (2011).
 _MAX_DEPTH = 4.7  # That of the outermost 32-bit point is 4.64.

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from .._engines.jobs import Job
 from .._engines.options import Options
+from .._engines.running.jobs import Job
 from .._model.design import Cells
-from .._procedures import anderson_rubin, score, weighted_ratios
 from .._procedures.base import refusal
-from .._procedures.wap import MATRIX_NULL_DRAWS
+from .._procedures.families import anderson_rubin, score
+from .._procedures.families.wap import MATRIX_NULL_DRAWS
+from .._procedures.weighting import weighted_ratios
 from .._regions.calibration.calibrated import CalibratedRule
 from .._regions.convex.rules import ConvexRule, UnbiasedRule
-from .mixtures import NonsimilarJob
+from .bounds.mixtures import NonsimilarJob
+from .bounds.subvector_bounds import SubvectorJob
 from .point_optimal import aimed, similar_job
-from .subvector_bounds import SubvectorJob
 
 KINDS = ("similar", "one-sided", "LU", "SU", "nonsimilar", "nonsimilar-one-sided", "subvector")
 

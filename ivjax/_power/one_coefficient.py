@@ -5,7 +5,7 @@ from typing import Any
 from .._model import one_coefficient
 from .._model.design import Design, cells_of
 from .._numerics import checks
-from .._procedures import subvector
+from .._procedures.families import subvector
 
 
 def design_for(design: Design, coefficient: Any) -> Design:

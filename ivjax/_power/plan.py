@@ -9,19 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from .._engines import jobs
-from .._engines.checkpoint import Checkpoint, digest
-from .._engines.jobs import Job
 from .._engines.options import Options
-from .._engines.tolerance import warn_if_missed
+from .._engines.running import jobs
+from .._engines.running.checkpoint import Checkpoint, digest
+from .._engines.running.jobs import Job
+from .._engines.running.tolerance import warn_if_missed
 from .._model.design import Cells, Design, cells_of
-from .._numerics import checks, devices
+from .._numerics import checks
 from .._procedures.base import Limit, Test, rule_for
 from .._procedures.registry import resolve
 from .._regions.calibration.calibrated import CalibratedRule
 from .._regions.rules import InvariantRule, VectorRule
 from .._report.curves import Curves, Part, plain
-from . import envelopes, limits, minimax  # noqa: F401  (Importing minimax names its test.)
+from .._runtime import devices
+from . import envelopes, limits  # noqa: F401  (Importing minimax names its test.)
+from .learners import minimax  # noqa: F401  (Importing minimax names its test.)
 
 
 class Plan:
@@ -149,6 +151,8 @@ class Plan:
             saved = Checkpoint(checkpoint, options.devices)
             chosen = self._resumed_jobs(saved.methods)
             saved.settings = self._settings(chosen)
+            functions = {name: test._users_code(self._by_null[0][1].setting) for name, test in self._tests.items()}
+            saved.statistics = {name: code.fingerprint() for name, code in functions.items() if code is not None}
         if any(job.method == "quadrature" for job in chosen):
             devices.warn_without_float64(options.devices)
         results, count = jobs.execute(chosen, options.devices, progress, saved), len(self._kinds)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from .._engines.jobs import Job
 from .._engines.options import Options
-from .._procedures import anderson_rubin, weighted_ratios
-from .._procedures.weighted_ratios import PointRatio, ShiftedNorm
+from .._engines.running.jobs import Job
+from .._procedures.families import anderson_rubin
+from .._procedures.weighting import weighted_ratios
+from .._procedures.weighting.weighted_ratios import PointRatio, ShiftedNorm
 from .._regions.convex.rules import ConvexRule
 
 SIMULATED = ("simulation", "qmc")

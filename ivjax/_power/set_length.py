@@ -94,23 +94,22 @@ def _expected_length(name: str, power_in: Callable[[Cells], np.ndarray], windows
 
     Null values share their draws, so the errors of their powers are added as if they were fully dependent.
     """
-    panels, total, nodes = windows.panels, np.zeros((len(windows.rows), 2)), lobatto.rule()[0]
-    for depth in range(_MAX_DEPTH):
-        span, width = panels.high - panels.low, windows.width[panels.owner]
-        u = panels.low[:, None] + span[:, None] * nodes
-        power, error = power_in(windows.cells(np.repeat(panels.owner, len(nodes)), u.ravel())).reshape(2, *u.shape)
+
+    def examine(state: lobatto.Refinement) -> lobatto.Verdict:
+        panels = state.panels
+        u = panels.nodes
+        power, error = power_in(windows.cells(np.repeat(panels.owner, lobatto.NODES), u.ravel())).reshape(2, *u.shape)
+        width = windows.width[panels.owner]
         stretch = width[:, None] * np.cosh(u)
-        length, of_rule = lobatto.integral((1 - power) * stretch, span)
-        of_power = lobatto.integral(error * stretch, span)[0]
+        length, of_rule = panels.integral((1 - power) * stretch)
+        of_power = panels.integral(error * stretch)[0]
         rough = of_rule > np.maximum(_TOLERANCE * (width + length), of_power)
-        if depth == _MAX_DEPTH - 1 and rough.any():
+        if state.is_last and rough.any():
             message = f"the integral for the length of the {name} set did not settle; see the error column"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-            rough[:] = False
-        total += panels.total(np.stack([length, of_rule + of_power], axis=1) * ~rough[:, None], len(total))
-        if not len((panels := panels.cut(_SPLIT * rough)).owner):
-            break
-    return total.T
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        return lobatto.Verdict(_SPLIT * rough, np.stack([length, of_rule + of_power], axis=1))
+
+    return lobatto.refine(examine, windows.panels, _MAX_DEPTH).T
 
 
 def set_length(

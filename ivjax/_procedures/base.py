@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from .._model.setting import Setting
 from .._regions.rules import InvariantRule, VectorRule
+from .._runtime.frozen import FrozenFunction
 from .needs import Default, Needs, Situation
 
 
@@ -58,6 +59,10 @@ class Test:
     def _identity(self, setting: Setting) -> object:
         """Whatever tells this test from another, for checkpoints."""
         return self.name
+
+    def _users_code(self, setting: Setting) -> FrozenFunction | None:
+        """A function of the user's that decides it, which `_identity` can know only by a few of its values."""
+        return None
 
     def __repr__(self) -> str:
         return f"<{self.name} test>"

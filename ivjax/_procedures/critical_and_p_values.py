@@ -10,7 +10,7 @@ from .._model.setting import Setting
 from .._numerics import checks
 from .._regions.rules import InvariantRule
 from .base import Test, rule_for
-from .conditional import Conditional
+from .families.conditional import Conditional
 from .registry import resolve
 
 _MAX_Q = 1e15

@@ -1,6 +1,5 @@
 """The moments R b at a null value, and what R holds apart from them (Kleibergen 2005). Sigma is never inverted."""
 
-import abc
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,13 @@ class Moments(NamedTuple):
         return cls(moments, variance, solved, r - np.einsum("nijl,ni->nlj", cross, solved))
 
 
+def squared_length(r: np.ndarray, sigma: np.ndarray) -> float:
+    """Of R in Sigma's metric. It is Q_S + Q_T at every null value."""
+    units = np.sqrt(np.diag(sigma))
+    unitless = r.T.ravel() / units
+    return float(unitless @ np.linalg.solve(sigma / np.outer(units, units), unitless))
+
+
 def batches(r: np.ndarray, count: int) -> list[np.ndarray]:
     return np.array_split(np.arange(count), min(count, 1 + count * r.size * len(r) // _NUMBERS))
 
@@ -39,7 +45,7 @@ def directions(beta0: np.ndarray) -> np.ndarray:
     return b / np.abs(b).max(axis=1, keepdims=True)
 
 
-class MomentTest(Test, abc.ABC):
+class MomentTest(Test):
     """A test that meets any covariance by applying its homoskedastic rule to two standardised arrays.
 
     They are S = Sigma(b)^(-1/2) R b, and D = Sigma(b)^(-1/2) `first_stage` B in the place of T, where B is the basis
@@ -49,9 +55,12 @@ class MomentTest(Test, abc.ABC):
 
     _needs = Needs(several_regressors=Errors.ANY, singular=Errors.ANY, invariant=False)
 
-    @abc.abstractmethod
     def _omega(self, sigma: np.ndarray, root: np.ndarray, omega: np.ndarray) -> np.ndarray:
-        """The covariance that sets the scale of D, for each `root` = Sigma(b)^(-1/2). `omega` is the residuals'."""
+        """The covariance that sets the scale of D, for each `root` = Sigma(b)^(-1/2). `omega` is the residuals'.
+
+        Any will do if only the span of D matters.
+        """
+        return np.broadcast_to(omega, (len(root), *omega.shape))
 
     def _standardised(
         self, r: np.ndarray, sigma: np.ndarray, omega: np.ndarray, beta0: np.ndarray

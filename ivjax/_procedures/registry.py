@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 
 from .._numerics import checks
-from . import subvector
-from .anderson_rubin import AndersonRubin
 from .base import Test
-from .integrated_likelihood import IntegratedLikelihood
-from .kclass import KClass, OneSidedLikelihoodRatio
-from .likelihood_ratio import KroneckerQuasiLikelihoodRatio, LikelihoodRatio, QuasiLikelihoodRatio
-from .linear_combination import LinearCombination
-from .priors import MM1, MM2
-from .pstar import PStar
-from .score import LagrangeMultiplier, OneSidedLagrangeMultiplier
-from .wald import AdjustedT, Wald
-from .wap import WAP
-from .weights import Weight
+from .families import subvector
+from .families.anderson_rubin import AndersonRubin
+from .families.integrated_likelihood import IntegratedLikelihood
+from .families.kclass import KClass, OneSidedLikelihoodRatio
+from .families.likelihood_ratio import KroneckerQuasiLikelihoodRatio, LikelihoodRatio, QuasiLikelihoodRatio
+from .families.linear_combination import LinearCombination
+from .families.pstar import PStar
+from .families.score import LagrangeMultiplier, OneSidedLagrangeMultiplier
+from .families.wald import AdjustedT, Wald
+from .families.wap import WAP
+from .weighting.priors import MM1, MM2
+from .weighting.weights import Weight
 
 NAMED: dict[str, Test] = {}
 REJECTS_FOR: dict[str, str] = {}

@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._numerics.arrays import Array
 from .._numerics.dof import Dof
+from .._runtime.arrays import Array
 from .calibration.exponents import LocalScore
 
 OfS = Callable[[Array], Array]  # One value for each row of S.
@@ -23,7 +23,6 @@ class Statistic(abc.ABC):
     """
 
     k: Any  # An int on the host and, unless the field is static, a `TracedDof` inside a program.
-    calls_library = False  # As for LAPACK, which keeps its batches from running side by side.
 
     def __post_init__(self) -> None:
         if type(self.k) is int:

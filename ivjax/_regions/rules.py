@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._numerics import devices
-from .._numerics.arrays import Array, namespace, take
+from .._runtime import devices
+from .._runtime.arrays import Array, namespace, take
 from .convex.angles import Angles
 from .interfaces import Decider, Statistic
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import ivjax as iv
 from ivjax._cli import main
-from ivjax._data import absorb
+from ivjax._data.samples import absorb
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjax.SizeWarning")
 

@@ -13,8 +13,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ivjax as iv
-from ivjax._data.reading import read_table
-from ivjax._data.sample import sample_from_arrays
+from ivjax._data.inputs.reading import read_table
+from ivjax._data.samples.sample import sample_from_arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjax.SizeWarning")
 MODEL, N = "y ~ w + [x ~ z]", 400

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ivjax._data.formula import sample_from_formula
-from ivjax._data.reading import read_table
+from ivjax._data.formulas.formula import sample_from_formula
+from ivjax._data.inputs.reading import read_table
 
 TABLE = pd.DataFrame(
     {

@@ -3,7 +3,7 @@ import time
 
 import jax
 
-from ivjax._engines import progress
+from ivjax._engines.running import progress
 
 
 def test_resumed_work_is_shown_but_does_not_shorten_the_time_left(monkeypatch, capsys):

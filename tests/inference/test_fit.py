@@ -11,7 +11,7 @@ from oracles import REFERENCE, assert_within_errors, hac_maps, inverse_root, pow
 from scipy import stats
 
 import ivjax as iv
-from ivjax._procedures.score import LagrangeMultiplier
+from ivjax._procedures.families.score import LagrangeMultiplier
 
 CONTROLS = "exper + expersq + black + south + smsa + smsa66 + " + " + ".join(f"reg66{i}" for i in range(1, 9))
 SHORT = "lwage ~ exper + expersq + black + south + [educ ~ {}]"

@@ -11,7 +11,7 @@ from oracles import REFERENCE, assert_rate
 from scipy import stats
 
 import ivjax as iv
-from ivjax._inference.on_data.from_rule import QuasiLrProcedure, RuleProcedure
+from ivjax._inference.on_data.from_rule import MomentProcedure, RuleProcedure
 from ivjax._inference.on_data.procedure import Request
 from ivjax._procedures.registry import NAMED
 
@@ -229,5 +229,5 @@ def test_cqlr_from_the_moments_is_cqlr_from_s_and_t(strength):
     drawn = strength * np.kron([1e5, 1e-3], rng.normal(size=K)) + root @ rng.normal(size=3 * K)
     fit = iv.fit_estimates(drawn[:K], drawn[K:], root @ root.T)
     nulls = 1e8 * np.array([[-1e12], [-3], [0], [1], [1 + 1 / strength], [40], [1e12]])
-    one, other = (kind(fit._statistics, Request(), NAMED["CQLR"]) for kind in (QuasiLrProcedure, RuleProcedure))
+    one, other = (kind(fit._statistics, Request(), NAMED["CQLR"]) for kind in (MomentProcedure, RuleProcedure))
     assert_allclose(one.outcomes(nulls)[:2], other.outcomes(nulls)[:2], rtol=1e-6, atol=1e-12)

@@ -7,8 +7,8 @@ from oracles import error_of, power_of
 
 import ivjax as iv
 from ivjax._model.design import cells_of
-from ivjax._power import improvement
-from ivjax._power.midpoints import designs_between
+from ivjax._power.learners import improvement
+from ivjax._power.learners.midpoints import designs_between
 
 GRID = iv.Design.polar(5, 2.0 ** np.arange(1, 7), np.linspace(0.15, np.pi / 2, 9))
 FEW = iv.Design.polar(5, [4, 16], [0.5, 1.0, 1.5])

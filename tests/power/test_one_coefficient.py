@@ -8,8 +8,8 @@ from scipy import linalg, optimize, stats
 
 import ivjax as iv
 from ivjax._engines.vector_qmc import VectorQmcJob
-from ivjax._numerics import jax_settings
-from ivjax._procedures import least_score, subvector
+from ivjax._procedures.families import least_score, subvector
+from ivjax._runtime import jax_settings
 
 TESTS = ["AR", "GKM", "HW", "CLR", "LM"]
 OMEGA = np.array([[2.0, 0.9, -0.4, 0.3], [0.9, 1.0, 0.2, 0.1], [-0.4, 0.2, 3.0, 0.8], [0.3, 0.1, 0.8, 1.5]])

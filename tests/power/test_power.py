@@ -9,7 +9,7 @@ from scipy import special, stats
 import ivjax as iv
 from ivjax._engines import quadrature
 from ivjax._engines.exact import quadrature_job
-from ivjax._procedures.weighted_ratios import ShiftedNorm
+from ivjax._procedures.weighting.weighted_ratios import ShiftedNorm
 from ivjax._regions.convex.rules import ConvexRule
 
 KINDS = ("similar", "LU", "one-sided")

@@ -9,7 +9,7 @@ from scipy import stats
 import ivjax as iv
 from ivjax._model import root_densities
 from ivjax._numerics import quadrature
-from ivjax._power import subvector_bounds
+from ivjax._power.bounds import subvector_bounds
 from ivjax._regions.least_favorable import two_roots
 
 TABLE = reference("subvector_bound")

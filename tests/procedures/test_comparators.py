@@ -8,7 +8,7 @@ from oracles import assert_within_errors, error_of, hac_maps, power_of, random_s
 from scipy import integrate, stats
 
 import ivjax as iv
-from ivjax._procedures import gaussian_scores
+from ivjax._procedures.weighting import gaussian_scores
 
 FORMULA = "lwage ~ exper + black + [educ ~ nearc2 + nearc4 + momdad14]"
 NAMES = ["CQLR-kron", "PI-CLC", "CIL"]

@@ -16,9 +16,9 @@ from oracles import (
 from scipy import optimize, special, stats
 
 import ivjax as iv
-from ivjax._procedures import gaussian_scores
 from ivjax._procedures.base import rule_for
 from ivjax._procedures.registry import resolve
+from ivjax._procedures.weighting import gaussian_scores
 from ivjax._regions.calibration import calibrated, null_draws
 
 K, BETA0 = 5, 0.3

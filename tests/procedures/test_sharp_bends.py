@@ -6,7 +6,7 @@ from hac_designs import collapse
 from oracles import error_of, hac_maps, power_of
 
 import ivjax as iv
-from ivjax._procedures import gaussian_scores
+from ivjax._procedures.weighting import gaussian_scores
 
 K = 4
 DIRECTION = np.array([0.5, 0.7, 0.0, 0.5])

@@ -11,7 +11,7 @@ from oracles import REFERENCE, assert_within_errors, power_of
 from scipy import stats
 
 import ivjax as iv
-from ivjax._power import minimax
+from ivjax._power.learners import minimax
 
 HAC = iv.Design.moreira(2, 4, [-1, 0, 1], kronecker=False)
 WEIGHTS = {

@@ -4,7 +4,7 @@ import stat
 import pytest
 
 import ivjax as iv
-from ivjax._engines import jobs
+from ivjax._engines.running import jobs
 from ivjax._report import files
 
 DESIGN = iv.Design.polar(5, 9, [0.3, 1.2])

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._data.covariance import SINGULAR
-from ..._data.reduced_form import ReducedForm
+from ..._data.forms.covariance import SINGULAR
+from ..._data.forms.reduced_form import ReducedForm
 
 
 def _whitened(r: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,11 +1,11 @@
-"""UJIVE and the jackknife AR statistic, from the sums in `_data/jackknife.py`."""
+"""UJIVE and the jackknife AR statistic, from the sums in `_data/forms/jackknife.py`."""
 
 import dataclasses
 
 import numpy as np
 
-from ..._data import jackknife
-from ..._data.reduced_form import ReducedForm
+from ..._data.forms import jackknife
+from ..._data.forms.reduced_form import ReducedForm
 from ..._numerics.errors import ConvergenceError
 from .regressions import Terms
 

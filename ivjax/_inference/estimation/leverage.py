@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ..._data.labels import summing
-from ..._data.partialled import PartialledRows, group_products
-from ..._data.reduced_form import ReducedForm
+from ..._data.forms.partialled import PartialledRows, group_products
+from ..._data.forms.reduced_form import ReducedForm
+from ..._data.inputs.labels import summing
 
 LEVEL = 0.05
 # Twice the level, and a tenth more, as the approximation overstates the size a little when leverage is uneven.

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from ..._data.collinearity import triangular_factor
-from ..._data.covariance import SINGULAR
-from ..._data.published import PublishedForm
-from ..._data.reduced_form import ReducedForm
+from ..._data.forms.covariance import SINGULAR
+from ..._data.forms.published import PublishedForm
+from ..._data.forms.reduced_form import ReducedForm
+from ..._data.samples.collinearity import triangular_factor
 from ..._numerics import checks
 from ..._report.inference_results import Overidentification
 from . import estimates, leverage

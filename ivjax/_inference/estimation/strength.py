@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.special
 
-from ..._data.reduced_form import ReducedForm
+from ..._data.forms.reduced_form import ReducedForm
 from ..._numerics import extrema
 from ..sample_statistics import SampleStatistics
 from . import estimates, rank

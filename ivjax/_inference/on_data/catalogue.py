@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..._data import wide
+from ..._data.forms import wide
 from ..._numerics import checks
 from ..._procedures.base import Test
 from ..._procedures.needs import Default, Errors, Needs, Situation, Unmet

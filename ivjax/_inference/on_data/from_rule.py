@@ -7,12 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.special
 
+from ..._model.coordinates import invariants
 from ..._model.setting import Setting
-from ..._procedures import likelihood_ratio
-from ..._procedures.anderson_rubin import ChiSquareRule
 from ..._procedures.base import Test, rule_for
-from ..._procedures.lr_distribution import eigenvalue_gaps
-from ..._procedures.moments import Moments, MomentTest, batches, directions
+from ..._procedures.families.anderson_rubin import ChiSquareRule
+from ..._procedures.moments import MomentTest, directions
 from ..._procedures.registry import NAMED
 from ..._regions.calibration.calibrated import NULL_DRAWS
 from ..._regions.rules import InvariantRule, Outcome, VectorRule
@@ -158,34 +157,6 @@ class RuleProcedure(Procedure):
         return projection.projected_set(self.statistics, index, self._ar_critical(alpha))
 
 
-class QuasiLrProcedure(RuleProcedure):
-    """Robust CQLR from the moments, which spares the matrix roots that S and T would cost at each null value.
-
-    Q_S is AR and z^2 is Kleibergen's K. Q_S + Q_T is the squared length of R in Sigma's metric, whatever the null.
-    """
-
-    def _ar_and_score(self, b: np.ndarray) -> np.ndarray:
-        statistics = self.statistics
-        found = Moments.at(statistics.form.r, statistics.sigma, b)
-        # The first stage has rank one, with columns in proportion to (beta0, 1). These weights add them up.
-        across = np.stack([-b[:, 1], b[:, 0]], axis=1) / statistics.covariance.units**2
-        first_stage = found.first_stage @ across[..., None]
-        first_stage /= np.maximum(np.abs(first_stage).max(axis=1, keepdims=True), 1e-300)
-        length = np.sum(first_stage * np.linalg.solve(found.variance, first_stage), axis=(1, 2))
-        score = np.sum(found.solved * first_stage[..., 0], axis=1) / np.sqrt(np.maximum(length, 1e-300))
-        return np.stack([np.sum(found.moments * found.solved, axis=1), score])
-
-    def outcomes(self, beta0: np.ndarray) -> Outcome:
-        statistics, b = self.statistics, directions(beta0)
-        q_s, z = np.hstack([self._ar_and_score(b[rows]) for rows in batches(statistics.form.r, len(b))])
-        q_t = np.maximum(statistics.squared_length - q_s, 0)
-        lr = eigenvalue_gaps(q_s, z, np.sqrt(q_t))[0]
-        return Outcome(lr, likelihood_ratio.p_values(statistics.k, lr, q_t), 0 * lr)
-
-    def _margins(self, alpha: float, angle: np.ndarray) -> np.ndarray:
-        return self.outcomes(self.statistics.circle.beta(angle)[:, None]).pvalue - alpha
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class MomentProcedure(Procedure):
     """A `MomentTest` under a robust covariance, for any p: its homoskedastic rule, on the standardised moments."""
@@ -196,17 +167,13 @@ class MomentProcedure(Procedure):
     def name(self) -> str:
         return self.test.name
 
-    @functools.cached_property
-    def _rule(self) -> VectorRule:
-        rule = self.test._vector_rule(Setting(self.statistics.k, self.statistics.p))
-        assert rule is not None
-        return rule
-
     def outcomes(self, beta0: np.ndarray) -> Outcome:
         statistics = self.statistics
-        vectors = self.test._standardised(statistics.form.r, statistics.sigma, statistics.form.metric, beta0)
-        found = [self._rule.outcome(s, d, self.request.seed, 0) for s, d in zip(*vectors, strict=True)]
-        return Outcome(*np.array(found, float).T)
+        s, d = self.test._standardised(statistics.form.r, statistics.sigma, statistics.form.metric, beta0)
+        rule = rule_for(self.test, Setting(statistics.k, statistics.p))
+        if isinstance(rule, InvariantRule):
+            return Outcome(*np.broadcast_arrays(*rule.outcome(*invariants(s, d[..., 0]), np.zeros(len(s), int))))
+        return Outcome(*np.array([rule.outcome(*pair, self.request.seed, 0) for pair in zip(s, d, strict=True)]).T)
 
     def accepted(self, alpha: float) -> Intervals:
         statistics, circle = self.statistics, self.statistics.circle
@@ -227,6 +194,4 @@ def procedure_of_rule(test: Test, statistics: SampleStatistics, request: Request
     has_har_form = request.har_form and statistics.p == 1
     if isinstance(test, MomentTest) and not statistics.invariant and not has_har_form:
         return MomentProcedure(statistics, request, test)
-    if test is NAMED["CQLR"] and not statistics.invariant and not has_har_form:
-        return QuasiLrProcedure(statistics, request, test)
     return RuleProcedure(statistics, request, test)

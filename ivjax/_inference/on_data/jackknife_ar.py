@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import scipy
 
-from ..._data import jackknife
+from ..._data.forms import jackknife
 from ..._procedures.moments import directions
 from ..._procedures.needs import Default, Errors, Needs, Situation
 from ..._regions.rules import Outcome

@@ -12,9 +12,9 @@ effect or a control lies within one cluster, but e_g is orthogonal to those dire
 import numpy as np
 import scipy
 
-from ..._data.absorb import Effects
-from ..._data.labels import summing
-from ..._data.partialled import PartialledRows
+from ..._data.forms.partialled import PartialledRows
+from ..._data.inputs.labels import summing
+from ..._data.samples.absorb import Effects
 from ..._numerics.errors import ConvergenceError
 
 _TOLERANCE = 1e-10  # Relative. It is below the bootstrap's allowance for ties.

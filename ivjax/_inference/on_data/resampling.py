@@ -11,10 +11,10 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
-from ..._data.absorb import Effects
-from ..._data.covariance import window_sums
-from ..._data.labels import summing
-from ..._data.partialled import PartialledRows, group_products
+from ..._data.forms.covariance import window_sums
+from ..._data.forms.partialled import PartialledRows, group_products
+from ..._data.inputs.labels import summing
+from ..._data.samples.absorb import Effects, largest_first
 from .left_out import left_out_residuals
 
 _CHUNK_ENTRIES = 2**21  # About how many numbers an array of one chunk of draws holds.
@@ -47,7 +47,7 @@ class Resampler(abc.ABC):
     def __init__(self, rows: PartialledRows, combinations: np.ndarray) -> None:
         self.units, self.k = rows.units, rows.instruments.shape[1]
         self._rows, self._columns = rows, rows.responses() @ combinations
-        self._effects = None if rows.nested else Effects(rows.effects, rows.weights)
+        self._effects = None if rows.nested else Effects(largest_first(rows.effects), rows.root_weights() ** 2)
         self._controls = rows.controls(constant=not rows.effects)
 
     def _random_signs(self, generator: np.random.Generator, count: int) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 import scipy.special
 
-from ..._procedures import likelihood_ratio, subvector
-from ..._procedures.subvector import Roots, SubvectorTest
+from ..._procedures.families import likelihood_ratio, subvector
+from ..._procedures.families.subvector import Roots, SubvectorTest
 from ..._regions.rules import Outcome
 from ..estimation.leverage import Doubt
 from ..sample_statistics import ar_critical

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import scipy.special
 
-from ..._procedures import tf_curve
+from ..._procedures.families import tf_curve
 from ..._procedures.needs import Errors, Needs
 from ..._regions.rules import Outcome
 from ..._report.inference_results import ConfidenceSet, NonrobustResult, NonrobustSet, TestResult

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from ..._data.collinearity import triangular_factor
-from ..._data.partialled import PartialledRows
-from ..._data.reduced_form import ReducedForm
+from ..._data.forms.partialled import PartialledRows
+from ..._data.forms.reduced_form import ReducedForm
+from ..._data.samples.collinearity import triangular_factor
 from ..._numerics import extrema
 from ..._procedures.moments import directions
 from ..._procedures.needs import Default, Errors, Needs, Situation

@@ -2,7 +2,7 @@
 
 import contextlib
 
-from ..._data import wide
+from ..._data.forms import wide
 from ..._procedures.needs import Errors
 from ..estimation.jackknife import STRONG, Jackknife
 from ..on_data import catalogue, jackknife_ar

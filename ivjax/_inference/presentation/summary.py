@@ -7,8 +7,8 @@ import re
 
 import numpy as np
 
-from ..._data.published import GIVEN, PublishedForm
-from ..._data.reduced_form import ReducedForm, first_few
+from ..._data.forms.published import GIVEN, PublishedForm
+from ..._data.forms.reduced_form import ReducedForm, first_few
 from ..._report import layout
 from ..._report.inference_results import (
     NOT_ROBUST,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ..._procedures import likelihood_ratio
+from ..._procedures.families import likelihood_ratio
 from .circle import Circle, Intervals, merged
 
 

@@ -5,9 +5,9 @@ import functools
 
 import numpy as np
 
-from ..._data.collinearity import triangular_factor, triangular_inverse
-from ..._data.published import PublishedForm
-from ..._data.reduced_form import ReducedForm
+from ..._data.forms.published import PublishedForm
+from ..._data.forms.reduced_form import ReducedForm
+from ..._data.samples.collinearity import triangular_factor, triangular_inverse
 from .circle import Circle
 
 _FLOOR = 1e-12  # Added to a robust covariance that may be singular, in units of the homoskedastic one.

@@ -6,7 +6,7 @@ between them with no discontinuity in the way. The integral across the lines is 
 
     lines             the coordinates, and the density in them
     shape             what a statistic and its tails must supply
-    line_search       a root, or a maximum, within a bracket on every line at once
+    line_search       the maximum within a bracket on every line at once
     crossings         where the statistic crosses its thresholds; the one costly program that depends on the statistic
     null_tails        the null probability of each tail, and its moment E[z; tail]
     rough_quantiles   starting values

@@ -14,13 +14,16 @@ be done: its panels are used up, its bracket has closed on a tie, or the rounds 
 what was reached. All residuals and errors are put as changes in the size of a tail, so that they can be compared.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.arrays import Array, take
+from ..._numerics import lobatto
+from ..._numerics.roots import Bracket
+from ..._runtime.arrays import Array, take
 from . import null_tails
-from .lines import first_panels, pieces_to_cut
+from .lines import breadth, first_panels, pieces_to_cut
 from .null_tails import Domain, Tails
 from .rough_quantiles import RoughQuantiles, midpoint
 from .shape import Shape
@@ -68,37 +71,41 @@ class _SafeguardedNewton:
     the present target is read from them.
     """
 
-    def __init__(self, lowest: np.ndarray, highest: np.ndarray) -> None:
-        self._lowest, self._highest = lowest, highest
-        self._values, self._sizes, self._errors = np.zeros((3, _MOST_ROUNDS, *lowest.shape))
+    def __init__(self, widest: Bracket) -> None:
+        self._widest = widest
+        self._values, self._sizes, self._errors = np.zeros((3, _MOST_ROUNDS, *widest.low.shape))
         self._trials = 0
 
     def step(self, rows: np.ndarray, value: np.ndarray, tails: Tails, error: np.ndarray, target: np.ndarray) -> _Step:
-        now, size, rate = self._trials, tails.size, tails.size_rate
-        self._values[now, rows], self._sizes[now, rows], self._errors[now, rows] = value, size, error
+        now = self._trials
+        size, _, rate, _ = tails
+        self._values[now, rows] = value
+        self._sizes[now, rows] = size
+        self._errors[now, rows] = error
         self._trials += 1
 
         values, sizes, errors = (part[: now + 1, rows] for part in (self._values, self._sizes, self._errors))
-        too_low, too_high = sizes - _CERTAIN * errors > target, sizes + _CERTAIN * errors < target
-        low = np.where(too_low, values, self._lowest[rows]).max(axis=0)
-        high = np.where(too_high, values, self._highest[rows]).min(axis=0)
+        too_low = sizes - _CERTAIN * errors > target
+        too_high = sizes + _CERTAIN * errors < target
+        by_trial = take(self._widest, rows).narrowed(values, too_low, too_high)
+        bracket = Bracket(by_trial.low.max(axis=0), by_trial.high.min(axis=0))
 
         # The log of a tail's size is close to linear in its threshold, where the size itself is far from it.
         newton = value + np.log((size + 1e-300) / target) * size / np.maximum(rate, _LEAST_RATE)
         slow = (now > 0) & (np.abs(size - target) > _SLOW * np.abs(sizes[max(now - 1, 0)] - target))
         bisection_helps = too_low.any(axis=0) & too_high.any(axis=0) & (too_low[now] | too_high[now])
-        safe = (newton >= low) & (newton <= high) & (rate > 0) & (size > 0) & ~(slow & bisection_helps)
-        closed = np.abs(high - low) <= _CLOSED_RELATIVE * np.abs(value) + _CLOSED_ABSOLUTE
-        return _Step(np.where(safe, newton, midpoint(low, high)), closed)
+        safe = bracket.holds(newton) & (rate > 0) & (size > 0) & ~(slow & bisection_helps)
+        closed = np.abs(bracket.width) <= _CLOSED_RELATIVE * np.abs(value) + _CLOSED_ABSOLUTE
+        return _Step(np.where(safe, newton, midpoint(bracket)), closed)
 
 
-def _starting_point(shape: Shape, alpha: np.ndarray, rough: RoughQuantiles) -> tuple[np.ndarray, _SafeguardedNewton]:
-    """Rough thresholds, for equal tails if there are two, and the stepper with its first bracket."""
+def _starting_point(shape: Shape, alpha: np.ndarray, rough: RoughQuantiles) -> tuple[np.ndarray, Bracket]:
+    """Rough thresholds, for equal tails if there are two, and their first bracket."""
     lowest, highest = rough.bracket()
     if shape.tails != "unbiased":
-        return rough.exceeded_with(alpha)[:, None], _SafeguardedNewton(lowest[:, None], highest[:, None])
+        return rough.exceeded_with(alpha)[:, None], Bracket(lowest[:, None], highest[:, None])
     value = np.stack([rough.exceeded_with(alpha / 2), -rough.exceeded_with(1 - alpha / 2)], axis=1)
-    return value, _SafeguardedNewton(np.stack([lowest, -highest], axis=1), np.stack([highest, -lowest], axis=1))
+    return value, Bracket(np.stack([lowest, -highest], axis=1), np.stack([highest, -lowest], axis=1))
 
 
 def _refuse_ties(alpha: np.ndarray, tau: np.ndarray, size: np.ndarray) -> None:
@@ -109,62 +116,84 @@ def _refuse_ties(alpha: np.ndarray, tau: np.ndarray, size: np.ndarray) -> None:
         )
 
 
-def _iterate(
-    shape: Shape, alpha: np.ndarray, tau: np.ndarray, tolerance: np.ndarray, start: Thresholds | None, z_sign: int
-) -> Thresholds:
+class _Miss(NamedTuple):
+    """How far each tail's size may be from its target."""
+
+    target: np.ndarray
+    residual: np.ndarray
+    error: np.ndarray  # Of quadrature,
+    panel_error: np.ndarray  # and each panel's part in that.
+
+
+class _Solver:
     """The rounds that the module describes. The split takes `z_sign` times z to rise with the statistic."""
-    count, unbiased, scale = len(tau), shape.tails == "unbiased", np.minimum(alpha, 1 - alpha)
-    domain = Domain.for_probability(shape.k, scale)
-    value, newton = _starting_point(shape, alpha, RoughQuantiles.of(shape, tau, domain))
-    split = TailSplit(alpha, alpha / 2 if start is None else start.size[:, -1])
-    found = Thresholds(value if start is None else start.value.copy(), *np.zeros((3, *value.shape)))
-    panels = first_panels(shape.k, tau, domain.reach - _UNNEEDED_REACH)
 
-    for round_ in range(_MOST_ROUNDS):
-        # `rows` are the unfinished values of tau, and `row_of` gives each panel's place among them.
-        rows, row_of, panel_count = np.unique(panels.owner, return_inverse=True, return_counts=True)
-        value = found.value[rows]
-        integrands = null_tails.at_nodes(shape, tau, domain, found.value, panels).with_z_times(z_sign)
-        by_panel, panel_errors = null_tails.integrate(integrands, panels)
-        tails, errors = take((by_panel.total(panels, count), panel_errors.total(panels, count)), rows)
+    def __init__(
+        self, shape: Shape, alpha: np.ndarray, tau: np.ndarray, tolerance: np.ndarray, start: Thresholds | None
+    ) -> None:
+        self.shape = shape
+        self.alpha = alpha
+        self.tau = tau
+        self.tolerance = tolerance
+        self.scale = np.minimum(alpha, 1 - alpha)
+        self.domain = Domain.for_probability(shape.k, self.scale)
+        value, bracket = _starting_point(shape, alpha, RoughQuantiles.of(shape, tau, self.domain))
+        self.newton = _SafeguardedNewton(bracket)
+        self.split = TailSplit(alpha, alpha / 2 if start is None else start.size[:, -1])
+        self.found = Thresholds(value if start is None else start.value.copy(), *np.zeros((3, *value.shape)))
 
-        if unbiased:
-            moved = split.step(rows, tails, errors)
-            target = split.sizes(rows)
-            residual = np.maximum(np.abs(tails.size - target), moved.distance[:, None])
-            # An error in the moments moves the split, though never by more than alpha or out of its bracket.
-            through_split = moved.size_per_moment[row_of] * panel_errors.moment.sum(axis=1)
-            through_split = np.minimum(through_split, alpha[panels.owner])
-            panel_error = panel_errors.size + through_split[:, None]
-            error = errors.size + np.minimum(np.bincount(row_of, through_split), split.bracket_width(rows))[:, None]
-        else:
-            target = alpha[rows, None]
-            residual, panel_error, error = np.abs(tails.size - target), panel_errors.size, errors.size
-        step = newton.step(rows, value, tails, errors.size, target)
+    def _miss(self, owners: lobatto.Owners, tails: Tails, errors: Tails, panel_errors: Tails) -> _Miss:
+        """After moving the split, if there is one."""
+        rows, row_of, _ = owners
+        if self.shape.tails != "unbiased":
+            target = self.alpha[rows, None]
+            return _Miss(target, np.abs(tails.size - target), errors.size, panel_errors.size)
+        moved = self.split.step(rows, tails, errors)
+        target = self.split.sizes(rows)
+        residual = np.maximum(np.abs(tails.size - target), moved.distance[:, None])
+        # An error in the moments moves the split, though never by more than alpha or out of its bracket.
+        by_panel = np.minimum(moved.size_per_moment[row_of] * panel_errors.moment.sum(axis=1), self.alpha[rows[row_of]])
+        in_all = np.minimum(np.bincount(row_of, by_panel), self.split.bracket.width[rows])
+        return _Miss(target, residual, errors.size + in_all[:, None], panel_errors.size + by_panel[:, None])
+
+    def _record(self, rows: np.ndarray, tails: Tails, miss: _Miss, step: _Step, solved: Array, finished: Array) -> None:
+        """No round checks a finished row's last step, so it is taken only if the residual calls for one that large."""
+        if self.shape.tails != "unbiased":
+            tied = finished & ~solved[:, 0]
+            _refuse_ties(self.alpha[rows[tied]], self.tau[rows[tied]], tails.size[tied, 0])
+        value = self.found.value[rows]
+        polished = solved & (np.abs(step.value - value) * tails.size_rate <= 2 * miss.residual)
+        self.found.value[rows] = np.where(finished[:, None] & ~polished, value, step.value)
+        self.found.size[rows] = miss.target
+        self.found.size_rate[rows] = tails.size_rate
+        self.found.size_error[rows] = miss.error + miss.residual * np.where(polished, _LEFT_BY_LAST_STEP, 1)
+
+    def _examine(self, z_sign: int, state: lobatto.Refinement) -> lobatto.Verdict:
+        panels = state.panels
+        rows, row_of, panel_count = owners = panels.owners
+        integrands = null_tails.at_nodes(self.shape, self.tau, self.domain, self.found.value, panels)
+        by_panel, panel_errors = null_tails.integrate(integrands.with_z_times(z_sign), panels)
+        tails, errors = (take(each.total(panels, len(self.tau)), rows) for each in (by_panel, panel_errors))
+        target, residual, error, panel_error = miss = self._miss(owners, tails, errors, panel_errors)
+        step = self.newton.step(rows, self.found.value[rows], tails, errors.size, target)
 
         # With no panels left to cut, the residual need only come down to the error. With k = 1 there is no angle.
-        allowed = tolerance[rows, None] * np.clip(target, _SMALLEST_SCALE * scale[rows, None], scale[rows, None])
-        exhausted = (panel_count >= _MOST_PANELS)[:, None] | (shape.k == 1)
+        scale = self.scale[rows, None]
+        allowed = self.tolerance[rows, None] * np.clip(target, _SMALLEST_SCALE * scale, scale)
+        exhausted = (panel_count >= _MOST_PANELS * breadth())[:, None] | (self.shape.k == 1)
         solved = residual <= np.maximum(_RESIDUAL_SLACK * allowed, exhausted * error.max(axis=1, keepdims=True))
-        settled = (solved & ((error <= allowed) | exhausted)) | step.bracket_closed
-        finished = settled.all(axis=1) | (round_ == _MOST_ROUNDS - 1)
-        if not unbiased:
-            tied = finished & ~solved[:, 0]
-            _refuse_ties(alpha[rows[tied]], tau[rows[tied]], tails.size[tied, 0])
-
-        # No round checks a finished row's last step, so it is taken only if the residual calls for one that large.
-        polished = solved & (np.abs(step.value - value) * tails.size_rate <= 2 * residual)
-        found.value[rows] = np.where(finished[:, None] & ~polished, value, step.value)
-        found.size[rows], found.size_rate[rows] = target, tails.size_rate
-        found.size_error[rows] = error + residual * np.where(polished, _LEFT_BY_LAST_STEP, 1)
+        finished = ((solved & ((error <= allowed) | exhausted)) | step.bracket_closed).all(axis=1) | state.is_last
+        self._record(rows, tails, miss, step, solved, finished)
 
         goal = np.maximum(allowed, _AHEAD_OF_RESIDUAL * residual)
         needs_cutting = np.any((error > goal) & ~exhausted, axis=1)
         excess = np.max(panel_error / goal[row_of], axis=1) * needs_cutting[row_of]
-        panels = panels.cut(pieces_to_cut(excess, panel_count[row_of]) * ~finished[row_of])
-        if not len(panels.owner):
-            break
-    return found
+        return lobatto.Verdict(pieces_to_cut(excess, panel_count[row_of]) * ~finished[row_of])
+
+    def run(self, z_sign: int) -> Thresholds:
+        panels = first_panels(self.shape.k, self.tau, self.domain.reach - _UNNEEDED_REACH)
+        lobatto.refine(functools.partial(self._examine, z_sign), panels, _MOST_ROUNDS)
+        return self.found
 
 
 def solve(
@@ -177,12 +206,12 @@ def solve(
     If neither gives two tails, no unbiased pair of critical values is found, and the first, one-sided test stands.
     """
     alpha = np.broadcast_to(alpha, tau.shape)
-    found = _iterate(shape, alpha, tau, tolerance, start, z_sign=1)
+    found = _Solver(shape, alpha, tau, tolerance, start).run(z_sign=1)
     if shape.tails != "unbiased":
         return found
     empty = _EMPTY_TAIL * tolerance * np.minimum(alpha, 1 - alpha)
     if len(rows := np.flatnonzero(found.size.min(axis=1) <= empty)):
-        other = _iterate(shape.of_members(rows), alpha[rows], tau[rows], tolerance[rows], None, z_sign=-1)
+        other = _Solver(shape.of_members(rows), alpha[rows], tau[rows], tolerance[rows], None).run(z_sign=-1)
         two_tailed = other.size.min(axis=1) > np.maximum(empty[rows], other.size_error.max(axis=1))
         for part, better in zip(found, other, strict=True):
             part[rows[two_tailed]] = better[two_tailed]

@@ -3,8 +3,9 @@
 The statistic is surveyed at `POINTS` points on a line. A turn that comes near a threshold is followed to its peak,
 since a thin piece of the region may lie there. Then each change of side between neighbouring points is solved for.
 
-The program here knows nothing of k or of any density, and those that integrate densities know nothing of the
-statistic. So it is compiled once for critical values, p-values and power, and they are compiled once for all tests.
+On a CPU, the program that locates crossings knows nothing of any density, and those that integrate densities know
+nothing of the statistic. So it is compiled once for critical values, p-values and power, and they once for all tests.
+An accelerator does both in one program, which halves the trips to it.
 """
 
 from collections.abc import Callable
@@ -14,22 +15,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics import compiler, devices, lobatto
-from ..._numerics.arrays import Array
+from ..._numerics import lobatto, roots
+from ..._runtime import compiler, devices
+from ..._runtime.arrays import Array
 from ..interfaces import Statistic
 from . import line_search
-from .lines import Lines
+from .lines import Lines, breadth
 from .shape import ConfocalStatistic, Shape, evaluate, require_defined
 
 POINTS = 48  # About five to a standard deviation of S. One flag for each must fit in a 64-bit word.
 MOST_LOCATED = 8  # Crossings of one threshold, or turns, on one line. A survey that shows more has surely missed some.
-USUALLY_LOCATED = 4  # Room for these is tried first, since moving the results takes as long as finding them.
+_USUALLY_LOCATED = 4  # Room for these is tried first, since moving the results takes as long as finding them.
 GOLDEN_RATIO = 0.618034  # Its multiples, modulo one, are as evenly spread as any sequence's.
 
 _STAGGER = 0.9  # The range of the lines' shifts, in steps. Below one, points stay in order.
 _PROBE = 1e-7  # The second point lies this near the first, and so shows a turn just after the start.
 _SPIKE_ZONE = 4 / POINTS  # Points crowd within this share of a line from a spike: four steps on either side.
 _SLOPE_STEP = 1e-5  # For a central difference: near the cube root of float64's precision.
+_BATCH = 32  # Panels in a call. Fewer spend their time on the call itself, and more on padding a single p-value.
 _LEAST_CHANGE = 1e-200  # Keeps the speed of a crossing finite where the statistic is flat.
 
 _State = TypeVar("_State")
@@ -126,8 +129,8 @@ class _Survey(NamedTuple):
 
 
 class _Panel(NamedTuple):
-    statistic: Statistic
     lines: Lines
+    statistic: Statistic
     thresholds: Array
 
     def value(self, a: Array) -> Array:
@@ -160,7 +163,6 @@ def _with_peaks(panel: _Panel, survey: _Survey) -> _Survey:
     return _for_each_bit(follow, _packed(may_cross & turns), survey, MOST_LOCATED)
 
 
-@compiler.side_by_side
 def _locate(places: Array, panel: _Panel) -> Crossings:
     """The first `len(places)` crossings on one panel's lines. `inside` is negative where the statistic is NaN."""
     lines, points = panel.lines, _surveyed_points(panel.statistic, panel.lines)
@@ -170,8 +172,12 @@ def _locate(places: Array, panel: _Panel) -> Crossings:
 
     def solve(found: Crossings, turn: Array, first: Array, present: Array) -> Crossings:
         ends = survey.following(first, 2)
-        position = line_search.root(
-            lambda a: panel.excess(panel.value(a)), ends.a, panel.excess(ends.values), present, lines.root_tolerance
+        excess = panel.excess(ends.values)
+        rising = jnp.where(excess[0] > 0, -1.0, 1.0)
+        bracket = roots.Bracket(*ends.a)
+        values = roots.Bracket(*rising * excess)
+        position = roots.chandrupatla(
+            lambda a: rising * panel.excess(panel.value(a)), bracket, values, present, lines.root_tolerance
         )
         beside = panel.value(position + np.array([-_SLOPE_STEP, _SLOPE_STEP])[:, None, None])
         speed = 2 * _SLOPE_STEP / jnp.maximum(jnp.abs(beside[1] - beside[0]), _LEAST_CHANGE)
@@ -192,16 +198,36 @@ def _locate(places: Array, panel: _Panel) -> Crossings:
     return _for_each_bit(solve, changes, none_yet, len(places))
 
 
-BATCH = 32  # Panels in a call. Fewer spend their time on the call itself, and more on padding a single p-value.
+@compiler.side_by_side
+def _on_lines(shared: tuple, row: tuple) -> tuple[Crossings | None, Array | None]:
+    """Locates a panel's crossings unless they are given, and applies `along` to them unless that is None."""
+    places, along = shared
+    lines, source, extra = row
+    if places is None:
+        return None, along(lines, source, extra)
+    found = _locate(places, _Panel(lines, *source))
+    return found, None if along is None else along(lines, found, extra)
 
 
-def locate(shape: Shape, owner: np.ndarray, lines: Lines, thresholds: np.ndarray) -> Crossings:
-    """For each panel. Its `owner` picks the member of the statistic and the row of thresholds."""
+def _run(places: int | None, along: Callable | None, rows: tuple) -> tuple[Crossings, np.ndarray]:
+    return devices.map_rows(_on_lines, (None if places is None else np.zeros(places), along), rows, batch=_BATCH)
+
+
+def integrate(
+    shape: Shape, owner: np.ndarray, lines: Lines, thresholds: np.ndarray, along: Callable, extra: object = None
+) -> tuple[Crossings, np.ndarray]:
+    """For each panel, its crossings and `along(lines, crossings, extra)`, where `along` is a pytree.
+
+    A panel's `owner` picks the member of the statistic and the row of thresholds.
+    """
     thresholds = np.broadcast_to(thresholds, (len(thresholds), shape.tail_count))
-    panels = _Panel(shape.of_members(owner).statistic, lines, thresholds[owner])
-    for places in (USUALLY_LOCATED, MOST_LOCATED):
-        found = devices.map_rows(_locate, np.zeros(places), panels, batch=BATCH, in_turn=shape.statistic.calls_library)
-        require_defined((found.inside < 0).any(axis=(1, 2)), lines.tau[:, 0])
-        if found.count.max() <= places:
-            break
-    return found
+    source = shape.of_members(owner).statistic, thresholds[owner]
+    if breadth() > 1:
+        found, integrals = _run(MOST_LOCATED, along, (lines, source, extra))
+    else:
+        found = _run(_USUALLY_LOCATED, None, (lines, source, None))[0]
+        if found.count.max() > _USUALLY_LOCATED:
+            found = _run(MOST_LOCATED, None, (lines, source, None))[0]
+        integrals = _run(None, along, (lines, found, extra))[1]
+    require_defined((found.inside < 0).any(axis=(1, 2)), lines.tau[:, 0])
+    return found, integrals

@@ -15,13 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics import elementary, lobatto
-from ..._numerics.arrays import Array, namespace
 from ..._numerics.lobatto import Panels
+from ..._runtime import devices
+from ..._runtime.arrays import Array, namespace
 
 LINES = 2 * lobatto.NODES  # In a panel: one at each node, and then their mirror images.
 
 # The width of a first panel, in standard deviations of S. Its 16 nodes integrate a smooth region to about 1e-7.
 _PANEL_WIDTH = 4.5
+# An accelerator takes thousands of panels in the time of one, so it cuts finely and needs fewer rounds.
+_ACCELERATORS_BREADTH = 4
 _LEAST_START = 1e-10  # A user's statistic may divide by Q_S or by LR, so no line starts at exactly a = 0.
 _LEAST_LENGTH = 1e-3  # A line that lies wholly outside the radii still needs distinct points.
 
@@ -63,8 +66,7 @@ class Lines(NamedTuple):
     @classmethod
     def of_panels(cls, k: int, panels: Panels, tau: np.ndarray, inner: np.ndarray, outer: np.ndarray) -> "Lines":
         """One row of lines for each panel. The other arrays have one entry for each owner of panels."""
-        angles = panels.low[:, None] + (panels.high - panels.low)[:, None] * lobatto.rule()[0]
-        return cls.at(k, tau[panels.owner], angles, inner[panels.owner], outer[panels.owner])
+        return cls.at(k, tau[panels.owner], panels.nodes, inner[panels.owner], outer[panels.owner])
 
     def point(self, a: Array) -> tuple[Array, Array, Array]:
         """Q_S, z and tau."""
@@ -80,6 +82,11 @@ class Lines(NamedTuple):
         return namespace(a).exp(exponent) * (a * a + (self.tau * self.cosine) ** 2)
 
 
+def breadth() -> int:
+    """How many times more finely than a CPU the present devices cut panels."""
+    return 1 if devices.memory(devices.precise()) is None else _ACCELERATORS_BREADTH
+
+
 def largest_angle(k: int, tau: np.ndarray, reach: Array) -> np.ndarray:
     """The e at which tau sin(e), at most a chi(k - 1), lies `reach` standard deviations above its centre."""
     return np.arcsin(np.minimum((math.sqrt(k - 1) + reach) / tau, 1))
@@ -93,7 +100,7 @@ def first_panels(k: int, tau: np.ndarray, reach: Array) -> Panels:
     end = largest_angle(k, tau, reach)
     # A unit of e moves S by about tau where the instruments are strong, and by |S|, near sqrt(k), where they are weak.
     pieces = np.ceil(end * np.maximum(tau, math.sqrt(k)) / _PANEL_WIDTH).astype(int)
-    return Panels(owners, zero, end).cut(pieces)
+    return Panels(owners, zero, end).cut(pieces * breadth())
 
 
 def with_mirror_images(by_line: Array) -> Array:
@@ -114,4 +121,4 @@ def pieces_to_cut(excess: np.ndarray, siblings: np.ndarray) -> np.ndarray:
 
     `excess` is its error over the error allowed to the whole integral, which it shares equally with its `siblings`.
     """
-    return 1 + (excess * siblings > 1) + (excess > FAR_TOO_ROUGH)
+    return 1 + (excess * siblings > 1) * np.where(excess > FAR_TOO_ROUGH, 2, 1) * breadth()

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from ..._numerics import chi, compiler, devices, lobatto, quadrature
-from ..._numerics.arrays import Array, take
+from ..._numerics import chi, quadrature
 from ..._numerics.lobatto import Panels
+from ..._runtime.arrays import Array, pytree, take
 from . import crossings
 from .crossings import MOST_LOCATED, POINTS, Crossings
 from .lines import Lines, with_mirror_images
@@ -62,11 +62,32 @@ class Tails(NamedTuple):
         return Tails(*(panels.total(part, owners) for part in self))
 
 
-class _StretchRule(NamedTuple):
+@pytree
+class _StretchRule:
     k: float
     nodes: np.ndarray  # On [0, 1].
     weights: np.ndarray
     longest: float  # A stretch from a ends by sqrt(a^2 + longest^2).
+
+    def __call__(self, lines: Lines, found: Crossings, _: None) -> Array:
+        """The fields of `Tails`, by tail and line. A line is taken to stay as it is after its last located crossing."""
+        # Stretches in the tail run from edge 0 to 1, 2 to 3 and so on; or from 1 to 2, if the line starts outside it.
+        start, end = (jnp.broadcast_to(place, (1, *found.count.shape)) for place in (lines.start, lines.end))
+        edges = jnp.concatenate([start, found.position, end, end])
+        stretches = (jnp.minimum(found.count, len(found.position)) + found.starts_inside + 1) // 2
+
+        def add_stretch(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            three = jax.lax.dynamic_slice_in_dim(edges, 2 * index, 3)
+            low, high = jnp.where(found.starts_inside, three[:2], three[1:])
+            length = jnp.minimum(high, jnp.sqrt(low**2 + self.longest**2)) - low
+            a = low + length * self.nodes[:, None, None]
+            mass = length * self.weights[:, None, None] * lines.density(self.k, a)
+            return sums[0] + mass.sum(axis=0), sums[1] + (mass * a).sum(axis=0)
+
+        size, a_moment = jax.lax.fori_loop(0, stretches.max(), add_stretch, (jnp.zeros(found.count.shape),) * 2)
+        rates = lines.density(self.k, found.position) * found.speed
+        a_rate = (rates * found.position).sum(axis=0)
+        return jnp.stack(Tails(size, a_moment * lines.cosine, rates.sum(axis=0), a_rate * lines.cosine))
 
 
 @functools.cache
@@ -80,36 +101,8 @@ def _stretch_rule(k: int) -> _StretchRule:
     return _StretchRule(float(k), nodes, weights, float(chi.isf(k, _STRETCH_TRUNCATION)))
 
 
-@compiler.side_by_side
-def _along_lines(rule: _StretchRule, row: tuple[Lines, Crossings]) -> Array:
-    """The fields of `Tails`, by tail and line. A line is taken to stay as it is after its last located crossing."""
-    lines, found = row
-    # Stretches in the tail run from edge 0 to 1, 2 to 3 and so on; or from 1 to 2, if the line starts outside it.
-    start, end = (jnp.broadcast_to(place, (1, *found.count.shape)) for place in (lines.start, lines.end))
-    edges = jnp.concatenate([start, found.position, end, end])
-    stretches = (jnp.minimum(found.count, len(found.position)) + found.starts_inside + 1) // 2
-
-    def add_stretch(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        three = jax.lax.dynamic_slice_in_dim(edges, 2 * index, 3)
-        low, high = jnp.where(found.starts_inside, three[:2], three[1:])
-        length = jnp.minimum(high, jnp.sqrt(low**2 + rule.longest**2)) - low
-        a = low + length * rule.nodes[:, None, None]
-        mass = length * rule.weights[:, None, None] * lines.density(rule.k, a)
-        return sums[0] + mass.sum(axis=0), sums[1] + (mass * a).sum(axis=0)
-
-    size, a_moment = jax.lax.fori_loop(0, stretches.max(), add_stretch, (jnp.zeros(found.count.shape),) * 2)
-    rates = lines.density(rule.k, found.position) * found.speed
-    a_rate = (rates * found.position).sum(axis=0)
-    return jnp.stack(Tails(size, a_moment * lines.cosine, rates.sum(axis=0), a_rate * lines.cosine))
-
-
-def line_integrals(k: int, lines: Lines, found: Crossings) -> np.ndarray:
-    """`_along_lines` for each panel."""
-    return devices.map_rows(_along_lines, _stretch_rule(k), (lines, found), batch=crossings.BATCH)
-
-
 def _beyond_located(k: int, lines: Lines, found: Crossings) -> np.ndarray:
-    """What `_along_lines` misses of the size and the moment, on lines that cross more often than is located.
+    """What `_StretchRule` misses of the size and the moment, on lines that cross more often than is located.
 
     Each surveyed point beyond the last located crossing stands for the step about it. That is crude, but the lines
     are staggered, so its error shows in the panel's own.
@@ -125,8 +118,7 @@ def _beyond_located(k: int, lines: Lines, found: Crossings) -> np.ndarray:
 def at_nodes(shape: Shape, tau: np.ndarray, domain: Domain, thresholds: np.ndarray, panels: Panels) -> Tails:
     """The integrands in e, by panel, tail and node. The two tails of an absolute value count as one."""
     lines = Lines.of_panels(shape.k, panels, tau, domain.inner, domain.outer)
-    found = crossings.locate(shape, panels.owner, lines, thresholds)
-    by_line = line_integrals(shape.k, lines, found)
+    found, by_line = crossings.integrate(shape, panels.owner, lines, thresholds, _stretch_rule(shape.k))
     if (oscillating := found.count.max(axis=(1, 2)) > MOST_LOCATED).any():
         by_line[oscillating, :2] += _beyond_located(shape.k, *take((lines, found), oscillating))
     if shape.tails == "absolute":
@@ -134,12 +126,7 @@ def at_nodes(shape: Shape, tau: np.ndarray, domain: Domain, thresholds: np.ndarr
     return Tails(*with_mirror_images(by_line).swapaxes(0, 1))
 
 
-def over_panels(integrand: np.ndarray, panels: Panels) -> tuple[np.ndarray, np.ndarray]:
-    """Each panel's integral and its error. The panel is the first axis and the node the last."""
-    return lobatto.integral(integrand, (panels.high - panels.low).reshape(-1, *[1] * (integrand.ndim - 2)))
-
-
 def integrate(integrands: Tails, panels: Panels) -> tuple[Tails, Tails]:
-    """`over_panels` for all four."""
-    integrals, errors = zip(*(over_panels(integrand, panels) for integrand in integrands), strict=True)
+    """Each panel's four integrals, and their errors."""
+    integrals, errors = zip(*map(panels.integral, integrands), strict=True)
     return Tails(*integrals), Tails(*errors)

@@ -16,14 +16,16 @@ matters beside the step. A p-value is finished once the step and the quadrature 
 allowed, or once no more can be done. The estimate with the least error is the result.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.arrays import take
+from ..._numerics import lobatto
 from ..._numerics.lobatto import Panels
+from ..._runtime.arrays import take
 from . import null_tails
-from .lines import first_panels, pieces_to_cut
+from .lines import breadth, first_panels, pieces_to_cut
 from .null_tails import Domain, Tails
 from .precision import MOST_PANELS, Precision
 from .rough_quantiles import RoughQuantiles, midpoint
@@ -65,6 +67,14 @@ class _Prediction(NamedTuple):
     p_error: np.ndarray  # From the step alone.
     size_per_moment: np.ndarray  # How far an error in the moments moves the p-value.
     far_weight: np.ndarray  # The share of the far tail's own errors that reaches the p-value.
+
+    def integrand(self, nodes: Tails) -> np.ndarray:
+        """Of the p-value, which to first order is both sizes less `size_per_moment` times both moments.
+
+        The errors of those terms come from the same lines and largely cancel, so the error is that of the sum.
+        """
+        by_tail = nodes.size - self.size_per_moment[:, None, None] * nodes.moment
+        return by_tail[:, 0] + self.far_weight[:, None] * by_tail[:, 1]
 
 
 def _predict_from_middle(tails: Tails) -> _Prediction:
@@ -110,94 +120,84 @@ def _predict(tails: Tails, ends_in_sight: np.ndarray, negligible: np.ndarray) ->
     return prediction
 
 
-class _Search(NamedTuple):
-    """One entry for each p-value, updated in place."""
+class _Search:
+    """For the other critical value c of each p-value."""
 
-    c: np.ndarray
-    low: np.ndarray  # The bracket.
-    high: np.ndarray
-    last_imbalance: np.ndarray
-    ends_in_sight: np.ndarray  # Whether some trial has left the far tail empty.
-    best_p: np.ndarray
-    best_error: np.ndarray
-
-    @classmethod
-    def begin(cls, rough: RoughQuantiles, observed: np.ndarray) -> "_Search":
+    def __init__(self, shape: Shape, tau: np.ndarray, observed: np.ndarray, domain: Domain, precision: Precision):
+        self.at_nodes = functools.partial(null_tails.at_nodes, shape, tau, domain)
+        self.k = shape.k
+        self.observed = observed
+        self.precision = precision
+        rough = RoughQuantiles.of(shape, tau, domain)
         above = rough.probability_above(observed)
         far = np.clip(np.minimum(above, 1 - above), *_FIRST_FAR_TAIL)
-        c, count = rough.exceeded_with(np.where(above < 0.5, 1 - far, far)), len(observed)
-        return cls(
-            c, *rough.bracket(), np.full(count, np.inf), np.zeros(count, bool), np.ones(count), np.full(count, np.inf)
-        )
+        self.c = rough.exceeded_with(np.where(above < 0.5, 1 - far, far))
+        self.bracket = rough.bracket()
+        self.last_imbalance = np.full(len(tau), np.inf)
+        self.ends_in_sight = np.zeros(len(tau), bool)  # Whether some trial has left the far tail empty.
+        self.best = np.tile([1, np.inf], (len(tau), 1))  # The p-value with the least error, and that error.
 
-    def record(self, rows: np.ndarray, p: np.ndarray, error: np.ndarray) -> None:
-        better = error <= self.best_error[rows]
-        self.best_p[rows[better]], self.best_error[rows[better]] = p[better], error[better]
-
-    def move(self, rows: np.ndarray, imbalance: np.ndarray, certain: np.ndarray, step: np.ndarray) -> np.ndarray:
+    def _move(self, rows: np.ndarray, imbalance: np.ndarray, certain: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Takes Newton's `step` in c if it is safe, and returns whether the bracket has closed.
 
         `imbalance` is E[z; both tails], with the sign that makes it positive where c is below the root.
         """
         c = self.c[rows]
-        low = self.low[rows] = np.where(certain & (imbalance > 0), c, self.low[rows])
-        high = self.high[rows] = np.where(certain & (imbalance < 0), c, self.high[rows])
+        bracket = self.bracket.narrow_rows(rows, c, certain & (imbalance > 0), certain & (imbalance < 0))
         slow = certain & (np.abs(imbalance) > _SLOW * np.abs(self.last_imbalance[rows]))
         overshot = (imbalance > 0) != (self.last_imbalance[rows] > 0)
-        safe = (c + step > low) & (c + step < high) & ~(slow & overshot)
+        safe = (c + step > bracket.low) & (c + step < bracket.high) & ~(slow & overshot)
         # With neither a safe step nor a certain sign, c waits for finer panels.
-        self.c[rows] = np.where(safe, c + step, np.where(certain, midpoint(low, high), c))
+        self.c[rows] = np.where(safe, c + step, np.where(certain, midpoint(bracket), c))
         self.last_imbalance[rows] = imbalance
-        return high - low <= _CLOSED * np.abs(c)
+        return bracket.width <= _CLOSED * np.abs(c)
+
+    def _prediction(self, rows: np.ndarray, tails: Tails, certain: np.ndarray) -> _Prediction:
+        near, far = tails.size.T
+        self.ends_in_sight[rows] |= far == 0
+        found = _predict(tails, self.ends_in_sight[rows], self.precision.floor[rows] * _AHEAD_OF_STEP)
+        one_sided = (far == 0) & (tails.moment.sum(axis=1) >= 0) & certain
+        return found._replace(p=np.where(one_sided, near, found.p), p_error=np.where(one_sided, 0, found.p_error))
+
+    def examine(self, state: lobatto.Refinement) -> lobatto.Verdict:
+        panels = state.panels
+        rows, row_of, panel_count = panels.owners
+        exhausted = (panel_count >= MOST_PANELS * breadth()) | (self.k == 1)
+        tried = self.c[rows]
+        far_is_upper = tried > self.observed[rows]
+        thresholds = np.stack([np.maximum(self.c, self.observed), -np.minimum(self.c, self.observed)], axis=1)
+        nodes = _near_then_far(self.at_nodes(thresholds, panels), far_is_upper[row_of])
+        tails = take(null_tails.integrate(nodes, panels)[0].total(panels, len(self.c)), rows)
+
+        imbalance = tails.moment.sum(axis=1)
+        panel_imbalance_error = panels.integral(nodes.moment.sum(axis=1))[1]
+        imbalance_error = np.bincount(row_of, panel_imbalance_error)
+        certain = (np.abs(imbalance) >= _CERTAIN * imbalance_error) | exhausted
+        outward, p, step_error, *_ = predicted = self._prediction(rows, tails, certain)
+
+        panel_error = panels.integral(take(predicted, row_of).integrand(nodes))[1]
+        error = np.bincount(row_of, panel_error)
+        found = np.stack([p, np.minimum(step_error + error, 1)], axis=1)
+        self.best[rows] = np.where(found[:, 1:] <= self.best[rows, 1:], found, self.best[rows])
+
+        side = np.where(far_is_upper, 1, -1)
+        closed = self._move(rows, side * imbalance, certain, side * outward)
+        allowed = self.precision.allowed(p, rows)
+        finished = (step_error + error <= allowed) | (exhausted & (step_error <= error)) | closed
+
+        goal = np.maximum(allowed / 2, _AHEAD_OF_STEP * np.minimum(step_error, 1))
+        excess = panel_error / goal[row_of] * (error > goal)[row_of]
+        # A search that waits for the sign of its imbalance has the panels cut that hide it most.
+        stuck = ~certain & (self.c[rows] == tried)
+        excess = np.where(stuck[row_of], 2 * panel_imbalance_error / (imbalance_error[row_of] + _TINY), excess)
+        return lobatto.Verdict(pieces_to_cut(excess * ~exhausted[row_of], panel_count[row_of]) * ~finished[row_of])
 
 
 def p_values(
     shape: Shape, tau: np.ndarray, observed: np.ndarray, domain: Domain, precision: Precision
 ) -> tuple[np.ndarray, np.ndarray]:
     """The p-values and their errors. The statistic has one member for each."""
-    count, search = len(tau), _Search.begin(RoughQuantiles.of(shape, tau, domain), observed)
+    search = _Search(shape, tau, observed, domain, precision)
     panels = first_panels(shape.k, tau, domain.reach)
-    if shape.k > 1:
-        panels = _graded_towards_axis(panels)
-
-    for _ in range(_MOST_ROUNDS):
-        # `rows` are the unfinished p-values, and `row_of` gives each panel's place among them.
-        rows, row_of, panel_count = np.unique(panels.owner, return_inverse=True, return_counts=True)
-        exhausted = (panel_count >= MOST_PANELS) | (shape.k == 1)
-        thresholds = np.stack([np.maximum(search.c, observed), -np.minimum(search.c, observed)], axis=1)
-        far_is_upper = search.c[rows] > observed[rows]
-        nodes = _near_then_far(null_tails.at_nodes(shape, tau, domain, thresholds, panels), far_is_upper[row_of])
-        tails = take(null_tails.integrate(nodes, panels)[0].total(panels, count), rows)
-        (near, far), imbalance = tails.size.T, tails.moment.sum(axis=1)
-
-        panel_imbalance_error = null_tails.over_panels(nodes.moment.sum(axis=1), panels)[1]
-        imbalance_error = np.bincount(row_of, panel_imbalance_error)
-        certain = (np.abs(imbalance) >= _CERTAIN * imbalance_error) | exhausted
-
-        search.ends_in_sight[rows] |= far == 0
-        predicted = _predict(tails, search.ends_in_sight[rows], precision.floor[rows] * _AHEAD_OF_STEP)
-        one_sided = (far == 0) & (imbalance >= 0) & certain
-        p, step_error = np.where(one_sided, near, predicted.p), np.where(one_sided, 0, predicted.p_error)
-
-        # To first order the p-value is both sizes less `size_per_moment` times both moments. The errors of those terms
-        # come from the same lines and largely cancel, so the error is that of the sum.
-        by_tail = nodes.size - predicted.size_per_moment[row_of, None, None] * nodes.moment
-        of_p = by_tail[:, 0] + predicted.far_weight[row_of, None] * by_tail[:, 1]
-        panel_error = null_tails.over_panels(of_p, panels)[1]
-        error = np.bincount(row_of, panel_error)
-        search.record(rows, p, np.minimum(step_error + error, 1))
-
-        outward = np.where(far_is_upper, 1, -1)
-        closed = search.move(rows, outward * imbalance, certain, outward * predicted.outward)
-        allowed = precision.allowed(p, rows)
-        finished = (step_error + error <= allowed) | (exhausted & (step_error <= error)) | closed
-        stuck = ~certain & (search.c[rows] == np.where(far_is_upper, thresholds[rows, 0], -thresholds[rows, 1]))
-
-        goal = np.maximum(allowed / 2, _AHEAD_OF_STEP * np.minimum(step_error, 1))
-        excess = panel_error / goal[row_of] * (error > goal)[row_of]
-        # A search that waits for the sign of its imbalance has the panels cut that hide it most.
-        excess = np.where(stuck[row_of], 2 * panel_imbalance_error / (imbalance_error[row_of] + _TINY), excess)
-        panels = panels.cut(pieces_to_cut(excess * ~exhausted[row_of], panel_count[row_of]) * ~finished[row_of])
-        if not len(panels.owner):
-            break
-    return search.best_p, search.best_error
+    lobatto.refine(search.examine, _graded_towards_axis(panels) if shape.k > 1 else panels, _MOST_ROUNDS)
+    return search.best[:, 0], search.best[:, 1]

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ..._numerics.arrays import take
-from ..._numerics.lobatto import Panels
+from ..._numerics import lobatto
+from ..._runtime.arrays import take
 from . import null_tails, opposite_tail
-from .lines import first_panels, pieces_to_cut
+from .lines import breadth, first_panels, pieces_to_cut
 from .null_tails import TRUNCATION, Domain
 from .precision import MOST_PANELS, Precision
 from .shape import Shape
@@ -43,24 +43,28 @@ def _beyond(
     Panels with more than their share of the allowed error are cut, until the errors add up to less than that or the
     panels are used up.
     """
-    count, observed = len(tau), np.abs(observed) if shape.tails == "absolute" else observed
+    observed = np.abs(observed) if shape.tails == "absolute" else observed
     threshold = (observed - _TIE_RELATIVE * np.abs(observed) - _TIE_ABSOLUTE)[:, None]
-    fresh = first_panels(shape.k, tau, domain.reach)
-    kept, kept_sizes, kept_errors = take(fresh, slice(0)), np.zeros(0), np.zeros(0)
-    while True:
-        integrand = null_tails.at_nodes(shape, tau, domain, threshold, fresh).size[:, 0]
-        fresh_sizes, fresh_errors = null_tails.over_panels(integrand, fresh)
-        panels = Panels(*map(np.append, kept, fresh))
-        sizes, errors = np.append(kept_sizes, fresh_sizes), np.append(kept_errors, fresh_errors)
 
-        owner, p, error = panels.owner, panels.total(sizes, count), panels.total(errors, count)
-        allowed, panel_count = precision.allowed(p), np.bincount(owner)
-        needs_cutting = (error > allowed) & (panel_count < MOST_PANELS) & (shape.k > 1)
-        pieces = pieces_to_cut((errors / allowed[owner]) * needs_cutting[owner], panel_count[owner])
-        if (whole := pieces == 1).all():
-            return p, error * np.where(error > allowed, _ROUGH_SAFETY, 1)
-        kept, kept_sizes, kept_errors = take(panels, whole), sizes[whole], errors[whole]
-        fresh = panels.cut(pieces * ~whole)
+    def examine(state: lobatto.Refinement) -> lobatto.Verdict:
+        """A panel's note is its integral and error, or NaN if it is new."""
+        panels, found, *_ = state
+        owner = panels.owner
+        fresh = take(panels, is_new := np.isnan(found[:, 0]))
+        found[is_new] = np.transpose(
+            fresh.integral(null_tails.at_nodes(shape, tau, domain, threshold, fresh).size[:, 0])
+        )
+        p, error = panels.total(found, len(tau)).T
+        allowed = precision.allowed(p)
+        panel_count = np.bincount(owner, minlength=len(tau))
+        needs_cutting = (error > allowed) & (panel_count < MOST_PANELS * breadth()) & (shape.k > 1)
+        pieces = pieces_to_cut(found[:, 1] / allowed[owner] * needs_cutting[owner], panel_count[owner])
+        unfinished = np.bincount(owner, pieces > 1)[owner] > 0
+        return lobatto.Verdict(pieces * unfinished, found, np.where(pieces[:, None] > 1, np.nan, found))
+
+    panels = first_panels(shape.k, tau, domain.reach)
+    p, error = lobatto.refine(examine, panels, MOST_PANELS, np.full((len(panels.owner), 2), np.nan)).T
+    return p, error * np.where(error > precision.allowed(p), _ROUGH_SAFETY, 1)
 
 
 def solve(shape: Shape, q_s: np.ndarray, tau: np.ndarray, observed: np.ndarray, level: float | None = None) -> PValues:

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics import devices
-from ..._numerics.arrays import Array
+from ..._numerics.roots import Bracket
+from ..._runtime import devices
+from ..._runtime.arrays import Array
 from .crossings import GOLDEN_RATIO
 from .lines import Lines, largest_angle
 from .null_tails import Domain
@@ -53,12 +54,12 @@ class RoughQuantiles(NamedTuple):
     def probability_above(self, value: np.ndarray) -> np.ndarray:
         return np.max(self.upper_tail * (self.values > value[:, None]), axis=1)
 
-    def bracket(self) -> tuple[np.ndarray, np.ndarray]:
+    def bracket(self) -> Bracket:
         """Values between which any quantile lies. The grid misses the extremes, so its range is tripled."""
-        highest, lowest = self.values[:, 0], self.values[:, -1]
-        return lowest - (highest - lowest), highest + (highest - lowest)
+        seen = Bracket(self.values[:, -1], self.values[:, 0])
+        return Bracket(seen.low - seen.width, seen.high + seen.width)
 
 
-def midpoint(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def midpoint(bracket: Bracket) -> np.ndarray:
     """Where to bisect a bracket of thresholds. On the scale of arcsinh, a huge end does not use up the steps."""
-    return np.sinh((np.arcsinh(low) + np.arcsinh(high)) / 2)
+    return np.sinh(Bracket(*np.arcsinh(bracket)).middle)

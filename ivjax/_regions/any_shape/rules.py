@@ -5,8 +5,8 @@ import warnings
 
 import numpy as np
 
-from ..._numerics.arrays import Array
 from ..._numerics.errors import ConvergenceWarning
+from ..._runtime.arrays import Array
 from ..rules import Cutoffs, InvariantRule, Outcome
 from . import critical_values, p_values, precision
 from .p_values import PValues

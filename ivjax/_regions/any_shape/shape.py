@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics.arrays import Array, take
+from ..._runtime.arrays import Array, take
 from ..interfaces import Statistic
 from .lines import Lines
 

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.roots import Bracket
 from .null_tails import Tails
 
 _LEAST_SHARE = 1e-7  # Of alpha, in either tail. An empty tail would have no threshold, and this one changes no result.
@@ -37,16 +38,14 @@ class TailSplit:
     """The lower tail's size for each tau, and the bracket that holds its solution."""
 
     def __init__(self, alpha: np.ndarray, lower_size: np.ndarray) -> None:
-        self._alpha, self._lower_size = alpha, lower_size.copy()
-        self._least, self._most = alpha * _LEAST_SHARE, alpha * (1 - _LEAST_SHARE)
-        self._low, self._high = self._least.copy(), self._most.copy()
+        self._alpha = alpha
+        self._lower_size = lower_size.copy()
+        self._range = Bracket(alpha * _LEAST_SHARE, alpha * (1 - _LEAST_SHARE))
+        self.bracket = Bracket(*np.copy(self._range))
 
     def sizes(self, rows: np.ndarray) -> np.ndarray:
         """The sizes that the upper and the lower tail should have."""
         return np.stack([self._alpha[rows] - self._lower_size[rows], self._lower_size[rows]], axis=1)
-
-    def bracket_width(self, rows: np.ndarray) -> np.ndarray:
-        return self._high[rows] - self._low[rows]
 
     def _imbalance(self, rows: np.ndarray, tails: Tails, errors: Tails) -> tuple[np.ndarray, np.ndarray]:
         """What the imbalance would be if each tail had its size, to first order, and the uncertainty of that."""
@@ -59,7 +58,7 @@ class TailSplit:
         z_error = z_scale * (np.minimum(np.abs(missing_size) / size, 1) + _RATE_ERROR)
         uncertainty = np.sum(np.abs(missing_size) * z_error + np.abs(z) * errors.size + errors.moment, axis=1)
         # A tail that should hold something and has no boundary yet tells nothing. No moment is as large as one.
-        unseen = np.any((tails.size_rate == 0) & (missing_size > 2 * self._least[rows, None]), axis=1)
+        unseen = np.any((tails.size_rate == 0) & (missing_size > 2 * self._range.low[rows, None]), axis=1)
         return imbalance, uncertainty + unseen
 
     def step(self, rows: np.ndarray, tails: Tails, errors: Tails) -> SplitStep:
@@ -67,15 +66,14 @@ class TailSplit:
         here = self._lower_size[rows]
         imbalance, uncertainty = self._imbalance(rows, tails, errors)
         certain = np.abs(imbalance) > _CERTAIN * uncertainty
-        low = self._low[rows] = np.where(certain & (imbalance > 0), here, self._low[rows])
-        high = self._high[rows] = np.where(certain & (imbalance < 0), here, self._high[rows])
+        low, high = self.bracket.narrow_rows(rows, here, certain & (imbalance > 0), certain & (imbalance < 0))
 
         fall = tails.z_at_threshold[:, 0] - tails.z_at_threshold[:, 1]
         size_per_moment = 1 / np.maximum(np.abs(fall), 1e-100)
         newton = here + imbalance * size_per_moment
         newton_is_safe = (fall > 0) & (newton > low) & (newton < high)
-        open_below, open_above = low == self._least[rows], high == self._most[rows]
-        share = np.where(open_below, _SHORT_OF_END, np.where(open_above, 1 - _SHORT_OF_END, 0.5))
+        is_open = [low == self._range.low[rows], high == self._range.high[rows]]
+        share = np.select(is_open, [_SHORT_OF_END, 1 - _SHORT_OF_END], 0.5)
         proposed = np.where(newton_is_safe, newton, np.where(certain, low + share * (high - low), here))
         self._lower_size[rows] = np.where(np.abs(imbalance) > _WORTH_A_STEP * uncertainty, proposed, here)
 

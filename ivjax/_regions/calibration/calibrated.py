@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from ..._model.setting import Setting
-from ..._numerics import devices
-from ..._numerics.arrays import with_member_axis
+from ..._runtime import devices
+from ..._runtime.arrays import with_member_axis
 from ..convex.rules import LOPSIDED_LIMIT
 from ..interfaces import Decider, QuadraticScore, Score
 from ..rules import Outcome, VectorRule

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics import host_random
-from ..._numerics.arrays import Array, pytree, static
-from ..._numerics.compiler import stored
+from ..._runtime import host_random
+from ..._runtime.arrays import Array, pytree, static
+from ..._runtime.compiler import stored
 from ..interfaces import Decider
 from . import ray_solver
 from .directions import Directions, random_frames, reflected

@@ -12,8 +12,7 @@ import numpy as np
 import scipy.special
 
 from ..._numerics import quadrature
-from ..._numerics.arrays import Array, namespace
-from ..._numerics.guards import TINY_LENGTH
+from ..._runtime.arrays import TINY_LENGTH, Array, namespace
 
 # From this k, so little of the sphere lies near the axis that rings there would be wasted. The two caps that are left
 # out hold this share of alpha, or of 5% if that is less: a tenth of the rule's own error.

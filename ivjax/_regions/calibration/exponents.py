@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import elementary
-from ..._numerics.arrays import Array, logsumexp, namespace, pytree, static
-from ..._numerics.compiler import stored
-from ..._numerics.guards import HUGE, TINY, TINY_LENGTH
+from ..._runtime.arrays import HUGE, TINY, TINY_LENGTH, Array, logsumexp, namespace, pytree, static
+from ..._runtime.compiler import stored
 
 # Nodes in one turn of a CPU's loop over them: enough to spread the cost of a turn, and few enough to compile quickly.
 _UNROLLED = 4

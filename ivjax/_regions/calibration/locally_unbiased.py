@@ -23,10 +23,10 @@ import numpy as np
 import scipy
 
 from ..._model import coordinates
-from ..._numerics import devices, dual, quadrature, roots
-from ..._numerics.arrays import Array, logsumexp, pytree, with_member_axis
+from ..._numerics import dual, quadrature, roots
 from ..._numerics.errors import ConvergenceError
-from ..._numerics.guards import MAX_EXPONENT
+from ..._runtime import devices
+from ..._runtime.arrays import MAX_EXPONENT, Array, logsumexp, pytree, with_member_axis
 from ..interfaces import Decider, OfS, Score
 from ..rules import Outcome
 from .calibrated import CalibratedRule
@@ -38,6 +38,7 @@ _T_DRAWS, _S_DRAWS = 256, 4096
 # Slopes, as shares of alpha. The search stops below the first, which is beneath the noise of the draws. It has failed
 # if it ends above the second, which is well clear of that noise.
 _SLOPE_TOLERANCE, _FAILED_SLOPE = 2e-3, 0.04
+_BATCH = 16  # Draws of T in a call on a CPU.
 _MAX_EVALUATIONS = 60  # Each is a pass over the table. A search that takes more is stuck.
 # The share of alpha (1 - alpha) that the smoothed test leaves undecided. Only those draws inform a derivative, so it
 # is several times what a decision would take.
@@ -121,17 +122,20 @@ def _slopes(shared: tuple[Array, Array, Array], table: _Table) -> tuple[Array, A
 
 def _with_multipliers(score: _AdjustedScore, calibration: Calibration, t: np.ndarray) -> _AdjustedScore:
     """Solve the slope conditions on `t`, which holds `_T_DRAWS` draws for each first stage in turn."""
-    count, alpha, run = len(score.directions), calibration.alpha, functools.partial(devices.map_rows, batch=16)
-    table = run(_tabulate, (calibration, score), (t, np.arange(len(t))))
+    count = len(score.directions)
+    alpha = calibration.alpha
+    table = devices.map_rows(_tabulate, (calibration, score), (t, np.arange(len(t))), batch=_BATCH)
     # In these units, c matters for no T below 1, and sinh spans the orders of magnitude above.
     own_log_ratios = table.log_ratios.reshape(count, _T_DRAWS, count)[np.arange(count), :, np.arange(count)]
     log_units = -own_log_ratios.max(axis=1)
     table = table._replace(log_ratios=table.log_ratios + log_units)
+    fixed = calibration.null.weights, alpha
+    over_table = devices.keep_rows(_slopes, (np.zeros(count), *fixed), table, batch=_BATCH)
+    del table  # The devices have it now.
 
     @functools.lru_cache(maxsize=1)
     def slopes_and_jacobian(*arcsinh_c: float) -> list[np.ndarray]:
-        parts = run(_slopes, (np.array(arcsinh_c), calibration.null.weights, alpha), table)
-        return [part.sum(axis=0) / (alpha * _T_DRAWS) for part in parts]
+        return [part.sum(axis=0) / (alpha * _T_DRAWS) for part in over_table((np.array(arcsinh_c), *fixed))]
 
     def residuals(arcsinh_c: np.ndarray) -> np.ndarray:
         slopes = slopes_and_jacobian(*arcsinh_c)[0]

@@ -16,9 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import dual, nets, quadrature, roots
-from ..._numerics.arrays import Array, logsumexp, namespace, pytree, static
-from ..._numerics.compiler import stored
-from ..._numerics.guards import TINY
+from ..._runtime.arrays import TINY, Array, logsumexp, namespace, pytree, static
+from ..._runtime.compiler import stored
 from ..interfaces import Decider, OfS, Score
 
 # The draws come from three normal laws, which get 1/2, 1/4 and 1/4 of them. The first is the null's own, so no

@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics import chi, compiler, devices, host_random
-from ..._numerics.arrays import Array, with_member_axis
+from ..._numerics import chi
 from ..._numerics.errors import ConvergenceError
+from ..._runtime import compiler, devices, host_random
+from ..._runtime.arrays import Array, with_member_axis
 from ..convex.rules import invert_levels
 from ..interfaces import QuadraticScore, Score
 from . import directions, ray_solver

@@ -25,8 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import chi
-from ..._numerics.arrays import Array
-from ..._numerics.guards import MAX_EXPONENT
+from ..._runtime.arrays import MAX_EXPONENT, Array
 from .directions import Directions
 
 RiseAlongRays = Callable[[Array], tuple[Array, Array]]  # From radii to the rise there, and its slope in the radius.

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._numerics.arrays import Array
-from ..._numerics.guards import HUGE, TINY
-from ..._numerics.line_search import secant_share
-from ..._numerics.loops import iterate
+from ..._numerics import roots
 from ..._numerics.small_matrices import solve_definite
+from ..._runtime.arrays import HUGE, TINY, Array
+from ..._runtime.loops import iterate
 from ..convex.radial import radial_step
 from .directions import Directions
 from .ray_conditions import Level, Region, boundary_moments, null_density, size, tilt_along, violations
@@ -65,39 +64,25 @@ class Parabolas(NamedTuple):
         return jnp.minimum(radii, max_radius), jnp.where(radii < max_radius, 1 / slope, 0)
 
 
-class _ThresholdSearch(NamedTuple):
-    threshold: Array  # The next to try.
-    low: Array  # The bracket: the size is above alpha at `low`, and not at `high`.
-    high: Array
-    residual: Array  # |size - alpha| at the last one tried.
-    steps: Array
-
-
 def similar_region(model: Parabolas, rule: Directions, level: Level, start: Region) -> Region:
     """Solve size(threshold) = alpha, from the threshold of `start`.
 
-    Newton's method is applied to the log of the size, which a normal tail makes nearly linear in the threshold. A step
-    that leaves the bracket is replaced by the bracket's geometric mean. It stops one step after the size comes within
-    `_TOLERANCES_BEFORE_LAST_STEP` tolerances.
+    Newton's method is applied to the log of the size, which a normal tail makes nearly linear in the threshold. It
+    stops one step after the size comes within `_TOLERANCES_BEFORE_LAST_STEP` tolerances.
     """
 
-    def unfinished(state: _ThresholdSearch) -> Array:
-        return (state.residual > _TOLERANCES_BEFORE_LAST_STEP * level.tolerance) & (state.steps < _MAX_STEPS)
-
-    def step(state: _ThresholdSearch) -> _ThresholdSearch:
-        radii, sensitivity = model.crossing(state.threshold, level.max_radius)
+    def newton(search: roots.Search) -> tuple[Array, Array]:
+        radii, sensitivity = model.crossing(search.x, level.max_radius)
         found = size(rule, radii)
-        low = jnp.where(found > level.alpha, state.threshold, state.low)
-        high = jnp.where(found > level.alpha, state.high, state.threshold)
-        elasticity = state.threshold * jnp.sum(null_density(rule, radii) * sensitivity) / found
+        elasticity = search.x * jnp.sum(null_density(rule, radii) * sensitivity) / found
         factor = 1 + jnp.log(found / level.alpha) / (elasticity + TINY)
-        newton = state.threshold * jnp.clip(factor, 1 / _MAX_THRESHOLD_FACTOR, _MAX_THRESHOLD_FACTOR)
-        threshold = jnp.where((newton >= low) & (newton <= high), newton, jnp.sqrt(low * high))
-        return _ThresholdSearch(threshold, low, high, jnp.abs(found - level.alpha), state.steps + 1)
+        return level.alpha - found, search.x * jnp.clip(factor, 1 / _MAX_THRESHOLD_FACTOR, _MAX_THRESHOLD_FACTOR)
 
-    zero = jnp.zeros_like(start.threshold)
-    first = _ThresholdSearch(start.threshold, low=zero, high=zero + HUGE, residual=zero + 1, steps=0)
-    threshold = iterate(unfinished, step, first).threshold
+    def unfinished(search: roots.Search) -> Array:
+        return jnp.abs(search.last_value) > _TOLERANCES_BEFORE_LAST_STEP * level.tolerance
+
+    first = roots.init(start.threshold, roots.Bracket(0 * start.threshold, 0 * start.threshold + HUGE))
+    threshold = roots.solve(newton, first, unfinished, _MAX_STEPS).x
     radii = model.crossing(threshold, level.max_radius)[0]
     return Region(threshold, start.tilt, radii, jnp.abs(size(rule, radii) - level.alpha))
 
@@ -183,7 +168,7 @@ def unbiased_region(model: Parabolas, rule: Directions, level: Level, start: Reg
         onward = _newton_step(rule, trial, boundary.sensitivity, violated)
 
         final_descent = violated @ tried.change
-        share = secant_share(tried.descent, final_descent)
+        share = roots.secant_share(tried.descent, final_descent)
         shortened = _Step(tried.origin, share * tried.change, share * tried.descent)
         overshot = final_descent < -_OVERSHOOT * tried.descent
         pending = jax.tree.map(lambda back, forth: jnp.where(overshot, back, forth), shortened, onward)

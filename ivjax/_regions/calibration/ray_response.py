@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import chi, quadrature
-from ..._numerics.arrays import Array
-from ..._numerics.guards import TINY
 from ..._numerics.small_matrices import solve_definite
+from ..._runtime.arrays import TINY, Array
 from ..convex.radial import radial_step
 from .directions import Directions
 from .ray_conditions import (

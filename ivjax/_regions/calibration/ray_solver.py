@@ -18,10 +18,9 @@ import jax
 import jax.numpy as jnp
 
 from ..._numerics import elementary
-from ..._numerics.arrays import Array
-from ..._numerics.guards import TINY
-from ..._numerics.loops import for_each_row, iterate
 from ..._numerics.small_matrices import solve_definite
+from ..._runtime.arrays import TINY, Array
+from ..._runtime.loops import for_each_row, iterate
 from ..convex.radial import radial_step
 from .directions import Directions
 from .exponents import Exponents

@@ -21,8 +21,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import chi, dof, dual
-from ..._numerics.arrays import Array
-from ..._numerics.compiler import cache_sized, side_by_side, stored
+from ..._runtime.arrays import Array
+from ..._runtime.compiler import cache_sized, side_by_side, stored
 from ..interfaces import Statistic
 from .angles import Angles
 from .radial import radial_step

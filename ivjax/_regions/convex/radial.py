@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..._numerics.arrays import Array
+from ..._runtime.arrays import Array
 
 LARGEST_EXPONENT = 40  # exp of this is far beyond any line, and its square still fits in single precision.
 _MOST_SHRINKAGE = 8  # In one step. If the origin is barely inside the region, Newton's step could pass through it.

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy.special
 
-from ..._numerics import chi, devices
-from ..._numerics.arrays import Array, take
+from ..._numerics import chi
 from ..._numerics.errors import ConvergenceError
+from ..._runtime import devices
+from ..._runtime.arrays import Array, take
 from ..any_shape.rules import AnyShapeRule
 from ..interfaces import Statistic
 from ..rules import Cutoffs, InvariantRule, excess
@@ -73,7 +74,7 @@ class ConvexRule(InvariantRule):
         cap: Array = None,
     ) -> Boundary:
         """The boundary with conditional size `level` or, if one is given, at `threshold`."""
-        angles = angles or fine_angles(self.k, self.symmetric)
+        angles = angles or fine_angles(self.k, self.symmetric, alpha=float(np.min(level)))
         rows = request(take(self.statistic, member), tau, level, threshold, cap)
         width = self.width(angles)  # A batch of one such group compiles a third faster than a loop over several.
         found = devices.map_rows(self.kernel, angles, rows, batch=width, width=width)

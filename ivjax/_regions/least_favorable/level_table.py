@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from ..._numerics import chebyshev, devices
-from ..._numerics.arrays import Array, take
-from ..._numerics.compiler import side_by_side, stored
+from ..._numerics import chebyshev
+from ..._runtime import devices
+from ..._runtime.arrays import Array, take
+from ..._runtime.compiler import side_by_side, stored
 from ..convex import boundary
 from ..convex.angles import Angles, fine_angles
 from ..convex.rules import LOPSIDED_LIMIT, ConvexRule

@@ -18,8 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import elementary, roots
-from ..._numerics.arrays import Array
-from ..._numerics.compiler import stored
+from ..._numerics.small_matrices import eliminate
+from ..._runtime.arrays import Array
+from ..._runtime.compiler import stored
 from .level_table import LevelTable
 
 # Shares of the longest feasible step, among which the line search chooses before it divides the gap to the next. They
@@ -109,22 +110,12 @@ def adam(problem: Problem, log_masses: Array, steps: Array) -> Array:
     return jnp.exp(jax.lax.fori_loop(0, steps, descend, _AdamState(log_masses, optimiser.init(log_masses))).log_masses)
 
 
-def _solve_positive_definite(matrix: Array, right: Array) -> Array:
-    """By Gauss-Jordan elimination. A library solver would call the host's BLAS, whose threads stall on a busy CPU."""
-
-    def eliminate(index: Array, rows: Array) -> Array:
-        pivot = stored(rows[:, index] / rows[index, index])
-        return jnp.where(jnp.arange(len(right)) == index, pivot[:, None], rows - pivot[:, None] * stored(rows[index]))
-
-    return jax.lax.fori_loop(0, len(right), eliminate, jnp.vstack([matrix, right]))[-1]
-
-
 def _newton_step(factor: Array, diagonal: Array, gradient: Array) -> Array:
     """For the Hessian factor factor' + diag(diagonal), by Woodbury's identity."""
     diagonal = diagonal + _RIDGE * jnp.sum(factor * factor, axis=1)
     scaled = stored(factor / diagonal[:, None])
     inner = factor.T @ scaled + jnp.eye(factor.shape[1])
-    return scaled @ _solve_positive_definite(inner, gradient @ scaled) - gradient / diagonal
+    return scaled @ eliminate(inner, gradient @ scaled) - gradient / diagonal
 
 
 class _InteriorState(NamedTuple):

@@ -21,11 +21,12 @@ import numpy as np
 
 from ..._model import profiles, strength
 from ..._model.profiles import Profile
-from ..._numerics import chebyshev, devices, dof
-from ..._numerics.arrays import Array, logsumexp, pytree, static, take
-from ..._numerics.compiler import cache_sized, stored
+from ..._numerics import chebyshev, dof
 from ..._numerics.dof import AnyDof, Dof
 from ..._numerics.errors import ConvergenceWarning
+from ..._runtime import devices
+from ..._runtime.arrays import Array, logsumexp, pytree, static, take
+from ..._runtime.compiler import cache_sized, stored
 from ..convex.angles import Angles
 from ..convex.boundary import Boundary
 from ..convex.rules import LOPSIDED_LIMIT, ConvexRule

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._model import root_densities, strength
-from ..._numerics import chebyshev, chi, devices
-from ..._numerics.arrays import Array, pytree, static, with_member_axis
-from ..._numerics.compiler import cache_sized, stored
-from ..._numerics.guards import TINY
+from ..._numerics import chebyshev, chi
+from ..._runtime import devices
+from ..._runtime.arrays import TINY, Array, pytree, static, with_member_axis
+from ..._runtime.compiler import cache_sized, stored
 from . import mixture_search
 from .nonsimilar import NEAR_OFFSETS
 

@@ -12,7 +12,8 @@ from oracles import REFERENCE
 
 import ivjax as iv
 from ivjax._cli import main
-from ivjax._data import jackknife, projections, sample, wide
+from ivjax._data.forms import jackknife, wide
+from ivjax._data.samples import projections, sample
 from ivjax._inference.presentation import many_instruments
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjax.SizeWarning")

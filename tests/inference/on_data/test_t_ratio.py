@@ -7,7 +7,7 @@ from oracles import assert_rate, assert_within_errors, error_of, power_of, rando
 from scipy import optimize, stats
 
 import ivjax as iv
-from ivjax._procedures import tf_curve
+from ivjax._procedures.families import tf_curve
 
 
 def arrays(seed, strength, rho, k=1, n=500):

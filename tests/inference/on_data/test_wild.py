@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ivjax as iv
-from ivjax._data import absorb
+from ivjax._data.samples import absorb
 from ivjax._inference.on_data import wild
 from ivjax._inference.on_data.procedure import Request
 from ivjax._inference.on_data.resampling import least_p_value

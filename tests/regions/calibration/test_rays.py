@@ -5,12 +5,13 @@ from baselines import su_programme
 from scipy import special, stats
 
 import ivjax as iv
-from ivjax._numerics import host_random, quadrature
-from ivjax._procedures import gaussian_scores
+from ivjax._numerics import quadrature
+from ivjax._procedures.weighting import gaussian_scores
 from ivjax._regions.calibration import directions, exponents, ray_response, ray_solver
 from ivjax._regions.calibration.conditional_tests import Turn, fitted_directions
 from ivjax._regions.calibration.exponents import Exponents, Quadratics
 from ivjax._regions.calibration.ray_conditions import Level
+from ivjax._runtime import host_random
 
 pytestmark = pytest.mark.usefixtures("x64")
 

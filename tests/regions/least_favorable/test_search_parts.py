@@ -9,8 +9,9 @@ from scipy.interpolate import CubicSpline
 
 from ivjax._model import strength
 from ivjax._model.profiles import Profile
-from ivjax._numerics import chebyshev, jax_settings, roots
+from ivjax._numerics import chebyshev, roots
 from ivjax._regions.least_favorable import mixture_search
+from ivjax._runtime import jax_settings
 
 
 @pytest.mark.parametrize(("k", "t"), [(1, 0.0), (5, 30.0), (400, 3.0)])

@@ -1,0 +1,1 @@
+"""Reduced forms and their covariances: all that inference keeps of a sample."""

@@ -1,0 +1,1 @@
+"""A user's files and tables, and their columns as numbers, labels or periods."""

@@ -1,0 +1,1 @@
+"""The rows in use, their fixed effects, and the projections on their columns."""

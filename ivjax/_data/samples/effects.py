@@ -1,0 +1,110 @@
+"""One fixed effect, with any slopes of its own, and the rows that effects fit exactly."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ..inputs.labels import renumbered
+from .collinearity import ROUNDING_TOLERANCE, SPREAD_TOLERANCE
+
+
+@dataclass(frozen=True)
+class Effect:
+    """For each group of rows, an intercept and a slope on each of some variables."""
+
+    codes: np.ndarray
+    slopes: tuple[np.ndarray, ...] = ()
+    intercepts: bool = True
+
+    @property
+    def levels(self) -> int:
+        return int(self.codes.max()) + 1
+
+    @property
+    def terms(self) -> int:
+        """The number of coefficients for each group."""
+        return self.intercepts + len(self.slopes)
+
+    @property
+    def size(self) -> int:
+        """The number of its coefficients."""
+        return self.levels * self.terms
+
+    def on(self, rows: np.ndarray) -> Effect:
+        """The same effect on some of the rows, with its groups numbered afresh."""
+        return Effect(renumbered(self.codes[rows]), tuple(slope[rows] for slope in self.slopes), self.intercepts)
+
+    def orthonormal_terms(self, weights: np.ndarray) -> list[np.ndarray]:
+        """The weighted terms, made orthonormal within each group by Gram and Schmidt's method.
+
+        A term is zero in a group where those before it explain it, as when a slope's variable is constant there.
+        """
+        codes, root = self.codes, np.sqrt(weights)
+
+        def lengths(column: np.ndarray) -> np.ndarray:
+            return np.sqrt(np.bincount(codes, column * column))
+
+        def residual(column: np.ndarray, units: list[np.ndarray]) -> np.ndarray:
+            for unit in units:
+                column = column - unit * np.bincount(codes, unit * column)[codes]
+            return column
+
+        basis = [root / lengths(root)[codes]] if self.intercepts else []
+        for slope in self.slopes:
+            column = root * slope / (np.abs(slope).max() or 1.0)
+            centred = residual(column, basis[: self.intercepts])
+            left = residual(centred, basis)
+            if len(basis) > self.intercepts:
+                left = residual(left, basis)  # A second pass restores the orthogonality that cancellation costs.
+            length = lengths(left)
+            varies = length > SPREAD_TOLERANCE * lengths(centred) + ROUNDING_TOLERANCE * lengths(column)
+            basis.append(left * np.divide(1, length, out=np.zeros(len(length)), where=varies)[codes])
+        return basis
+
+    def _ranks(self) -> np.ndarray:
+        """The number of independent terms in each group."""
+        squares = np.sum(np.square(self.orthonormal_terms(np.ones(len(self.codes)))), axis=0)
+        return np.round(np.bincount(self.codes, squares))
+
+    def rank(self) -> int:
+        return int(self._ranks().sum()) if self.slopes else self.levels
+
+    def basis(self, weights: np.ndarray) -> scipy.sparse.csr_array:
+        """Orthonormal columns that span the weighted dummies and their products with the slopes' variables."""
+        terms, count = self.orthonormal_terms(weights), self.terms
+        if not self.slopes:
+            return scipy.sparse.csr_array((terms[0], self.codes, np.arange(len(self.codes) + 1)))
+        entries = np.column_stack(terms).ravel()
+        columns = (count * self.codes[:, None] + np.arange(count)).ravel()
+        present = np.bincount(columns, entries * entries) > 0
+        matrix = scipy.sparse.csr_array((entries, columns, np.arange(0, len(entries) + 1, count)))
+        return matrix if present.all() else matrix[:, present]
+
+    def saturated(self, repeats: np.ndarray | None) -> np.ndarray:
+        """The rows of groups that have as many coefficients as observations. `repeats` are frequency weights."""
+        sizes = np.bincount(self.codes, repeats)
+        small = (sizes <= self.terms)[self.codes]
+        if self.slopes and small.any():
+            few = self.on(small)
+            small[small] = sizes[self.codes[small]] <= few._ranks()[few.codes]
+        return small
+
+
+def singleton_rows(effects: Sequence[Effect], repeats: np.ndarray | None) -> np.ndarray:
+    """The rows that are alone in a group, or come to be once the others of their kind are gone (Correia 2015).
+
+    With slopes, a group with no more rows than coefficients is fitted as exactly, and counts too.
+    """
+    found = np.zeros(len(effects[0].codes), dtype=bool)
+    remaining = np.arange(len(found))
+    while (alone := np.any([effect.saturated(repeats) for effect in effects], axis=0)).any():
+        found[remaining[alone]] = True
+        if alone.all():
+            break
+        remaining, effects = remaining[~alone], [effect.on(~alone) for effect in effects]
+        repeats = None if repeats is None else repeats[~alone]
+    return found

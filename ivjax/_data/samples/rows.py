@@ -1,0 +1,212 @@
+"""Which of the user's rows are used, with their weights and groups."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..._numerics import checks
+from ..inputs import labels
+from ..inputs.columns import Column, describe_row
+from ..inputs.labels import Grouping
+from ..inputs.periods import in_time_order
+from .effects import Effect, singleton_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+NamedArrays = Sequence[tuple[str, np.ndarray]]
+_Values = TypeVar("_Values", bound="np.ndarray | pd.Series")
+
+
+class Roles(NamedTuple):
+    """The names of the columns that weight and group the rows."""
+
+    absorb: tuple[str, ...]
+    clusters: tuple[str, ...]
+    time: str | None
+    weights: str | None
+    weight_type: str | None
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The columns that weight and group the rows."""
+
+    effects: Sequence[Grouping]
+    clusters: Sequence[Grouping]
+    time: Column | None
+    weights: Column | None
+    weight_type: str
+    singletons: str
+
+    @property
+    def label_columns(self) -> list[Column]:
+        parts = [part for grouping in (*self.effects, *self.clusters) for part in grouping.parts]
+        return parts if self.time is None else [*parts, self.time]
+
+    @property
+    def slopes(self) -> list[Column]:
+        return [slope for effect in self.effects for slope in effect.slopes]
+
+    @property
+    def columns(self) -> list[Column]:
+        return [*self.label_columns, *self.slopes, *([] if self.weights is None else [self.weights])]
+
+    def checked_roles(self) -> Roles:
+        weight_type = checks.choice("weight_type", self.weight_type, ("analytic", "frequency"))
+        if weight_type == "frequency" and self.weights is None:
+            raise ValueError("weight_type='frequency' needs weights; pass weights= with each row's count")
+        if self.effects and not any(effect.intercepts for effect in self.effects):
+            name = self.effects[0].name
+            raise ValueError(
+                f"the fixed effects have slopes but no intercept; write {name.replace('[[', '[').replace(']]', ']')}, "
+                "which has both, or add another effect"
+            )
+        effects, clusters = (tuple(grouping.name for grouping in given) for given in (self.effects, self.clusters))
+        if len(clusters) > 2:
+            raise ValueError(f"clusters has {len(clusters)} columns; pass one, or two for two-way clustering")
+        time, weights = (None if column is None else column.name for column in (self.time, self.weights))
+        return Roles(effects, clusters, time, weights, None if weights is None else weight_type)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows in use, with their weights and groups. Groups are numbered from 0 without gaps."""
+
+    used: np.ndarray  # a mask over the user's rows
+    index: pd.Index | None  # the user's row labels
+    weights: np.ndarray | None  # positive: counts, or else with mean 1
+    clusters: tuple[np.ndarray, ...]
+    periods: np.ndarray | None  # in order of time
+    effects: tuple[Effect, ...]
+    kept_singletons: int
+    roles: Roles
+    dropped_by_cause: dict[str, int]
+    warnings: tuple[str, ...]
+
+    @property
+    def frequency(self) -> bool:
+        return self.roles.weight_type == "frequency"
+
+    @property
+    def n(self) -> int:
+        """The number of observations that the rows stand for."""
+        return int(self.weights.sum() if self.frequency and self.weights is not None else np.count_nonzero(self.used))
+
+    def take(self, values: _Values) -> _Values:
+        return values[self.used] if self.dropped_by_cause else values  # type: ignore[return-value]
+
+    def describe(self, position: int) -> str:
+        return describe_row(self.index, int(np.flatnonzero(self.used)[position]))
+
+
+def describe_dropped(dropped_by_cause: dict[str, int]) -> str:
+    """A parenthesis for error messages, empty if no row was dropped."""
+    causes = ", ".join(f"{count} for {cause}" for cause, count in dropped_by_cause.items())
+    return f" (dropped: {causes})" if causes else ""
+
+
+def _checked_weights(column: Column, frequency: bool) -> np.ndarray:
+    weights = column.numbers()
+    rules = [((weights < 0) | np.isinf(weights), "weights must be finite and not negative")]
+    if frequency:
+        remedy = "frequency weights are counts, so pass whole numbers or weight_type='analytic'"
+        rules.append(((weights > np.floor(weights)) | (weights > 2**53), remedy))
+    for invalid, remedy in rules:
+        if invalid.any():
+            position = int(np.argmax(invalid))
+            raise ValueError(
+                f"weights: column {column.name!r} is {weights[position]:.10g} in "
+                f"{describe_row(column.index, position)}; {remedy}"
+            )
+    return weights
+
+
+def _complete(causes: NamedArrays) -> tuple[np.ndarray, dict[str, int]]:
+    """The rows that no cause removes. Each of the others counts once, under the first cause found."""
+    used = np.ones(len(causes[0][1]), dtype=bool)
+    dropped: dict[str, int] = {}
+    for cause, mask in causes:
+        if count := int(np.count_nonzero(mask & used)):
+            dropped[cause] = dropped.get(cause, 0) + count
+            used &= ~mask
+    if not used.any():
+        raise ValueError(f"the data have no usable rows{describe_dropped(dropped)}; supply complete rows")
+    return used, dropped
+
+
+def _checked_slope(column: Column, used: np.ndarray) -> np.ndarray:
+    values = column.numbers()
+    if (infinite := np.isinf(values) & used).any():
+        position = int(np.argmax(infinite))
+        raise ValueError(
+            f"the slopes' variable {column.name!r} is {values[position]} in {describe_row(column.index, position)}; "
+            "every value must be finite, so correct or remove that row"
+        )
+    return values[used]
+
+
+def _effect(grouping: Grouping, codes: list[np.ndarray], used: np.ndarray) -> Effect:
+    groups = labels.renumbered(reduce(labels.crossed, [each[used] for each in codes]))
+    return Effect(groups, tuple(_checked_slope(column, used) for column in grouping.slopes), grouping.intercepts)
+
+
+def select_rows(
+    missing: NamedArrays, index: pd.Index | None, structure: Structure, categories: Sequence[Column] = ()
+) -> Rows:
+    """Drop rows with a missing value or zero weight, then singletons. `categories` are the formula's labels."""
+    roles = structure.checked_roles()
+    drops_singletons = checks.choice("singletons", structure.singletons, ("drop", "keep")) == "drop"
+    columns = {id(column): column for column in (*categories, *structure.label_columns)}
+    factors = {key: column.factorize() for key, column in columns.items()}
+    causes = [(f"missing {name}", mask) for name, mask in missing]
+    causes += [(f"missing {columns[key].name}", codes < 0) for key, (codes, _) in factors.items()]
+    causes += [(f"missing {column.name}", np.isnan(column.numbers())) for column in structure.slopes]
+    weights = None
+    if structure.weights is not None:
+        weights = _checked_weights(structure.weights, roles.weight_type == "frequency")
+        causes += [(f"missing {roles.weights}", np.isnan(weights)), ("zero weight", weights == 0)]
+    used, dropped = _complete(causes)
+    # Before singletons go, since a slip in a label makes one.
+    spellings = [
+        text
+        for key, (codes, levels) in factors.items()
+        for text in labels.similar_spellings(columns[key].name, codes[used], levels)
+    ]
+
+    effects = [_effect(each, [factors[id(part)][0] for part in each.parts], used) for each in structure.effects]
+    repeats = weights[used] if weights is not None and roles.weight_type == "frequency" else None
+    alone = singleton_rows(effects, repeats) if effects else np.zeros(0, dtype=bool)
+    if effects and alone.all():
+        raise ValueError(
+            f"too few rows{describe_dropped(dropped)}: the fixed effects ({', '.join(roles.absorb)}) fit every row "
+            "exactly, as all are singletons; absorb fewer or coarser effects"
+        )
+    if drops_singletons and alone.any():
+        dropped["singletons"] = int(np.count_nonzero(alone))
+        used[used] = ~alone
+        effects = [effect.on(~alone) for effect in effects]
+
+    if weights is not None:
+        weights = weights[used] / (1 if roles.weight_type == "frequency" else weights[used].mean())
+    factors = {key: (codes[used], levels) for key, (codes, levels) in factors.items()}
+    # The bootstrap deals its signs to the clusters in turn.
+    clusters = [[labels.in_label_order(*factors[id(part)]) for part in each.parts] for each in structure.clusters]
+    time = structure.time
+    return Rows(
+        used=used,
+        index=index,
+        weights=weights,
+        clusters=tuple(labels.renumbered(reduce(labels.crossed, parts)) for parts in clusters),
+        periods=None if time is None else labels.renumbered(in_time_order(time, *factors[id(time)])),
+        effects=tuple(effects),
+        kept_singletons=0 if drops_singletons else int(np.count_nonzero(alone)),
+        roles=roles,
+        dropped_by_cause=dropped,
+        warnings=tuple(dict.fromkeys(spellings)),
+    )

@@ -1,0 +1,173 @@
+"""The estimation sample: validated columns on the rows that can be used."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from ..._numerics import checks
+from ..inputs import labels
+from ..inputs.columns import Column, check_same_rows, single_column, split_columns
+from .rows import NamedArrays, Rows, Structure, select_rows
+
+# A fit is wide from this many instruments; or from the second number of sparse ones, if their entries would be many.
+_WIDE_INSTRUMENTS, _WIDE_DUMMIES, _WIDE_ENTRIES = 201, 20, 10**7
+
+
+def is_wide(rows: int, instruments: int, sparse: bool = True) -> bool:
+    is_long = sparse and instruments >= _WIDE_DUMMIES and rows * instruments > _WIDE_ENTRIES
+    return instruments >= _WIDE_INSTRUMENTS or is_long
+
+
+class SparseColumns(NamedTuple):
+    names: tuple[str, ...]
+    matrix: scipy.sparse.csr_array
+    written: tuple[str, ...] = ()  # These and the dense columns, in the formula's order.
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Finite data, with columns in the order controls, instruments, endogenous regressors, outcome."""
+
+    values: np.ndarray  # has no column for the intercept
+    controls: tuple[str, ...]
+    instruments: tuple[str, ...]
+    endogenous: tuple[str, ...]
+    outcome: str
+    intercept: bool
+    rows: Rows
+    sparse: SparseColumns | None = None  # further instruments, which `values` does not hold
+    meant: str | None = None  # the right formula, if this one takes terms made from a regressor as exogenous
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.controls, *self.instruments, *self.endogenous, self.outcome)
+
+    @property
+    def all_instruments(self) -> tuple[str, ...]:
+        return self.instruments + (self.sparse.names if self.sparse else ())
+
+    def dense(self) -> Sample:
+        """The same sample, with every instrument among its `values`, in the formula's order."""
+        if self.sparse is None:
+            return self
+        names, written = self.all_instruments, {name: place for place, name in enumerate(self.sparse.written)}
+        order = sorted(range(len(names)), key=lambda place: written.get(names[place], -1))
+        controls, instruments, responses = np.split(
+            self.values.T, np.cumsum([len(self.controls), len(self.instruments)])
+        )
+        columns = [*instruments, *self.sparse.matrix.T.toarray()]
+        values = np.array([*controls, *(columns[place] for place in order), *responses]).T
+        return replace(self, values=values, instruments=tuple(names[place] for place in order), sparse=None)
+
+
+def _not_finite(name: str, value: float, row: str) -> ValueError:
+    return ValueError(
+        f"{name!r} is {value} in {row}; every value must be finite, so correct or remove that row, or change the "
+        "transform that produced it"
+    )
+
+
+def assemble(
+    outcome: tuple[str, np.ndarray],
+    endogenous: NamedArrays,
+    instruments: NamedArrays,
+    controls: NamedArrays,
+    intercept: bool,
+    rows: Rows,
+    sparse: SparseColumns | None = None,
+) -> Sample:
+    """Copy columns, already cut to the rows in use, into a sample."""
+    columns = [*controls, *instruments, *endogenous, outcome]
+    values = np.array([column for _, column in columns], dtype=float).T
+    if not np.isfinite(values).all():
+        place, position = np.argwhere(~np.isfinite(values.T))[0]
+        raise _not_finite(columns[place][0], values[position, place], rows.describe(position))
+    if sparse is not None and not np.isfinite(sparse.matrix.data).all():
+        entries = sparse.matrix.tocoo()
+        first = int(np.argmin(np.isfinite(entries.data)))
+        raise _not_finite(sparse.names[entries.col[first]], entries.data[first], rows.describe(entries.row[first]))
+    return Sample(
+        values=values,
+        controls=tuple(name for name, _ in controls),
+        instruments=tuple(name for name, _ in instruments),
+        endogenous=tuple(name for name, _ in endogenous),
+        outcome=outcome[0],
+        intercept=intercept,
+        rows=rows,
+        sparse=sparse,
+    )
+
+
+def _with_distinct_names(groups: list[list[Column]]) -> list[list[tuple[str, np.ndarray]]]:
+    # A Series keeps its name through arithmetic, so z and z**2 often arrive under one name.
+    seen: Counter[str] = Counter()
+
+    def distinct(name: str) -> str:
+        seen[name] += 1
+        return name if seen[name] == 1 else f"{name} ({seen[name]})"
+
+    return [[(distinct(column.name), column.numbers()) for column in group] for group in groups]
+
+
+def sample_from_arrays(
+    y: Any,
+    endog: Any,
+    instruments: Any,
+    controls: Any = None,
+    intercept: bool = True,
+    *,
+    clusters: Any = None,
+    weights: Any = None,
+    absorb: Any = None,
+    time: Any = None,
+    weight_type: str = "analytic",
+    singletons: str = "drop",
+) -> Sample:
+    """Validate arrays, lists, Series or frames, whose rows are matched by position."""
+    intercept = checks.truth("intercept", intercept)
+    matrix = None
+    if hasattr(instruments, "tocsr"):  # One of SciPy's sparse matrices.
+        if instruments.ndim == 2 and is_wide(*instruments.shape):
+            matrix = scipy.sparse.csr_array(instruments, dtype=float, copy=True)
+        else:
+            instruments = instruments.toarray()
+    groups = [
+        [single_column(y, "y")],
+        split_columns(endog, "endog", "x"),
+        [] if controls is None else split_columns(controls, "controls", "w"),
+        split_columns(instruments, "instruments", "z") if matrix is None else [],
+    ]
+    for argument, group in (("endog", groups[1]), ("instruments", groups[3])):
+        if not group and (matrix is None or argument == "endog"):
+            raise ValueError(f"{argument} has no columns; pass at least one")
+    variables = [column for group in groups for column in group]
+    length = len(variables[0].values)
+    structure = Structure(
+        labels.groupings(absorb, "absorb", length),
+        labels.groupings(clusters, "clusters", length),
+        None if time is None else single_column(time, "time"),
+        None if weights is None else single_column(weights, "weights"),
+        weight_type,
+        singletons,
+    )
+    check_same_rows([*variables, *structure.columns])
+
+    numbers = _with_distinct_names(groups)
+    missing = [(name, np.isnan(values)) for group in numbers for name, values in group]
+    if matrix is not None:
+        gaps = Column("instruments", abs(matrix).sum(axis=1))
+        check_same_rows([variables[0], gaps])
+        missing.append((gaps.name, np.isnan(gaps.values)))
+    rows = select_rows(missing, variables[0].index, structure)
+    (outcome,), endogenous, included, excluded = (
+        [(name, rows.take(values)) for name, values in group] for group in numbers
+    )
+    sparse = None
+    if matrix is not None:
+        sparse = SparseColumns(tuple(f"z{place + 1}" for place in range(matrix.shape[1])), matrix[rows.used])
+    return assemble(outcome, endogenous, excluded, included, bool(intercept), rows, sparse)

@@ -1,0 +1,1 @@
+"""Bounds on the power of nonsimilar tests, from least favourable distributions."""

@@ -1,0 +1,1 @@
+"""Searches among weights: for the least regret, for a gain over a given test, or by gradient."""

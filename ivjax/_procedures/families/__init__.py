@@ -1,0 +1,1 @@
+"""One file for each family of tests, and for the distributions that they need."""

@@ -1,0 +1,252 @@
+"""A similar test from any statistic."""
+
+import contextlib
+import dataclasses
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._model.setting import Setting
+from ..._numerics import checks
+from ..._numerics.dof import AnyDof
+from ..._regions.any_shape.rules import AnyShapeRule
+from ..._regions.calibration.calibrated import MAX_K, CalibratedRule
+from ..._regions.interfaces import OfS, Score, Statistic
+from ..._regions.rules import InvariantRule, VectorRule
+from ..._runtime import devices, jax_settings
+from ..._runtime.arrays import Array, pytree
+from ..._runtime.frozen import FrozenFunction
+from ..base import Limit, Test, checked_name
+
+# A statistic of vectors is recorded at once for each k in turn, until the recordings hold this many operations. Only
+# one that loops over k in Python, or reads a long table, gets that far, in some seconds.
+_MOST_RECORDED = 20_000
+
+
+@pytree
+class _Statistic(Statistic):
+    k: AnyDof
+    function: Any  # A `FrozenFunction` of three numbers.
+
+    def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        arguments, elementwise = jnp.broadcast_arrays(q_s, z * tau, tau * tau), self.function.__call__
+        for _ in range(arguments[0].ndim):
+            elementwise = jax.vmap(elementwise)
+        return elementwise(*arguments)
+
+
+class _Rule(AnyShapeRule):
+    tentative = True
+
+
+@pytree
+class _Score(Score):
+    function: Any  # A `FrozenFunction` of two vectors.
+
+    may_tie = True
+
+    def given(self, t: Array) -> tuple[OfS, Array]:
+        return jax.vmap(lambda s: self.function(s, t[:, 0])), jnp.zeros((), t.dtype)
+
+
+def _at_point(function: Any, point: tuple[Array, ...]) -> Array:
+    return function(*point)
+
+
+def _checked_params(params: Any) -> tuple[list[np.ndarray], Any]:
+    """Copies of the numbers, and the structure that holds them."""
+    try:
+        leaves, structure = jax.tree.flatten(params)
+    except (TypeError, ValueError):  # Keys that cannot be sorted.
+        leaves, structure = [params], None
+    for leaf in leaves:
+        checks.untraced("params", leaf)
+        if np.asarray(leaf).dtype.kind not in "biuf":
+            raise TypeError(f"params holds {reprlib.repr(leaf)}; pass numbers or arrays, alone or in tuples or dicts")
+        if np.isnan(np.asarray(leaf, float)).any() or np.ma.is_masked(leaf):
+            raise ValueError("params holds nan or a masked entry; every parameter must be a number")
+    return [np.array(leaf) for leaf in leaves], jax.tree.unflatten(structure, range(len(leaves)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _UsersFunction:
+    """The statistic, in the form that `FrozenFunction` records. It pickles if the statistic does."""
+
+    statistic: Callable[..., Array]
+    places: Any  # `params`, with each number's place in its stead.
+    vectors: bool
+
+    def call(self, parameters: list[Array], *arguments: Array) -> Array:
+        params = [] if self.places is None else [jax.tree.map(parameters.__getitem__, self.places)]
+        return jnp.asarray(self.statistic(*arguments, *params))
+
+    def __call__(self, parameters: list[Array], *arguments: Array) -> Array:
+        if self.vectors:
+            return self.call(parameters, *arguments)
+        return self.call(parameters, *(number[None] for number in arguments))[0]  # It was written for arrays.
+
+    def describe(self, k: int) -> str:
+        arguments = f"two k-vectors (s, t) with k={k}" if self.vectors else "three arrays (q_s, q_st, q_t)"
+        return arguments + " and then one argument that holds all of params" * (self.places is not None)
+
+    def frozen(self, parameters: list[np.ndarray], k: int = 0) -> FrozenFunction:
+        """Whole numbers are taken as floats if the statistic allows, so that 1 and 1.5 share a program."""
+        as_floats = [leaf if leaf.dtype.kind == "b" else leaf.astype(float) for leaf in parameters]
+        with contextlib.suppress(TypeError):
+            return self._frozen(as_floats, k)
+        return self._frozen(parameters, k)
+
+    def _frozen(self, parameters: list[np.ndarray], k: int) -> FrozenFunction:
+        trial = [np.ones(k)] * 2 if self.vectors else [np.ones((5, 4, 3))] * 3
+        with jax_settings.standard(devices.host()[0]):
+            try:
+                result = jax.eval_shape(lambda *inputs: self.call(*inputs), parameters, *trial)
+            except (TypeError, ValueError, IndexError) as error:
+                raise TypeError(
+                    f"statistic must be a function of {self.describe(k)} written in jax.numpy, with jnp.where in place "
+                    f"of if; calling it gave: {str(error).splitlines()[0]}"
+                ) from error
+        wanted = () if self.vectors else trial[0].shape
+        if result.shape != wanted or result.dtype.kind not in "fiu":
+            extra = result.shape[len(wanted) :] if result.shape[: len(wanted)] == wanted else result.shape
+            raise ValueError(
+                f"statistic returned {result.dtype} of shape {extra} for {self.describe(k)}; it must return one real "
+                f"number {'for each pair' if self.vectors else 'per element'}"
+            )
+        return FrozenFunction(self, parameters, [(k,)] * 2 if self.vectors else [()] * 3)
+
+
+def _probe(function: FrozenFunction, points: dict[str, np.ndarray]) -> np.ndarray:
+    """The values at some points, by which a checkpoint knows the statistic under any version of JAX."""
+    rows = tuple(points.values())
+    values = devices.map_rows(_at_point, function, rows, batch=len(rows[0]), width=len(rows[0]), devices=devices.host())
+    if (bad := np.isnan(values)).any():
+        where = ", ".join(f"{name}={np.round(value[bad][0], 4)}" for name, value in points.items())
+        raise ValueError(f"statistic gives NaN at {where}; it must be defined for every possible value of them")
+    return values
+
+
+class Conditional(Test):
+    """A similar test from a statistic of your own, which rejects when that exceeds its null quantile given T.
+
+    Given T, the null distribution of S does not depend on the instruments' strength, so the test has the right size
+    however weak they are. `Design` defines S and T. The test works in `power`, `Fit.test` and `Fit.confidence_set`, and
+    unless it takes vectors, in `critical_value` and `p_value`.
+
+    `params` and every variable that the statistic reads are read once, when the test is made. The test then stays the
+    same in every method, checkpoint and process. Beyond ivjax's reach are a variable inside a `jax.jit` of your own
+    that JAX has traced before, and whatever a callback does.
+
+    Args:
+        statistic: A function written in `jax.numpy`, with `jnp.where` in place of `if`. By default it is
+            `statistic(q_s, q_st, q_t)`, which works elementwise on arrays of S'S, S'T and T'T. Its rejection region may
+            have any shape. Power comes by quadrature, or by qmc if the statistic jumps or oscillates too much for that.
+        name: The test's name in results. The default is "Conditional".
+        vectors: If true, the function is `statistic(s, t)`, and gives one number from the two k-vectors. That works
+            under any covariance, and the critical values are simulated.
+        params: If given, it is passed to the statistic as a last argument. It is a number or an array, or tuples, lists
+            and dicts of them. Use it for a sweep, since other values of the same shapes compile nothing. Nor does the
+            same computation in another function.
+
+    Raises:
+        TypeError: If `statistic` is not a function of that form that JAX can run, or `params` holds anything but
+            numbers.
+        ValueError: If it does not give one real number for each input, or gives NaN, or `params` holds NaN. A statistic
+            of vectors is checked when the test is first used.
+
+    References:
+        Moreira (2003), for conditioning on T; Andrews, Moreira and Stock (2004), section 3.
+
+    Example:
+        >>> import ivjax as iv
+        >>> def blend(q_s, q_st, q_t, share):
+        ...     return (1 - share) * q_s + share * q_st**2 / q_t
+        >>> tests = [iv.Conditional(blend, params=share) for share in (0, 0.5, 1)]  # From AR to LM.
+        >>> [round(float(iv.p_value(test, k=5, q_s=12, q_st=9, q_t=20)), 3) for test in tests]
+        [0.035, 0.025, 0.044]
+    """
+
+    def __init__(
+        self, statistic: Callable[..., Array], name: str | None = None, *, vectors: bool = False, params: Any = None
+    ) -> None:
+        if not callable(statistic):
+            raise TypeError(
+                f"statistic={statistic!r}; pass a function of (q_s, q_st, q_t), or of (s, t) with vectors=True"
+            )
+        vectors = checks.truth("vectors", vectors)
+        self.name = checked_name(name, "Conditional")
+        self._parameters, places = _checked_params(params)
+        self._function = _UsersFunction(statistic, places, bool(vectors))
+        self._by_k: dict[int, FrozenFunction | None] = {}  # None where it does not run.
+        if vectors:
+            self._record_each_k()
+        else:
+            self._of_q = self._function.frozen(self._parameters)
+            q_s, cosine, q_t = np.meshgrid([0.1, 3.0, 9.0, 40.0], [-0.9, -0.2, 0.3, 0.8, 0.99], [0.2, 6.0, 400.0])
+            points = {"q_s": q_s.ravel(), "q_st": (cosine * np.sqrt(q_s * q_t)).ravel(), "q_t": q_t.ravel()}
+            self._values_of_q = _probe(self._of_q, points).reshape(q_s.shape)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_parameters" in state:
+            vars(self).update(state)
+        else:  # An early release pickled the function and no recording of it.
+            Conditional.__init__(self, state["_function"]._function, state["name"], vectors=state["_vectors"])
+
+    def _record_each_k(self) -> None:
+        """k is not known yet, and a variable may matter at one k only."""
+        recorded = 0
+        for k in range(1, MAX_K + 1):
+            self._by_k[k] = None
+            with contextlib.suppress(Exception):  # Whatever is wrong with it is reported for the k that is used.
+                self._by_k[k] = frozen = self._function.frozen(self._parameters, k)
+                recorded += frozen.size
+            if recorded > _MOST_RECORDED:
+                return
+
+    def _of_vectors(self, k: int) -> FrozenFunction:
+        if (frozen := self._by_k.get(k)) is None:
+            witnesses = [each for each in self._by_k.values() if each is not None]
+            frozen = self._function.frozen(self._parameters, k)
+            if k in self._by_k or not all(each.is_current() for each in witnesses[-1:]):
+                raise ValueError(
+                    f"a variable that the {self.name} statistic reads has changed since the test was made, so it "
+                    f"cannot be read for k={k}; pass that variable as params=, or make a new Conditional"
+                )
+            self._by_k[k] = frozen
+        return frozen
+
+    def _values_of_vectors(self, k: int, sign: int = 1) -> np.ndarray:
+        s, t = np.sin(np.arange(1, 32 * k + 1) ** 2).reshape(2, 16, k) * 3 * sign
+        values = _probe(self._of_vectors(k), {"s": s, "t": np.repeat(t[:2], 8, axis=0)})
+        if not np.ptp(values.reshape(2, 8), axis=1).any():
+            raise ValueError("statistic does not vary with s, its first argument, so it defines no test")
+        return values
+
+    def _limit(self, setting: Setting) -> Limit:
+        """From one infinity to the other, S and T both change sign."""
+        if not self._function.vectors:
+            return Limit.REGULAR
+        is_even = np.allclose(self._values_of_vectors(setting.k), self._values_of_vectors(setting.k, -1))
+        return Limit.REGULAR if is_even else Limit.NONE
+
+    def _invariant_rule(self, setting: Setting) -> InvariantRule | None:
+        if self._function.vectors:
+            return None
+        return _Rule(_Statistic(setting.k, self._of_q))
+
+    def _vector_rule(self, setting: Setting) -> VectorRule | None:
+        if not self._function.vectors or setting.p > 1:
+            return None
+        self._values_of_vectors(setting.k)
+        return CalibratedRule(setting, _Score(self._of_vectors(setting.k)))
+
+    def _identity(self, setting: Setting) -> object:
+        values = self._values_of_vectors(setting.k) if self._function.vectors else self._values_of_q
+        return self.name, values.astype(np.float32), self._parameters
+
+    def _users_code(self, setting: Setting) -> FrozenFunction:
+        return self._of_vectors(setting.k) if self._function.vectors else self._of_q

@@ -1,0 +1,1 @@
+"""Weights over alternatives, and their weighted likelihood ratios."""

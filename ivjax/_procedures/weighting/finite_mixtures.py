@@ -1,0 +1,113 @@
+"""Weighted densities for any Sigma that are finite sums: over points, or over values of beta with a Gaussian mu.
+
+For a fixed direction a, a Gaussian prior on mu, or maximising over mu, gives a log density that is a
+quadratic in S once T is known. A weight is a sum of their exponentials.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._regions.calibration.exponents import Exponents, LocalScore, Quadratics
+from ..._regions.interfaces import OfS, QuadraticScore
+from ..._runtime.arrays import Array, logsumexp, namespace, pytree, solve_lower
+
+
+class Factors(NamedTuple):
+    """Each node's log density of (S, T), over phi(S), is |on_s S + on_t T|^2 / 2 - T'T / 2 + log_mass."""
+
+    on_s: Array
+    on_t: Array
+    log_mass: Array
+
+    def at(self, t: Array) -> Quadratics:
+        xp, from_t = namespace(self.on_s, t), self.on_t @ t
+        constant = (xp.sum(from_t * from_t, axis=1) - t @ t) / 2 + self.log_mass
+        return Quadratics(self.on_s.mT @ self.on_s, xp.sum(self.on_s * from_t[..., None], axis=1), constant)
+
+    def log_density(self, t: np.ndarray, s: np.ndarray | None) -> np.ndarray:
+        """At one point, but for a constant; S is zero unless given."""
+        return np.sum((self.on_t @ t + (0 if s is None else self.on_s @ s)) ** 2, axis=1) / 2 + self.log_mass
+
+    def weighted(self, log_weights: Array) -> "Factors":
+        return self._replace(log_mass=self.log_mass + log_weights)
+
+    def near(self, centre: np.ndarray, base: float, peak: bool = False) -> LocalScore:
+        drift = np.sum(self.on_t * (self.on_t @ centre)[..., None], axis=1) - centre
+        return LocalScore(centre, self.weighted(-base).at(centre), drift, self.on_s, self.on_t, peak)
+
+
+def integrate_mu(loadings: Array, precision: Array | None, maximise: bool = False) -> Factors:
+    """For (S, T) = loadings mu + noise, with mu ~ N(0, I / precision), or else flat or maximised out."""
+    xp, k = namespace(loadings), loadings.shape[-1]
+    information = loadings.mT @ loadings
+    if precision is not None:
+        information = information + precision[:, None, None] * xp.eye(k, dtype=loadings.dtype)
+    lower = xp.linalg.cholesky(information)
+    whitened = solve_lower(lower, loadings.mT)
+    log_mass = -xp.sum(xp.log(xp.diagonal(lower, axis1=1, axis2=2)), axis=1) * (not maximise)
+    return Factors(
+        whitened[..., :k], whitened[..., k:], log_mass + (0 if precision is None else k / 2 * xp.log(precision))
+    )
+
+
+@pytree
+class PointMasses(QuadraticScore):
+    means: Array  # Of (S, T), one per row.
+    log_mass: Array
+
+    @property
+    def terms(self) -> int:
+        return self.log_mass.shape[-1]
+
+    @property
+    def local_size(self) -> int:
+        return self.means.size
+
+    def _nodes(self, t: Array) -> tuple[Quadratics, Array]:
+        of_s, of_t = self.means[:, : len(t)], self.means[:, len(t) :]
+        evidence = self.log_mass - ((t - of_t) ** 2).sum(axis=1) / 2
+        base = logsumexp(evidence)
+        return Quadratics(None, of_s, evidence - base - (of_s**2).sum(axis=1) / 2), base
+
+    def given(self, t: Array) -> tuple[OfS, Array]:
+        nodes, base = self._nodes(t[:, 0])
+        return Exponents(nodes, False), base
+
+    def exponents(self, t: Array) -> Exponents:
+        return Exponents(self._nodes(t)[0], False)
+
+    def mirrored(self) -> "PointMasses":
+        """With each mass shared between its point and the one whose S has the opposite mean."""
+        xp, signs = namespace(self.means), np.repeat([-1, 1], self.means.shape[1] // 2).astype(self.means.dtype)
+        return PointMasses(xp.vstack([self.means, self.means * signs]), xp.tile(self.log_mass - math.log(2), 2))
+
+    def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
+        return [LocalScore(t, self._nodes(t)[0], self.means[:, len(t) :] - t, None, None, False) for t in samples[:, 0]]
+
+
+@pytree
+class GaussianMixture(QuadraticScore):
+    loadings: Array  # Of a standard normal mu, one per value of beta.
+    log_mass: Array
+
+    @property
+    def terms(self) -> int:
+        return self.log_mass.shape[-1]
+
+    @property
+    def local_size(self) -> int:
+        return self.loadings.size
+
+    def _factors(self) -> Factors:
+        return integrate_mu(self.loadings, namespace(self.loadings).ones_like(self.log_mass)).weighted(self.log_mass)
+
+    def given(self, t: Array) -> tuple[OfS, Array]:
+        nodes = self._factors().at(t[:, 0])
+        base = logsumexp(nodes.constant)
+        return Exponents(nodes._replace(constant=nodes.constant - base), False), base
+
+    def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
+        factors = self._factors()
+        return [factors.near(t[0], logsumexp(factors.at(t[0]).constant)) for t in samples]

@@ -1,0 +1,174 @@
+"""The kinds of weight, and the statistic that each gives. Checkpoints and saved weights rest on their fields."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+from ..._model import coordinates
+from ..._model.setting import Setting
+from ..._regions.interfaces import Score, Statistic
+from ..._runtime.arrays import matrix_power
+from . import finite_mixtures, gaussian_scores, weighted_ratios
+from .line_ratio import LineRatio
+
+NULL_DISTANCE = 1e-6
+# A weight for the vectors S and T is padded to one of these sizes, so that many share a program. Padding is paid for
+# in every draw, so they are close together, and a larger weight, whose run dwarfs its compilation, is left as it is.
+_PADDED_SIZES = (1, 4, 10, 24, 56, 112, 224)
+
+
+def _padded(points: np.ndarray, log_mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same weight, with the last point's mass shared among copies of it."""
+    copies = np.ones(len(points), int)
+    copies[-1] += next((size - len(points) for size in _PADDED_SIZES if size >= len(points)), 0)
+    return np.repeat(points, copies, axis=0), np.repeat(log_mass - np.log(copies), copies)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Prior:
+    """The inside of a `Weight`. It supplies a statistic of Q, one of the vectors S and T, or both.
+
+    A kind of weight is a frozen dataclass that overrides `invariant`, `vector` or both. Its fields are its
+    fingerprint in a checkpoint and its content in a file, so those of a released kind keep their names and order.
+    """
+
+    mass: np.ndarray
+    symmetric: bool
+
+    label = "WAP"  # Names the weight's tests.
+    several_regressors = False  # Whether `vector` serves p > 1.
+
+    def invariant(self, setting: Setting) -> Statistic | None:
+        """The log of the weighted likelihood ratio as a function of Q, with one member. It must be convex in S."""
+        return None
+
+    def vector(self, setting: Setting) -> Score | None:
+        """The same as a function of S and T, for any Sigma."""
+        return None
+
+    @property
+    def has_vector_form(self) -> bool:
+        return type(self).vector is not Prior.vector
+
+    def off_null(self, distance: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+        """The arrays, and then the log masses, at the points that have mass and whose S has a mean.
+
+        Given T, a point on the null only adds a constant to the statistic, which can swamp the rest.
+        """
+        kept = (self.mass > 0) & (np.abs(distance) >= NULL_DISTANCE)
+        if not kept.any():
+            raise ValueError(
+                "the weight puts all its mass on the null, so it defines no test; add a point off the null"
+            )
+        return [array[kept] for array in arrays] + [np.log(self.mass[kept])]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Polar(Prior):
+    r2: np.ndarray
+    theta: np.ndarray
+
+    def invariant(self, setting: Setting) -> Statistic | None:
+        m, t = np.sqrt(self.r2) * [np.sin(self.theta), np.cos(self.theta)]
+        m, t, log_mass = self.off_null(m, m, t)
+        return weighted_ratios.PointRatio.of_weight(m, t, log_mass, setting.k, self.symmetric)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Matrices(Prior):
+    factors: np.ndarray
+
+    several_regressors = True
+
+    def vector(self, setting: Setting) -> Score | None:
+        if self.factors.shape[-1] != setting.p + 1:
+            raise ValueError(f"the weight is for p={self.factors.shape[-1] - 1} regressors, but here p={setting.p}")
+        factors, log_mass = self.off_null(np.linalg.norm(self.factors[..., 0], axis=1), self.factors)
+        return weighted_ratios.MatrixRatio(*_padded(factors, log_mass), self.symmetric)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FirstStages(Prior):
+    a: np.ndarray
+    mu: np.ndarray
+
+    def vector(self, setting: Setting) -> Score | None:
+        k = setting.k
+        if self.mu.shape[1] != k:
+            raise ValueError(f"the weight's mu has length {self.mu.shape[1]}, but here k={k}")
+        setting.require_omega("WAP")
+        means = (coordinates.loading(setting.transform, self.a) @ self.mu[..., None])[..., 0]
+        means, log_mass = self.off_null(np.linalg.norm(means[:, :k], axis=1), means)
+        weight = finite_mixtures.PointMasses(*_padded(means, log_mass))
+        return weight.mirrored() if self.symmetric else weight
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gaussian(Prior):
+    beta: np.ndarray
+    cov: np.ndarray | None
+    scale: float
+
+    def vector(self, setting: Setting) -> Score | None:
+        setting.require_omega("WAP")
+        units, _, phi = gaussian_scores.prior_frame(setting)
+        cov = phi * units[1] ** 2 if self.cov is None else self.cov
+        if len(cov) != setting.k:
+            raise ValueError(f"the weight's cov is {len(cov)} x {len(cov)}, but here k={setting.k}")
+        a = np.stack([self.beta, np.ones_like(self.beta)], axis=1)
+        loadings = coordinates.loading(setting.transform, a) @ matrix_power(self.scale * cov, 0.5)
+        loadings, log_mass = self.off_null(np.linalg.norm(loadings[:, : setting.k], axis=(1, 2)), loadings)
+        return finite_mixtures.GaussianMixture(*_padded(loadings, log_mass))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Moreira(Prior):
+    """The weights of Moreira and Moreira (2015), `MM1` and `MM2`: mu ~ N(0, scale Phi), and a prior on beta."""
+
+    scale: float | None  # None takes the paper's choice: 10 in a design, and n / 10 on data.
+    label: str = "MM2"  # A field, because files and checkpoints hold it.
+
+    @staticmethod
+    def from_fields(**fields: Any) -> "Moreira":
+        return _MOREIRA_BY_LABEL[fields["label"]](**fields)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Released versions pickled both weights as this class."""
+        self.__dict__.update(state)
+        object.__setattr__(self, "__class__", _MOREIRA_BY_LABEL[state["label"]])
+
+    def _scale(self, setting: Setting) -> float:
+        return self.scale or (setting.covariance.sample_size or 100) / 10
+
+
+class MM1(Moreira):
+    """beta ~ N(beta0, 1)."""
+
+    @classmethod
+    def with_scale(cls, scale: float | None) -> Self:
+        return cls(np.ones(1), False, scale, "MM1")
+
+    def invariant(self, setting: Setting) -> Statistic:
+        return LineRatio.of(setting, self._scale(setting))
+
+    def vector(self, setting: Setting) -> Score:
+        return gaussian_scores.sweep(setting, gaussian_scores.Integrand.MM1, self._scale(setting))
+
+
+class MM2(Moreira):
+    """The direction of (beta, 1) is uniform."""
+
+    @classmethod
+    def with_scale(cls, scale: float | None) -> Self:
+        return cls(np.ones(1), True, scale, "MM2")
+
+    def invariant(self, setting: Setting) -> Statistic:
+        scale = self._scale(setting)
+        return weighted_ratios.CircleRatio(np.array([scale / (1 + scale)]), setting.k)
+
+    def vector(self, setting: Setting) -> Score:
+        return gaussian_scores.sweep(setting, gaussian_scores.Integrand.MM2, self._scale(setting))
+
+
+_MOREIRA_BY_LABEL: dict[str, type[Moreira]] = {"MM1": MM1, "MM2": MM2}

@@ -1,0 +1,180 @@
+"""Weighted likelihood ratios that depend on the data only through Q."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._model.densities import log_likelihood_ratio, log_tau_kernel, mirrored
+from ..._numerics import elementary, hypergeometric
+from ..._numerics.dof import AnyDof
+from ..._regions.interfaces import OfS, PointStatistic, Score, Statistic
+from ..._runtime.arrays import Array, Common, pytree, static
+from ..._runtime.compiler import stored
+from ..families.lr_distribution import eigenvalue_gaps
+
+_PADDED_SIZES = (1, 4, 32, 256, 2048)  # Beyond the last, its multiples. Padding costs only the copying of each row.
+_LOG_OF_NOTHING = -1e30  # Unlike -inf, it can be subtracted from itself.
+
+
+@jax.custom_jvp
+def _log_mean_exp(a: Array, b: Array) -> Array:
+    return stored(elementary.log_mean_exp(a, b))
+
+
+@_log_mean_exp.defjvp
+def _log_mean_exp_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    mean, (da, db) = _log_mean_exp(*primals), tangents
+    return mean, db + (da - db) * jnp.exp(primals[0] - mean) / 2
+
+
+@pytree
+class _Count(Common):
+    value: Array
+
+
+@pytree
+class PointRatio(PointStatistic):
+    """log LR_W of Andrews, Moreira and Stock (2004, equation 4.8) for masses on points (m, t).
+
+    If `symmetric`, each mass is shared with the mirror point (-m, t).
+    """
+
+    m: Array
+    t: Array
+    log_mass: Array
+    k: AnyDof
+    symmetric: bool = static()
+    used: _Count | None = None  # How many points come before the padding, if there is any.
+
+    @classmethod
+    def of_weight(cls, m: np.ndarray, t: np.ndarray, log_mass: np.ndarray, k: int, symmetric: bool) -> "PointRatio":
+        """One member, padded so that weights of many sizes share a program. The padding is never evaluated."""
+        count = len(m)
+        size = next((size for size in _PADDED_SIZES if size >= count), count + -count % _PADDED_SIZES[-1])
+        m, t = (np.pad(part, (0, size - count), "edge") for part in (m, t))
+        log_mass = np.pad(log_mass, (0, size - count), constant_values=_LOG_OF_NOTHING)
+        return cls(m[None], t[None], log_mass[None], k, symmetric, _Count(np.int32(count)) if size > 1 else None)
+
+    @property
+    def points(self) -> int:
+        return self.m.shape[-1]
+
+    def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        sides = mirrored(z, self.symmetric, q_s, tau)
+        if self.points == 1:
+            ratios = log_likelihood_ratio(self.k, self.m[0], self.t[0], q_s, sides, tau)
+            return _log_mean_exp(*ratios) if self.symmetric else ratios[0]
+
+        def add(state: tuple, point: Sequence[Array]) -> tuple:
+            m, t, log_mass = point
+            evidence = log_mass + log_tau_kernel(self.k, t, tau)
+            terms = list(evidence + log_likelihood_ratio(self.k, m, t, q_s, sides, tau))
+            return _accumulate(state[0], terms), _accumulate(state[1], [evidence] * len(sides))
+
+        def empty(like: Array) -> tuple[Array, Array]:
+            return jnp.full_like(like, _LOG_OF_NOTHING), jnp.zeros_like(like)
+
+        # A running sum keeps memory flat in the number of points.
+        start, points = (empty(q_s + z + tau), empty(tau)), (self.m, self.t, self.log_mass)
+        if self.used is None:  # Only a loop of fixed length has reverse derivatives.
+            sums = jax.lax.scan(lambda state, point: (add(state, point), None), start, points)[0]
+        else:
+            sums = jax.lax.fori_loop(0, self.used.value, lambda i, state: add(state, [x[i] for x in points]), start)
+        (top, total), (base, base_total) = sums
+        return top - base + jnp.log(total / base_total)
+
+
+def _accumulate(state: tuple[Array, Array], log_terms: list[Array]) -> tuple[Array, Array]:
+    """Add to a sum held as exp(top) * total."""
+    top = state[0]
+    for term in log_terms:
+        top = jnp.maximum(top, jax.lax.stop_gradient(term))
+    return top, state[1] * jnp.exp(state[0] - top) + sum(jnp.exp(term - top) for term in log_terms)
+
+
+def point_optimal(k: int, m: np.ndarray, t: np.ndarray, symmetric: bool) -> PointRatio:
+    """One single-point statistic per alternative."""
+    return PointRatio(m[:, None], t[:, None], np.zeros((len(m), 1)), k, symmetric)
+
+
+@pytree
+class ShiftedNorm(Statistic):
+    """An increasing function of L(m, t), which stays informative as m goes to zero."""
+
+    sine: Array
+    cosine: Array
+    k: AnyDof
+
+    def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        return (self.sine * q_s + 2 * self.cosine * tau * z) / (self.sine + self.cosine * tau)
+
+
+@pytree
+class CircleRatio(Statistic):
+    """MM2 when Sigma is a Kronecker product: the average over the circle is then a Bessel function."""
+
+    shrinkage: Array  # zeta / (1 + zeta)
+    k: AnyDof
+
+    def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        lr, other = eigenvalue_gaps(q_s + 1e-12, z, tau)
+        return self.shrinkage * lr / 2 + hypergeometric.log_scaled(1.0, self.shrinkage * (lr + other) / 4)
+
+
+@pytree
+class MatrixRatio(Score):
+    """The WAP statistic for several regressors (Andrews, Moreira and Stock 2004, corollary 6).
+
+    Each point is a 2 x (p + 1) factor F of the noncentrality matrix F'F of Q.
+    """
+
+    factors: Array
+    log_mass: Array
+    symmetric: bool = static()
+
+    @property
+    def terms(self) -> int:
+        return 2 * self.log_mass.shape[-1] + 32
+
+    def given(self, t: Array) -> tuple[OfS, Array]:
+        k = len(t)
+
+        def log_density(s: Array) -> Array:
+            q_s, q_st = jnp.sum(s * s, axis=1), s @ t
+
+            def one(point: tuple[Array, Array]) -> Array:
+                factor, log_mass = point
+                on_s, on_t = factor[:, 0], factor[:, 1:]
+                fixed, cross = on_t @ t.T @ t @ on_t.T, q_st @ on_t.T
+                first, mixed, second = (
+                    on_s[i] * on_s[j] * q_s + on_s[i] * cross[:, j] + on_s[j] * cross[:, i] + fixed[i, j]
+                    for i, j in ((0, 0), (0, 1), (1, 1))
+                )
+                larger = (first + second) / 2 + jnp.hypot((first - second) / 2, mixed)
+                smaller = jnp.maximum(first * second - mixed**2, 0) / jnp.maximum(larger, 1e-30)
+                kernel = hypergeometric.log_hyp0f1_matrix(k / 2, larger / 4, smaller / 4, 8)
+                return log_mass - jnp.sum(factor**2) / 2 + kernel
+
+            factors, log_mass = self.factors, self.log_mass
+            if self.symmetric:
+                factors = jnp.concatenate([factors, factors.at[:, :, 0].multiply(-1)])
+                log_mass = jnp.tile(log_mass - math.log(2), 2)
+            return jax.nn.logsumexp(jax.lax.map(one, (factors, log_mass)), axis=0)
+
+        at_origin = log_density(jnp.zeros((1, k), t.dtype))[0]
+        return lambda s: log_density(s) - at_origin, at_origin
+
+
+def noncentrality_factors(means: np.ndarray) -> np.ndarray:
+    """F for each k x (p + 1) mean of [S T]."""
+    _, values, directions = np.linalg.svd(means, full_matrices=False)
+    rank = np.sum(values > 1e-7 * values[:, :1], axis=1).max()
+    if rank > 2:
+        raise ValueError(
+            f"lam has rank {rank}, but WAP tests and point-optimal envelopes support rank 2 at most; "
+            "use a lam of lower rank, the tests AR, LM and CLR, or the 'SU' envelope"
+        )
+    return values[:, :2, None] * directions[:, :2]

@@ -1,0 +1,406 @@
+"""Weights over alternatives, for weighted-average-power tests."""
+
+import os
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._model.design import MAX_R2, Design, cells_of, first_stages
+from ..._numerics import checks, quadrature
+from ..._report import files
+from . import weight_files, weighted_ratios
+from .priors import MM1, MM2, FirstStages, Gaussian, Matrices, Moreira, Polar, Prior
+
+MAX_POINTS = 20_000
+
+
+def _masses(mass: ArrayLike | None, distance: np.ndarray) -> np.ndarray:
+    """Checked masses for points whose S has a mean of this length."""
+    if len(distance) > MAX_POINTS:
+        raise ValueError(f"the weight has {len(distance):,} points; the limit is {MAX_POINTS:,}")
+    mass = checks.masses(mass, len(distance))
+    Prior(mass, False).off_null(distance)
+    return mass
+
+
+def _scale(scale: float) -> float:
+    return checks.between("scale", scale, 0, np.inf)
+
+
+class Weight:
+    """A distribution over alternatives, which says where power matters.
+
+    `WAP(weight)` is the test with the most power on average over it. Build a weight with `Weight.points`,
+    `Weight.from_design` or `Weight.from_density`, not by calling the class. `Weight.hac`, `Weight.gaussian`,
+    `Weight.mm1` and `Weight.mm2` put mass on first stages, and serve under any covariance.
+
+    Masses are scaled to sum to one. Points on the null say nothing about power, and the test ignores them. A
+    *symmetric* weight shares each mass equally between θ and −θ, which makes its test two-sided.
+
+    References:
+        Andrews, Moreira and Stock (2004), section 4.1.
+
+    Example:
+        >>> import ivjax as iv
+        >>> weight = iv.Weight.points(r2=[6, 16], theta=[1.4, 0.5], mass=[3, 1])
+        >>> weight, iv.WAP(weight)
+        (<Weight: 2 points, symmetric>, <WAP test>)
+    """
+
+    def __init__(self, prior: Prior) -> None:
+        if not isinstance(prior, Prior):
+            raise TypeError("build a Weight with Weight.points, hac, from_design, from_density, gaussian, mm1 or mm2")
+        self._prior = prior
+
+    @classmethod
+    def points(cls, r2: ArrayLike, theta: ArrayLike, mass: ArrayLike | None = None, symmetric: bool = True) -> "Weight":
+        """Masses on the alternatives `(r2[i], theta[i])`, in the coordinates of `Design.polar`.
+
+        Args:
+            r2: The instruments' strength r² at each point. A single number is repeated.
+            theta: The angle θ from the null at each point, in radians. A single number is repeated.
+            mass: One mass for each point, on any scale. They are equal by default.
+            symmetric: Whether to share each mass between θ and −θ, for a two-sided test.
+
+        Returns:
+            The weight, for an invariant test.
+
+        Raises:
+            ValueError: If the lengths disagree, `r2` or a mass is negative, no mass lies off the null, or there are
+                more than 20,000 points.
+            TypeError: If an argument has the wrong type.
+
+        References:
+            Andrews, Moreira and Stock (2008), sections 3 and 3.3.
+
+        Example:
+            >>> import ivjax as iv
+            >>> iv.Weight.points(r2=[4, 16], theta=0.5, mass=[3, 1]).mass.tolist()
+            [0.75, 0.25]
+        """
+        r2, theta = checks.finite("r2", r2, 0, MAX_R2), checks.finite("theta", theta)
+        try:
+            r2, theta = (array.flatten() for array in np.broadcast_arrays(r2, theta))
+        except ValueError:
+            raise ValueError(
+                f"r2 has shape {r2.shape} and theta {theta.shape}; they are paired, so use from_design for a grid"
+            ) from None
+        if not r2.size:
+            raise ValueError("r2 and theta are empty; a weight needs at least one point")
+        return cls(Polar(_masses(mass, np.sqrt(r2) * np.sin(theta)), checks.truth("symmetric", symmetric), r2, theta))
+
+    @classmethod
+    def hac(cls, beta: ArrayLike, mu: ArrayLike, mass: ArrayLike | None = None, symmetric: bool = False) -> "Weight":
+        """Masses on the alternatives `(beta[i], mu[i])`, for errors with any covariance.
+
+        Args:
+            beta: The coefficient β at each point. A single number is repeated.
+            mu: The first stage μ at each point, as in `Design.hac`, with one row of length k for each. A single row is
+                repeated.
+            mass: One mass for each point, on any scale. They are equal by default.
+            symmetric: Whether to share each mass with its mirror image, at which the mean of S has the other sign.
+
+        Returns:
+            The weight, for designs and data with k instruments.
+
+        Raises:
+            ValueError: If the lengths disagree, a mass is negative, no mass lies on a nonzero first stage, or there are
+                more than 20,000 points.
+            TypeError: If an argument has the wrong type.
+
+        References:
+            Moreira and Moreira (2015), section 3.
+
+        Example:
+            >>> import ivjax as iv
+            >>> iv.Weight.hac(beta=[-1, 1], mu=[2, 2]).mu.tolist()
+            [[2.0, 2.0], [2.0, 2.0]]
+        """
+        beta, mu = checks.grid("beta", beta), first_stages(mu)
+        if len({len(beta), len(mu)} - {1}) > 1:
+            raise ValueError(
+                f"beta has {len(beta)} entries and mu {len(mu)} rows; they are paired, so use from_design for a grid"
+            )
+        a = np.ones((max(len(beta), len(mu)), 2))
+        a[:, 0], mu = beta, np.broadcast_to(mu, (len(a), mu.shape[1])).copy()
+        return cls(FirstStages(_masses(mass, np.linalg.norm(mu, axis=1)), checks.truth("symmetric", symmetric), a, mu))
+
+    @classmethod
+    def from_design(cls, design: Design, mass: ArrayLike | None = None, symmetric: bool | None = None) -> "Weight":
+        """One mass on each cell of a design.
+
+        Args:
+            design: Any `Design`. A HAC design must have a single `beta0`.
+            mass: One mass for each cell, in the design's order and on any scale. They are equal by default.
+            symmetric: Whether to share each mass with its mirror image, for a two-sided test. By default it is shared,
+                except on a HAC design.
+
+        Returns:
+            The weight. It is like one from `Weight.points` for a polar or native design, and from `Weight.hac` for a
+            HAC design.
+
+        Raises:
+            ValueError: If `mass` has the wrong length or a negative entry, no mass lies off the null, there are more
+                than 20,000 cells, or a HAC design has a grid of `beta0`. Also if a multivariate design's `lam` has rank
+                above two.
+            TypeError: If `design` is not a `Design`, or another argument has the wrong type.
+
+        References:
+            Andrews, Moreira and Stock (2004), sections 4.1 and 13.
+
+        Example:
+            >>> import ivjax as iv
+            >>> iv.Weight.from_design(iv.Design.polar(k=5, r2=[4, 16], theta=[0.5, 1, 1.5]))
+            <Weight: 6 points, symmetric>
+        """
+        cells = cells_of(design)
+        symmetric = checks.truth("symmetric", cells.kind != "hac" if symmetric is None else symmetric)
+        if cells.kind == "multivariate":
+            factors = weighted_ratios.noncentrality_factors(cells.mean_matrices())
+            return cls(Matrices(_masses(mass, cells.m), symmetric, factors))
+        if cells.kind == "hac":
+            cells.require_one_null("Weight.from_design")
+            assert cells.a is not None and cells.mu is not None
+            return cls(FirstStages(_masses(mass, cells.m), symmetric, cells.a, cells.mu))
+        return cls.points(cells.columns["r2"], cells.columns["theta"], mass, symmetric)
+
+    @classmethod
+    def from_density(
+        cls,
+        density: Callable[[np.ndarray, np.ndarray], ArrayLike],
+        r2: tuple[float, float],
+        theta: tuple[float, float] = (0.0, np.pi / 2),
+        nodes: int | tuple[int, int] = 10,
+        symmetric: bool = True,
+    ) -> "Weight":
+        """A continuous weight on a rectangle of the coordinates of `Design.polar`.
+
+        The density is replaced by masses on a grid of Gauss-Legendre nodes.
+
+        Args:
+            density: A function `density(r2, theta)` of two NumPy arrays. It need not integrate to one.
+            r2: The range `(low, high)` of the instruments' strength r².
+            theta: The range of the angle θ from the null. The default is 0 to π/2.
+            nodes: The number of points along each side, or a pair of numbers for `r2` and `theta`.
+            symmetric: Whether to share each mass between θ and −θ, for a two-sided test.
+
+        Returns:
+            The weight, as from `Weight.points`.
+
+        Raises:
+            ValueError: If a range is not an increasing pair, there are more than 20,000 points, or the density is
+                negative, not finite, zero everywhere or of the wrong shape.
+            TypeError: If `density` is not a function, or another argument has the wrong type.
+
+        References:
+            Andrews, Moreira and Stock (2004), section 4.1.
+
+        Example:
+            >>> import ivjax as iv
+            >>> iv.Weight.from_density(lambda r2, theta: 1 / r2, r2=(2, 32), nodes=(4, 3))
+            <Weight: 12 points, symmetric>
+        """
+        if not callable(density):
+            raise TypeError(f"density={density!r}; pass a function of (r2, theta)")
+        if np.shape(nodes) not in ((), (2,)):
+            raise ValueError(f"nodes={nodes!r}; pass a number, or a pair for r2 and theta")
+        rules = []
+        for name, ends, count in zip(("r2", "theta"), (r2, theta), np.broadcast_to(nodes, 2), strict=True):
+            limits = checks.grid(name, ends)
+            if len(limits) != 2 or limits[0] >= limits[1]:
+                raise ValueError(f"{name}={ends!r}; pass the range as (low, high)")
+            rules.append(quadrature.panels(limits, checks.whole_number("nodes", count, 1, 1000)))
+        points = np.meshgrid(rules[0][0], rules[1][0], indexing="ij")
+        values = checks.finite("density", density(*points), low=0)
+        if values.shape not in ((), points[0].shape):
+            raise ValueError(f"density returned shape {values.shape} for inputs of shape {points[0].shape}")
+        return cls.points(points[0], points[1], values * np.outer(rules[0][1], rules[1][1]), symmetric)
+
+    @classmethod
+    def gaussian(
+        cls, beta: ArrayLike, mass: ArrayLike | None = None, *, cov: ArrayLike | None = None, scale: float = 10.0
+    ) -> "Weight":
+        """Masses on values of β, each with a normal first stage μ ~ N(0, `scale` × `cov`).
+
+        Args:
+            beta: The values of the coefficient β.
+            mass: One mass for each, on any scale. They are equal by default.
+            cov: A k × k positive semidefinite matrix. The default is the factor Φ that `nearest_kronecker` finds in the
+                covariance of the design or the data.
+            scale: A positive multiple of `cov`. A larger one favours stronger instruments.
+
+        Returns:
+            The weight, for errors with any covariance. It is not symmetric.
+
+        Raises:
+            ValueError: If `mass` has the wrong length, is negative or is all zero, `cov` is not positive semidefinite,
+                or `scale` is not positive.
+            TypeError: If an argument is not numeric.
+
+        References:
+            It is the MM1 weight of Moreira and Moreira (2015), section 2, with your own distribution for β.
+
+        Example:
+            >>> import ivjax as iv
+            >>> iv.WAP(iv.Weight.gaussian(beta=[-1, 1], scale=5), "SU")
+            <WAP-SU test>
+        """
+        beta = checks.grid("beta", beta)
+        if cov is not None:
+            cov = checks.symmetric_matrix("cov", cov, len(np.atleast_1d(checks.finite("cov", cov))), singular=True)
+        return cls(Gaussian(_masses(mass, np.ones_like(beta)), False, beta, cov, _scale(scale)))
+
+    @classmethod
+    def mm1(cls, scale: float = 10.0) -> "Weight":
+        """The MM1 weight, under which β ~ N(β0, 1) and the first stage is μ ~ N(0, `scale` × Φ).
+
+        Φ is the factor that `nearest_kronecker` finds in the covariance of the design or the data. The similar test of
+        this weight can be badly biased, so prefer the constraint "SU", or `Weight.mm2`.
+
+        Args:
+            scale: The paper's σ². A larger one favours stronger instruments. The named tests, such as "MM1-SU", take 10
+                in a design and n/10 on data with n rows.
+
+        Returns:
+            The weight, for errors with any covariance.
+
+        Raises:
+            ValueError: If `scale` is not positive.
+            TypeError: If it is not a number.
+
+        References:
+            Moreira and Moreira (2015), section 2.
+
+        Example:
+            >>> import ivjax as iv
+            >>> iv.WAP(iv.Weight.mm1(scale=20), "SU")
+            <MM1-SU test>
+        """
+        return cls(MM1.with_scale(_scale(scale)))
+
+    @classmethod
+    def mm2(cls, scale: float = 10.0) -> "Weight":
+        """The MM2 weight, under which the direction of (β, 1) is uniform and the first stage μ is normal.
+
+        With Ω ⊗ Φ from `nearest_kronecker`, the direction is uniform once Ω is standardised, and the covariance of μ is
+        proportional to `scale` × Φ. If the errors' covariance is that Kronecker product, the test is two-sided.
+
+        Args:
+            scale: The paper's ζ. A larger one favours stronger instruments. The named tests, such as "MM2-SU", take 10
+                in a design and n/10 on data with n rows.
+
+        Returns:
+            The weight, for errors with any covariance.
+
+        Raises:
+            ValueError: If `scale` is not positive.
+            TypeError: If it is not a number.
+
+        References:
+            Moreira and Moreira (2015), section 2.
+
+        Example:
+            >>> import ivjax as iv
+            >>> iv.WAP(iv.Weight.mm2(scale=20), "SU")
+            <MM2-SU test>
+        """
+        return cls(MM2.with_scale(_scale(scale)))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Weight":
+        """Read a weight that `Weight.save` wrote, in this release or an earlier one.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The weight, exactly as it was saved.
+
+        Raises:
+            ValueError: If the file cannot be read, is damaged, holds something else, or needs a newer ivjax.
+            TypeError: If `path` is not a path.
+
+        Example:
+            >>> import ivjax as iv
+            >>> iv.Weight.points(r2=[4, 16], theta=0.5).save("weight.json")
+            >>> iv.Weight.load("weight.json").r2.tolist()
+            [4.0, 16.0]
+        """
+        return cls(weight_files.load(files.as_path("path", path)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the weight as JSON, with a format version and a checksum, for `Weight.load`.
+
+        Args:
+            path: The file. One that exists is replaced in a single step, so a crash never leaves half of it.
+
+        Raises:
+            ValueError: If `path` is a folder, or its folder cannot be written to.
+            TypeError: If it is not a path.
+            PermissionError: If the file is locked. The message says where the new content was left.
+
+        Example:
+            >>> import ivjax as iv
+            >>> iv.Weight.mm2().save("weight.json")
+            >>> iv.Weight.load("weight.json")
+            <Weight: MM2>
+        """
+        weight_files.save(self._prior, files.as_path("path", path))
+
+    def _first_stages(self) -> FirstStages:
+        if not isinstance(self._prior, FirstStages):
+            raise AttributeError("only a weight on the points of a HAC design has beta and mu")
+        return self._prior
+
+    @property
+    def beta(self) -> np.ndarray:
+        """The coefficient β at each point of a weight from `Weight.hac` or a HAC design.
+
+        Other weights raise `AttributeError`.
+        """
+        return self._first_stages().a[:, 0].copy()
+
+    @property
+    def mu(self) -> np.ndarray:
+        """The first stage μ at each point of a weight from `Weight.hac` or a HAC design, with one row for each.
+
+        Other weights raise `AttributeError`.
+        """
+        return self._first_stages().mu.copy()
+
+    def _polar(self) -> Polar:
+        if not isinstance(self._prior, Polar):
+            raise AttributeError("only a weight on polar or native points has r2 and theta")
+        return self._prior
+
+    @property
+    def r2(self) -> np.ndarray:
+        """The strength r² at each point of a weight on polar or native points.
+
+        Other weights raise `AttributeError`.
+        """
+        return self._polar().r2.copy()
+
+    @property
+    def theta(self) -> np.ndarray:
+        """The angle θ from the null at each point of a weight on polar or native points, in radians.
+
+        Other weights raise `AttributeError`.
+        """
+        return self._polar().theta.copy()
+
+    @property
+    def mass(self) -> np.ndarray:
+        """The mass on each point, scaled to sum to one. The MM1 and MM2 weights have no points, and give one mass."""
+        return self._prior.mass.copy()
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether each mass is shared equally between θ and −θ, which makes the test two-sided."""
+        return self._prior.symmetric
+
+    def __repr__(self) -> str:
+        if isinstance(self._prior, Moreira):
+            return f"<Weight: {self._prior.label}>"
+        return f"<Weight: {len(self.mass)} point{'s' * (len(self.mass) > 1)}{', symmetric' * self.symmetric}>"

@@ -1,0 +1,206 @@
+"""A user's function, recorded once as JAX operations and replayed inside ivjax's programs.
+
+Recording reads the function's variables and copies its arrays, so nothing that changes later can change the result. The
+outermost numbers in a recording are the program's input, and only its operations are part of the program. Functions
+that differ only in those numbers therefore share one, whether they came as parameters or were written in a new lambda.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import uuid
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+from . import devices, jax_settings
+from .arrays import Array, Common, pytree, static
+
+_DOUBLE = np.dtype(np.float64)
+_SINGLE = np.dtype(np.float32)
+_BYTES_PER_STEP = 1000  # An array of this size takes about as much memory as one recorded operation.
+
+
+def _digest(parts: Iterable[Any]) -> str:
+    """Of text and arrays, to the last bit."""
+    found = hashlib.sha256()
+    for part in parts:
+        array = np.asarray(jax.random.key_data(part) if isinstance(part, jax.Array) else part)
+        found.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return found.hexdigest()
+
+
+def _copied(constant: Any) -> Array:
+    is_key = isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    return constant if is_key else np.array(constant, jax.typeof(constant).dtype)
+
+
+def _snapshot(node: Any, met: list[Any]) -> Any:
+    """A jaxpr, or a parameter of an operation, with its own copy of every array at any depth.
+
+    JAX keeps the arrays of an inner `jit` by reference. `met` gains each operation's name and each array, in order.
+    """
+
+    def operand(atom: Any) -> Any:
+        if not (isinstance(atom, Literal) and np.ndim(atom.val)):
+            return atom
+        met.append(_copied(atom.val))
+        return Literal(met[-1], atom.aval)
+
+    def with_own_operations(jaxpr: Any) -> Jaxpr:
+        equations = []
+        for step in jaxpr.eqns:
+            met.append(step.primitive.name)
+            parameters = {name: _snapshot(value, met) for name, value in step.params.items()}
+            equations.append(step.replace(invars=list(map(operand, step.invars)), params=parameters))
+        return jaxpr.replace(eqns=equations, outvars=list(map(operand, jaxpr.outvars)))
+
+    before = len(met)
+    copy = node
+    if isinstance(node, ClosedJaxpr):
+        met.extend(constants := list(map(_copied, node.consts)))
+        copy = ClosedJaxpr(with_own_operations(node.jaxpr), constants)
+    elif isinstance(node, Jaxpr):
+        copy = with_own_operations(node)
+    elif isinstance(node, tuple) and any(isinstance(item, ClosedJaxpr | Jaxpr) for item in node):
+        copy = getattr(node, "_make", tuple)(_snapshot(item, met) for item in node)
+    return node if all(isinstance(part, str) for part in met[before:]) else copy  # JAX reuses its work on the original.
+
+
+def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """The jaxpr with the numbers written in it turned into leading arguments, and their values."""
+    values: dict[Var, np.ndarray] = {}
+    equations = []
+    for equation in jaxpr.eqns:
+        operands = list(equation.invars)
+        for place, operand in enumerate(operands):
+            is_exponent = equation.primitive.name == "pow" and place == 1  # A known one is many times faster.
+            if isinstance(operand, Literal) and not is_exponent:
+                operands[place] = variable = Var(operand.aval)
+                values[variable] = np.array(operand.val, operand.aval.dtype)  # type: ignore[attr-defined]
+        equations.append(equation.replace(invars=operands))
+    return jaxpr.replace(invars=[*values, *jaxpr.invars], eqns=equations), list(values.values())
+
+
+class _Operations(NamedTuple):
+    """What tells one recording's operations from another's. It is all of them that a pickle holds."""
+
+    code: str  # The digest of what they compile to, or a new name each time if they call Python.
+    calls_library: bool
+    calls_python: bool  # A callback, or a rule for `vmap`. The code does not say which function that is.
+    replay: None = None  # These two keep the places that they have in released pickles.
+    constants: int = 0
+    tables: str | None = None  # The digest of the inner arrays, which newer versions of JAX leave out of the code.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Replay:
+    """A function of a recording's numbers and its arguments. Two are equal if their operations are."""
+
+    jaxpr: Jaxpr
+    constants: int  # How many of the numbers the jaxpr takes as constants.
+    inner: list[Any]  # From `_snapshot`.
+    inputs: list[Any]  # The numbers, and then the arguments' shapes.
+    float64: bool
+
+    def __call__(self, numbers: list[Array], *arguments: Array) -> Array:
+        return jax.core.eval_jaxpr(self.jaxpr, numbers[: self.constants], *numbers[self.constants :], *arguments)[0]
+
+    @functools.cached_property
+    def identity(self) -> _Operations:
+        with jax_settings.standard(devices.host()[0], self.float64):
+            code = jax.jit(lambda *inputs: self(*inputs), keep_unused=True).lower(*self.inputs).as_text()
+        calls_python = "callback" in code or any("custom_vmap" in name for name in self.inner if isinstance(name, str))
+        digest = uuid.uuid4().hex if calls_python else hashlib.sha256(code.encode()).hexdigest()
+        return _Operations(digest, calls_python or "custom_call" in code, calls_python, tables=_digest(self.inner))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Replay) and self.identity == other.identity
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def __reduce__(self) -> tuple:
+        return _Operations, tuple(self.identity)
+
+
+@pytree
+class Recording(Common):
+    """The function at one precision, as a program takes it."""
+
+    numbers: list[Array]
+    operations: _Replay = static()  # Only its `_Operations`, once pickled.
+
+    is_users_code = True
+
+    @property
+    def calls_library(self) -> bool:  # type: ignore[override]
+        return self.operations.identity.calls_library
+
+    def __call__(self, *arguments: Array) -> Array:
+        return self.operations(self.numbers, *arguments)
+
+
+def _record(function: Callable, parameters: list[np.ndarray], shapes: list[tuple], dtype: np.dtype) -> Recording:
+    parameters = [leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf for leaf in parameters]
+    arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+    float64 = dtype == _DOUBLE or devices.has_float64(devices.choose(None))
+    with jax_settings.standard(devices.host()[0], float64):
+        # JAX remembers what it traced for a function, so it is given a new one.
+        traced = jax.jit(lambda *inputs: jax.numpy.asarray(function(*inputs), dtype)).trace(parameters, *arguments)
+        met: list[Any] = []
+        # In newer versions a high-level operation can hide its arrays, and `lojax` spells it out.
+        closed = _snapshot(getattr(traced, "lojax", traced).jaxpr, met)
+    jaxpr, literals = _without_literals(closed.jaxpr)
+    numbers = [*closed.consts, *literals, *parameters]
+    count = len(closed.consts)
+    return Recording(numbers, _Replay(jaxpr, count, met[count:], [numbers, *arguments], float64))
+
+
+class FrozenFunction(Common):
+    """`function(parameters, *arguments)` for arguments of given shapes, recorded in both precisions."""
+
+    def __init__(self, function: Callable, parameters: list[np.ndarray], shapes: list[tuple]) -> None:
+        self._source = function, parameters, shapes
+        self._recordings = {dtype: _record(*self._source, dtype) for dtype in (_DOUBLE, _SINGLE)}
+
+    @property
+    def size(self) -> int:
+        """About how many operations it holds, with its arrays counted by their memory."""
+        recording = self.as_input(_DOUBLE)
+        parts = [*recording.numbers, *recording.operations.inner]
+        return len(parts) + sum(getattr(part, "nbytes", 0) for part in parts) // _BYTES_PER_STEP
+
+    def fingerprint(self) -> str | None:
+        """Of all that decides its values, under this version of JAX; None if that cannot be known."""
+        parts = []
+        for recording in map(self.as_input, (_DOUBLE, _SINGLE)):
+            identity = recording.operations.identity
+            if identity.calls_python:
+                return None
+            parts += [identity.code, identity.tables, *recording.numbers]
+        return _digest(parts)
+
+    def is_current(self) -> bool:
+        """Whether the function would be recorded in the same way now."""
+        try:
+            return self.fingerprint() == FrozenFunction(*self._source).fingerprint()
+        except (TypeError, ValueError, IndexError, NameError):
+            return False
+
+    def as_input(self, dtype: np.dtype) -> Recording:
+        """Operations cannot be pickled. Another process records them afresh, and keeps the numbers that it was sent."""
+        recording = self._recordings[dtype]
+        if isinstance(sent := recording.operations, _Operations):
+            replay = _record(*self._source, dtype).operations
+            here = replay.identity
+            if not here.calls_python and (here.code != sent.code or sent.tables not in (None, here.tables)):
+                raise ValueError(
+                    "the statistic computes something else here than in the process that made the test, so a variable "
+                    "that it reads, or the version of JAX, differs between them; pass that variable as params="
+                )
+            recording = self._recordings[dtype] = Recording(recording.numbers, replay)
+        return recording
