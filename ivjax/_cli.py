@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from . import __version__
+from ._data.forms.covariance import KINDS
 from ._engines.options import checked
 from ._inference.fitting import fit
 from ._inference.presentation.table import table
@@ -41,31 +42,18 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="ivjax",
-        description="Power envelopes and optimal tests for weak instruments.",
-    )
+    parser = _Parser(prog="ivjax", description="Power envelopes and optimal tests for weak instruments.")
     parser.add_argument("--version", action="version", version=f"ivjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     about = "Compute an envelope and power curves. The defaults give Figure 4 of Andrews, Moreira and Stock (2008)."
-    envelope = commands.add_parser(
-        "envelope",
-        help="an envelope and power curves: table, CSV and figure",
-        description=about,
-    )
+    envelope = commands.add_parser("envelope", help="an envelope and power curves: table, CSV, plot", description=about)
     envelope.set_defaults(run=_envelope)
     add = envelope.add_argument
     add("--k", type=float, default=5, help="number of instruments (default 5)")
     kinds = [kind for kind in envelopes.KINDS if kind != "subvector"]  # The command's designs have one regressor.
     add("--kind", default="similar", help=f"one of {', '.join(kinds)} (default similar)")
-    add(
-        "--tests",
-        nargs="*",
-        default=["CLR", "LM", "AR"],
-        metavar="TEST",
-        help="tests to draw beside it (default CLR LM AR)",
-    )
+    add("--tests", nargs="*", default=["CLR", "LM", "AR"], metavar="TEST", help="to draw beside it (default CLR LM AR)")
     add("--r2", type=float, nargs="+", help="strengths (default sqrt(k) times 1, 4, 8 and 32)")
     add("--theta", type=float, nargs="+", help="angles in radians (default 34 from 0 to pi/2)")
     add("--alpha", type=float, default=0.05, help="level (default 0.05)")
@@ -76,57 +64,32 @@ def _parser() -> argparse.ArgumentParser:
     add("--dtype", help="float32 or float64, for the draws")
     add("--devices", type=int, metavar="N", help="how many devices to use (default all)")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
-    add(
-        "--out",
-        default="results",
-        metavar="DIR",
-        help="folder for envelope.csv, .png and .json (default results)",
-    )
+    add("--out", default="results", metavar="DIR", help="folder for envelope.csv, .png and .json (default results)")
 
     data = commands.add_parser("fit", help="p-values and confidence sets from a data file")
     data.set_defaults(run=_fit)
     add = data.add_argument
     add("file", metavar="FILE", help="CSV, TSV, Stata, Excel or Parquet, compressed or not; or a Parquet folder")
-    add(
-        "formula",
-        metavar="FORMULA",
-        help='such as "lwage ~ exper + [educ ~ nearc4]"; it is evaluated as code',
-    )
-    add(
-        "--cov",
-        default="homoskedastic",
-        help="homoskedastic (default), HC0, HC1 or robust, cluster, HAC or driscoll-kraay",
-    )
+    add("formula", metavar="FORMULA", help='such as "lwage ~ exper + [educ ~ nearc4]"; it is evaluated as code')
+    add("--cov", default="homoskedastic", help=f"one of {', '.join(KINDS)}; the first is the default, robust is HC1")
     add("--clusters", nargs="+", metavar="COLUMN", help="for --cov cluster: one column, or two")
     add("--time", metavar="COLUMN", help="the period, for --cov driscoll-kraay; it orders the rows for --cov HAC")
     add("--lags", type=int, help="for --cov HAC or driscoll-kraay")
     add("--weights", metavar="COLUMN", help="weights of the rows")
     add("--weight-type", default="analytic", help="analytic (default) or frequency")
-    add(
-        "--absorb",
-        nargs="+",
-        metavar="COLUMN",
-        help='fixed effects, such as firm "state^year", or "firm[year]" for slopes',
-    )
+    add("--absorb", nargs="+", metavar="COLUMN", help='fixed effects, such as firm, "state^year" or "firm[year]"')
     add("--singletons", default="drop", help="drop (default) or keep the rows that are alone in a fixed effect's group")
     add("--beta0", type=float, nargs="+", default=0.0, help="null value, one for each regressor (default 0)")
-    add(
-        "--tests",
-        nargs="+",
-        metavar="TEST",
-        help="default AR LM CLR; a robust fit adds CQLR and, if needed, AR-wild; many instruments add AR-jackknife",
-    )
+    about = "default AR LM CLR; a robust fit adds CQLR and, if needed, AR-wild; many instruments add AR-jackknife"
+    add("--tests", nargs="+", metavar="TEST", help=about)
     add("--level", type=float, default=0.95, help="confidence level (default 0.95)")
     add("--small-sample", action="store_true", help="refer AR to the F distribution")
     add("--seed", type=int, default=0, help="seed of simulated p-values (default 0)")
     add("--draws", type=float, metavar="N", help="for simulated p-values (default 16384, or 1024 for AR-wild)")
     add("--plot", metavar="FILE", help="also draw p-values against beta0")
     add("--power", metavar="FILE", help="also write power in this design: a figure, a .csv table or .json curves")
-    add(
-        "--vary",
-        choices=("beta", "beta0"),
-        help="for --power: beta0 moves the null about the estimate, as a confidence set does; beta (default) the truth",
-    )
+    about = "for --power: beta0 moves the null about the estimate, as a confidence set does; beta (default) the truth"
+    add("--vary", choices=("beta", "beta0"), help=about)
     add("--scale", type=float, nargs="+", help="for --power: multiples of the sample size (default 1)")
     add("--table", metavar="FILE", help="also write a table for a paper: .tex or .md")
     add("--estimator", nargs="+", metavar="NAME", help="that table's columns: 2SLS, LIML, Fuller, UJIVE or OLS")
@@ -215,6 +178,10 @@ def _table_file(args: argparse.Namespace) -> Path | None:
     return path
 
 
+def _options(args: argparse.Namespace, names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names.split()}
+
+
 def _fit(args: argparse.Namespace) -> None:
     plot_file, power_file = _output("--plot", args.plot), _output("--power", args.power, (".csv", ".json"))
     if power_file and power_file.resolve() == Path(args.file).resolve():
@@ -222,39 +189,18 @@ def _fit(args: argparse.Namespace) -> None:
     if not power_file and (args.vary or args.scale):
         raise ValueError("--vary and --scale apply only to --power; add --power FILE")
     table_file = _table_file(args)
-    result = fit(
-        args.formula,
-        args.file,
-        args.cov,
-        args.clusters,
-        args.lags,
-        args.weights,
-        args.absorb,
-        time=args.time,
-        weight_type=args.weight_type,
-        singletons=args.singletons,
-    )
-    request = args.tests, args.beta0, args.level, args.small_sample
-    report = (
-        json.dumps(result.to_dict(*request, seed=args.seed, draws=args.draws), indent=2)
-        if args.json
-        else result.summary(*request, seed=args.seed, draws=args.draws)
-    )
+    model = _options(args, "cov clusters lags weights absorb time weight_type singletons")
+    result = fit(args.formula, args.file, **model)
+    request = _options(args, "tests beta0 level small_sample seed draws")
+    report = json.dumps(result.to_dict(**request), indent=2) if args.json else result.summary(**request)
     if power_file:  # Tests that exist only on data, such as the bootstrap, have no curve.
         tests = [name for name in args.tests or () if name.lower() in map(str.lower, NAMED)]
         vary, scale = args.vary or "beta", args.scale or 1.0
         null = args.beta0 if vary == "beta" else None
         _write(result.power(tests or None, null, vary=vary, scale=scale, level=args.level, seed=args.seed), power_file)
     if table_file:
-        text = table(
-            result,
-            _TABLE_FORMATS[table_file.suffix.lower()],
-            estimator=args.estimator,
-            tests=args.tests,
-            level=args.level,
-            draws=args.draws,
-            digits=args.digits,
-        )
+        request = _options(args, "estimator tests level draws digits")
+        text = table(result, _TABLE_FORMATS[table_file.suffix.lower()], **request)
         files.write_atomically(table_file, f"{text}\n".encode())
     print(report)
     if plot_file:

@@ -30,13 +30,14 @@ from .._regions.calibration.conditional_tests import AlongRays, ConditionalTests
 from .._regions.calibration.directions import reflected
 from .._regions.calibration.null_draws import Calibration, FreshCalibration
 from .._regions.calibration.ray_conditions import FAILED_RESIDUAL
+from .._regions.interfaces import QuadraticScore
 from .._regions.rules import VectorRule
 from .._runtime import compiler, devices, host_random
 from .._runtime.arrays import Array, cast, map_by_row, pytree, take
 from .._runtime.warm_up import compiled_meanwhile
 from . import neighbours, ray_accuracy
 from .counting import leverage
-from .qmc import Budget, Estimates, QmcJob
+from .qmc import Estimates, QmcJob, Sampling
 from .vector_simulation import typical_t
 
 # Draws.
@@ -187,20 +188,15 @@ class _Plan(NamedTuple):
 class CalibratedQmcJob(QmcJob):
     """Several rules may be given if they differ only in whether they are strongly unbiased."""
 
-    def __init__(
-        self,
-        rules: Mapping[str, VectorRule],
-        alpha: float,
-        means: np.ndarray,
-        budget: Budget,
-        seed: int,
-        dtype: np.dtype,
-    ) -> None:
-        block, blocks = budget.blocks(_DEFAULT_DRAWS, _TYPICAL_SPREAD, FEWEST_BLOCKS, _LARGEST_BLOCK)
+    def __init__(self, rules: Mapping[str, VectorRule], means: np.ndarray, sampling: Sampling) -> None:
+        block, blocks = sampling.blocks(_DEFAULT_DRAWS, _TYPICAL_SPREAD, FEWEST_BLOCKS, _LARGEST_BLOCK)
         super().__init__(tuple(rules), len(means), block, blocks, trials_per_draw=_S_ON_RAYS)
         self._rule = next(iter(rules.values()))
         self._unbiased = tuple(isinstance(rule, CalibratedRule) and rule.strongly_unbiased for rule in rules.values())
-        self._alpha, self._means, self._seed, self._dtype = alpha, means, seed, dtype
+        self._means = means
+        self._alpha = sampling.alpha
+        self._seed = sampling.seed
+        self._dtype = sampling.dtype
 
     @functools.cached_property
     def _groups(self) -> neighbours.Groups:
@@ -229,7 +225,8 @@ class CalibratedQmcJob(QmcJob):
         if not (isinstance(rule, CalibratedRule) and rule.has_rays(self._alpha)):
             return None
         steps = np.vstack([np.zeros(k), quadrature.sobol_normals(8, k, 1)[:_NODE_CHECKS]])
-        scores = rule.local_scores(groups.centres.mT + steps)
+        assert isinstance(rule.score, QuadraticScore)
+        scores = rule.score.near(groups.centres.mT + steps)
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *scores)
         by_tile, tests = [take(stacked, index) for index in _groups_by_tile(groups)], self._along_rays(refinement=1)
         width = _width(rays=2 * len(tests.rules[0].units), nodes=len(scores[0].drift))

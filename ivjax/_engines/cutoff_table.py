@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from .._model import strength
 from .._model.densities import log_density_tau
@@ -52,8 +53,7 @@ def build(
     distribution of tau, and adds the midpoints to the grid. It stops once every cell's error is within the tolerance
     or within the solver's own, or the grid has the rule's `table_limit` nodes.
     """
-    from scipy.interpolate import CubicSpline
-
+    spline = scipy.interpolate.CubicSpline
     t = t[cells]
     members, row = np.unique(rule.member(cells), return_inverse=True)
     low, high = np.sqrt(strength.window(rule.k, t))
@@ -83,7 +83,7 @@ def build(
         middles = (unit[:-1] + unit[1:]) / 2
         fresh = solve(middles)
         exact = np.stack([fresh.upper, fresh.second])
-        upper_miss, second_miss = np.abs(CubicSpline(unit, values, axis=-1)(middles) - exact)
+        upper_miss, second_miss = np.abs(spline(unit, values, axis=-1)(middles) - exact)
         size_miss = upper_miss * np.abs(fresh.sensitivity) + second_miss * np.abs(fresh.second_sensitivity)
         error = mean_by_cell(np.minimum(size_miss, 1), middles) / _GAIN_FROM_MIDPOINTS
         solver_error = mean_by_cell(np.asarray(fresh.size_error), middles)
@@ -93,7 +93,6 @@ def build(
         # Below the solver's own error, a finer grid would only follow its noise.
         if np.all(error <= np.maximum(tolerance, solver_error)) or len(unit) >= rule.table_limit:
             break
-    dense = CubicSpline(unit, values, axis=-1)(np.linspace(0, 1, _ENTRIES)).reshape(2, -1)
-    return CutoffTable(
-        dense, low[row], ((_ENTRIES - 1) / (high - low))[row], (row * _ENTRIES).astype(np.int32)
-    ), error + solver_error
+    dense = spline(unit, values, axis=-1)(np.linspace(0, 1, _ENTRIES)).reshape(2, -1)
+    density = (_ENTRIES - 1) / (high - low)
+    return CutoffTable(dense, low[row], density[row], (row * _ENTRIES).astype(np.int32)), error + solver_error

@@ -4,12 +4,13 @@ Blocks are independent, so their spread gives the standard error, and no result 
 """
 
 import abc
+import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._model import draws as sampling
+from .._model.draws import Noise, block_key
 from .._numerics import chi, nets
 from .._regions.rules import InvariantRule
 from .._runtime.arrays import Array, pytree
@@ -32,9 +33,15 @@ _TABLE_ERROR = 0.003
 _DIMENSIONS = 5  # The numbers that fix a draw of (Q_S, z, tau).
 
 
-class Budget(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    """The options of a job that draws."""
+
+    alpha: float
     draws: int | None  # With a tolerance, the most that may be taken.
     tolerance: float | None
+    seed: int
+    dtype: np.dtype
 
     def blocks(self, default: int, spread: float, fewest: int, largest: int) -> tuple[int, int]:
         """The length of a block, and the most blocks that may be taken.
@@ -131,32 +138,22 @@ class _ShiftedNet(NoiseSource):
     net: nets.Net
     seed: Array
 
-    def __call__(self, row: tuple[Array, Array, Array], k: int, dtype: np.dtype) -> tuple[sampling.Noise, Array]:
+    def __call__(self, row: tuple[Array, Array, Array], k: int, dtype: np.dtype) -> tuple[Noise, Array]:
         block, run, used = row
-        shift = nets.shifts(sampling.block_key(self.seed, block), _DIMENSIONS)
+        shift = nets.shifts(block_key(self.seed, block), _DIMENSIONS)
         # A net's first dimensions are its best, so they go to the numbers on which power depends most.
         normal = nets.normals(self.net.run(run, shift), dtype)
         t_across, s_rest = chi.from_normal(k - 1, normal[4]), chi.from_normal(k - 2, normal[3])
-        return sampling.Noise(normal[0], normal[2], normal[1] * (k > 1), t_across, s_rest**2), used
+        return Noise(normal[0], normal[2], normal[1] * (k > 1), t_across, s_rest**2), used
 
 
 class InvariantQmcJob(QmcJob):
-    def __init__(
-        self,
-        name: str,
-        rule: InvariantRule,
-        alpha: float,
-        m: np.ndarray,
-        t: np.ndarray,
-        budget: Budget,
-        seed: int,
-        dtype: np.dtype,
-    ) -> None:
-        block, blocks = budget.blocks(FEWEST_BLOCKS * BLOCK, _TYPICAL_SPREAD, FEWEST_BLOCKS, _RUNS * BLOCK)
+    def __init__(self, name: str, rule: InvariantRule, m: np.ndarray, t: np.ndarray, sampling: Sampling) -> None:
+        block, blocks = sampling.blocks(FEWEST_BLOCKS * BLOCK, _TYPICAL_SPREAD, FEWEST_BLOCKS, _RUNS * BLOCK)
         super().__init__((name,), len(m), block, blocks)
-        source = _ShiftedNet(nets.net(_DIMENSIONS, BLOCK, _RUNS), np.uint32(seed))
-        table_error = _TABLE_ERROR * alpha / math.sqrt(FEWEST_BLOCKS * block)
-        self._counter = Counter(name, rule, alpha, m, t, source, dtype, table_error)
+        source = _ShiftedNet(nets.net(_DIMENSIONS, BLOCK, _RUNS), np.uint32(sampling.seed))
+        table_error = _TABLE_ERROR * sampling.alpha / math.sqrt(FEWEST_BLOCKS * block)
+        self._counter = Counter(name, rule, sampling.alpha, m, t, source, sampling.dtype, table_error)
 
     @property
     def chunk(self) -> int:

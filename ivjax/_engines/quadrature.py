@@ -28,7 +28,6 @@ TOLERANCE = 3e-7  # For the change between two resolutions. The finer one is ret
 ERROR_FLOOR = 1e-8  # Truncated tails and solver tolerances.
 _ANGLES = [base << doubling for doubling in range(10) for base in (24, 32)]
 _LEVELS = 8  # The most resolutions that a cell is tried at. Two or three are usual.
-_ACCURACY = 1e-6  # An error above this is warned of.
 _RADIAL_REACH = 5.7  # |S| lies this far from its centre with probability 1e-8.
 # Angles per unit of sqrt(k), to resolve the null's peak at a right angle, and of |S|, for the alternative's along T.
 _FOR_NULL, _FOR_ALTERNATIVE = 10, 2.5
@@ -129,10 +128,8 @@ def power_at(
         rows = resolution.kinked_tau_rule(rule.k, t, kinks)
     tau, member, inverse = distinct_rows(rows.tau, rule.member(cells[rows.cell]))
     radii = rule.radii(alpha, tau, member, acceptance.angles, radial_window(rule.k, m)[1].max())
-    return np.bincount(
-        rows.cell,
-        rows.weight * conditional_power(acceptance, m[rows.cell], t[rows.cell], rows.tau, radii[inverse]),
-    )
+    given_tau = conditional_power(acceptance, m[rows.cell], t[rows.cell], rows.tau, radii[inverse])
+    return np.bincount(rows.cell, rows.weight * given_tau)
 
 
 def refine(
@@ -180,17 +177,9 @@ def integrate(
 
 @dataclasses.dataclass
 class QuadratureJob(ExactJob):
-    curves: tuple[str, ...]
-    rule: InvariantRule
-    alpha: float
-    m: np.ndarray
-    t: np.ndarray
     floor: np.ndarray | None = None  # A known lower bound; where it is all but one, nothing is left to compute.
 
-    accuracy = _ACCURACY
-
-    def __post_init__(self) -> None:
-        self.units = len(self.m)
+    accuracy = 1e-6
 
     @property
     def chunk(self) -> int:

@@ -17,7 +17,6 @@ from .._regions.any_shape import critical_values
 from .._regions.any_shape.critical_values import Thresholds
 from .._regions.any_shape.lines import FAR_TOO_ROUGH, breadth
 from .._regions.any_shape.shape import Shape
-from .._regions.rules import InvariantRule
 from .conditional_power import REACH, conditional_power
 from .running.jobs import ExactJob
 
@@ -116,23 +115,10 @@ class _OverTau:
 
 @dataclasses.dataclass
 class ShapeJob(ExactJob):
-    """A unit is a cell."""
-
-    curves: tuple[str, ...]
-    rule: InvariantRule
     shape: Shape
-    alpha: float
-    m: np.ndarray
-    t: np.ndarray
 
     accuracy = ACCURACY
-
-    def __post_init__(self) -> None:
-        self.units = len(self.m)
-
-    @property
-    def chunk(self) -> int:
-        return 512
+    chunk = 512
 
     def run(self, start: int, stop: int) -> np.ndarray:
         total, cells = np.zeros((2, 1, self.units)), np.arange(start, stop)

@@ -15,7 +15,7 @@ from .._regions.interfaces import Decider
 from .._regions.rules import VectorRule
 from .._runtime import devices, host_random
 from .._runtime.arrays import Array, cast, pytree, take
-from .qmc import FEWEST_BLOCKS, Budget, Estimates, QmcJob, run_rows
+from .qmc import FEWEST_BLOCKS, Estimates, QmcJob, Sampling, run_rows
 from .vector_simulation import typical_t
 
 _RUN_LENGTH = 1024  # Draws in one row of the program, few enough for their vectors to stay in cache.
@@ -48,27 +48,27 @@ class _Run:
 
 
 class VectorQmcJob(QmcJob):
-    def __init__(
-        self, name: str, rule: VectorRule, alpha: float, means: np.ndarray, budget: Budget, seed: int, dtype: np.dtype
-    ) -> None:
-        block, blocks = budget.blocks(_DEFAULT_DRAWS, _TYPICAL_SPREAD, FEWEST_BLOCKS, _RUNS * _RUN_LENGTH)
+    def __init__(self, name: str, rule: VectorRule, means: np.ndarray, sampling: Sampling) -> None:
+        block, blocks = sampling.blocks(_DEFAULT_DRAWS, _TYPICAL_SPREAD, FEWEST_BLOCKS, _RUNS * _RUN_LENGTH)
         super().__init__((name,), len(means), block, blocks)
-        self._rule, self._alpha, self._means, self._seed, self._dtype = rule, alpha, means, seed, dtype
+        self._rule = rule
+        self._means = means
+        self._sampling = sampling
 
     @functools.cached_property
     def _run(self) -> _Run:
-        decide, parameters = self._rule.decider(self._alpha, self._seed, typical_t(self._means))
+        decide, parameters = self._rule.decider(self._sampling.alpha, self._sampling.seed, typical_t(self._means))
         _, k, columns = self._means.shape
         net = nets.net((k + 1) * columns, _RUN_LENGTH, _RUNS)
-        return cast(_Run(decide, take(parameters, 0), net, np.uint32(self._seed)), self._dtype)
+        return cast(_Run(decide, take(parameters, 0), net, np.uint32(self._sampling.seed)), self._sampling.dtype)
 
     def _rows(self, blocks: np.ndarray, means: np.ndarray) -> tuple:
         runs = run_rows(blocks, self.block, _RUN_LENGTH)
         # The host draws the shifts, so that a test which uses no key has no generator to compile.
-        keys = host_random.fold_in(host_random.key(self._seed), runs[0])
+        keys = host_random.fold_in(host_random.key(self._sampling.seed), runs[0])
         shifts = host_random.bits(keys, len(self._run.net.first_run))
         cell, run = np.divmod(np.arange(len(means) * len(keys)), len(keys))
-        return *take((*runs, shifts), run), means[cell].astype(self._dtype)
+        return *take((*runs, shifts), run), means[cell].astype(self._sampling.dtype)
 
     @property
     def chunk(self) -> int:
@@ -80,7 +80,8 @@ class VectorQmcJob(QmcJob):
         rows, rates = self._rows(blocks, self._means[cells]), np.zeros((len(blocks), 1, len(cells)))
         counts, succeeded = devices.map_rows(_Run.__call__, self._run, rows, batch=_BATCH, devices=devices.current())
         if not succeeded.all():
-            raise ConvergenceError(f"the {self.curves[0]} test is not defined on some {self._dtype} draws; try float64")
+            dtype = self._sampling.dtype
+            raise ConvergenceError(f"the {self.curves[0]} test is not defined on some {dtype} draws; try float64")
         rates[:, 0, cells] = counts.reshape(cells.sum(), len(blocks), -1).sum(axis=2).T / self.block
         return Estimates(rates)
 

@@ -18,7 +18,6 @@ from . import own_design
 from .estimation import estimates, rank, regressions, strength
 from .estimation.jackknife import UJIVE, Jackknife
 from .on_data import catalogue, remedies, wild
-from .on_data.procedure import Procedure
 from .presentation import many_instruments, plots, summary
 from .presentation.findings import Findings, gather
 from .sample_statistics import SampleStatistics
@@ -355,11 +354,6 @@ class Fit:
             raise ValueError(f"beta0 has {len(values)} entries; it needs {needed}")
         return np.broadcast_to(values, p)
 
-    def _procedures(
-        self, tests: Any, small_sample: bool = False, seed: int = 0, draws: int | None = None
-    ) -> list[Procedure]:
-        return [catalogue.procedure_for(self._statistics, test, small_sample, seed, draws) for test in tests]
-
     @staticmethod
     def _warn_of_size(doubt: str | None) -> None:
         if doubt is not None:
@@ -585,21 +579,12 @@ class Fit:
             found.append(envelope(design, "similar" if statistics.invariant else "SU", alpha=alpha) + curves)
         return sum(found[1:], found[0])
 
-    def _findings(
-        self,
-        source: SampleStatistics,
-        tests: Any,
-        beta0: Any,
-        level: float,
-        small_sample: bool,
-        seed: int,
-        draws: int | None,
-    ) -> Findings:
-        """`source` gives the default tests and the notes."""
+    def _findings(self, source: SampleStatistics, tests: Any, beta0: Any, level: float, *options: Any) -> Findings:
+        """`source` gives the default tests and the notes. `options` are `small_sample`, `seed` and `draws`."""
         level = checks.probability("level", level)
         chosen = catalogue.default_tests(source, slow=True) if tests is None else listed(tests)
-        procedures = self._procedures(chosen, small_sample, seed, draws)
-        return gather(source, procedures, tests is None, self._null(beta0), level, small_sample)
+        procedures = [catalogue.procedure_for(self._statistics, test, *options) for test in chosen]
+        return gather(source, procedures, tests is None, self._null(beta0), level, options[0])
 
     def summary(
         self,
@@ -741,7 +726,7 @@ class Fit:
 
         draw = plots.p_value_figure if self._statistics.p == 1 else plots.region_figure
         chosen = catalogue.default_tests(self._reported, slow=False) if tests is None else listed(tests)
-        procedures = self._procedures(chosen) or [catalogue.procedure_for(self._statistics, "AR")]
+        procedures = [catalogue.procedure_for(self._statistics, test) for test in chosen or ["AR"]]
         # The view holds the AR set, where there is one, and the bootstrap's if that is drawn.
         singularity = self._form.singularity
         references = [each for each in procedures if each.name == wild.NAME]

@@ -5,6 +5,7 @@ from typing import Any
 
 from .._data.forms.reduced_form import ReducedForm
 from .._data.forms.wide import form_of
+from .._data.samples.rows import Given
 from .._data.samples.sample import sample_from_arrays
 from .fit import Fit
 
@@ -97,17 +98,8 @@ def fit(
     """
     from .._data.formulas.formula import sample_from_formula
 
-    sample = sample_from_formula(
-        formula,
-        data,
-        clusters=clusters,
-        weights=weights,
-        absorb=absorb,
-        time=time,
-        weight_type=weight_type,
-        singletons=singletons,
-    )
-    return _fitted(form_of(sample, cov, lags))
+    given = Given(clusters, weights, absorb, time, weight_type, singletons)
+    return _fitted(form_of(sample_from_formula(formula, data, given), cov, lags))
 
 
 def fit_arrays(
@@ -164,17 +156,5 @@ def fit_arrays(
         >>> fit.k, 2 in fit.confidence_set("CLR")
         (2, True)
     """
-    sample = sample_from_arrays(
-        y,
-        endog,
-        instruments,
-        controls,
-        intercept,
-        clusters=clusters,
-        weights=weights,
-        absorb=absorb,
-        time=time,
-        weight_type=weight_type,
-        singletons=singletons,
-    )
-    return _fitted(form_of(sample, cov, lags))
+    given = Given(clusters, weights, absorb, time, weight_type, singletons)
+    return _fitted(form_of(sample_from_arrays(y, endog, instruments, controls, intercept, given), cov, lags))

@@ -14,6 +14,7 @@ from .._model import coordinates
 from .._model.coordinates import Covariance
 from .._model.setting import Setting
 from .._numerics import checks, extrema
+from .._numerics.circle import quadratic_eigenvalues
 from .._procedures.moments import squared_length
 from .._procedures.needs import Errors, Situation
 from .._runtime.arrays import matrix_power
@@ -162,8 +163,7 @@ class SampleStatistics:
         sigma = form.unrepaired / np.outer(units, units)
         if np.linalg.eigvalsh(sigma[k:, k:])[0] <= _FLOOR:
             return None
-        coefficients = np.linalg.solve(sigma[k:, k:], np.hstack([-sigma[:k, :k], sigma[:k, k:] + sigma[k:, :k]]))
-        roots = np.linalg.eigvals(np.vstack([np.eye(k, 2 * k, k), coefficients]))
+        roots = quadratic_eigenvalues(sigma[:k, :k], -sigma[:k, k:] - sigma[k:, :k], sigma[k:, k:])
         return form.unrepaired if np.abs(roots.imag).min() > np.sqrt(_FLOOR) else None
 
     def between(self, a: np.ndarray, b: np.ndarray, sigma: np.ndarray | None = None) -> np.ndarray:
@@ -180,9 +180,6 @@ class SampleStatistics:
         blocks = self.sigma.reshape(self.p + 1, self.k, self.p + 1, self.k)
         own = np.einsum("iaja->aij", blocks)
         return own if np.count_nonzero(own) == np.count_nonzero(blocks) else None
-
-    def _variance(self, b: np.ndarray) -> np.ndarray:
-        return self.between(b, b)
 
     @functools.cached_property
     def _approximations(self) -> list[leverage.Wishart]:
@@ -236,15 +233,6 @@ class SampleStatistics:
         solved = [np.linalg.solve(self.between(b[at], b[at], sigma), moments[at, :, None])[..., 0] for at in pieces]
         return np.sum(moments * np.concatenate(solved), axis=-1)
 
-    def anderson_rubin_gradient(self, b: np.ndarray) -> tuple[float, np.ndarray]:
-        moments = self.form.r @ b
-        if self.by_instrument is not None:
-            cross = self.by_instrument @ b
-            solved = moments / (cross @ b)
-            return moments @ solved, 2 * solved @ (self.form.r - cross * solved[:, None])
-        solved = np.linalg.solve(self._variance(b), moments)
-        return moments @ solved, 2 * (self.form.r.T - (self.sigma @ np.kron(b, solved)).reshape(-1, self.k)) @ solved
-
     def vectors(self, beta0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """S and T (k x p) for each row of `beta0`."""
         if self.invariant:
@@ -261,14 +249,10 @@ class SampleStatistics:
         s, t = self.vectors(beta0)
         if not self.invariant:
             transform = self.covariance.transform(beta0[:, 0])
-            b0, a0 = (
-                np.stack([beta0[:, 0] ** 0, -beta0[:, 0]], axis=1),
-                np.stack([beta0[:, 0], beta0[:, 0] ** 0], axis=1),
-            )
-            roots = (
-                matrix_power(self._variance(b0), 0.5),
-                np.linalg.inv(coordinates.loading(transform, a0)[:, self.k :]),
-            )
+            a0 = np.column_stack([beta0, np.ones(len(beta0))])
+            b0 = a0[:, ::-1] * [1, -1]
+            of_t = np.linalg.inv(coordinates.loading(transform, a0)[:, self.k :])
+            roots = matrix_power(self.between(b0, b0), 0.5), of_t
             left, _, right = np.linalg.svd(self.form.root_zz @ np.stack(roots))
             s, t = (left[0] @ right[0] @ s[..., None])[..., 0], left[1] @ right[1] @ t
         return coordinates.invariants(s, t[..., 0])

@@ -20,10 +20,6 @@ class Setting:
     mu: np.ndarray | None = None  # A design's first stages, one per row.
     coefficient: int | None = None  # With p > 1, the place of the only one that the null fixes.
 
-    @property
-    def has_covariance(self) -> bool:
-        return self.omega is not None
-
     def require_omega(self, name: str) -> np.ndarray:
         if self.omega is None:
             raise ValueError(

@@ -2,16 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from .._numerics import quadrature
 from .densities import log_density_tau
-
-if TYPE_CHECKING:
-    from scipy.interpolate import CubicSpline
 
 PANEL = 4.0
 # tau is a 1-Lipschitz function of a normal vector, so less than 1e-9 of it lies this far from its centre.
@@ -98,10 +95,8 @@ class RateCurve:
         return rates_at(self.grid, self.rates[None], r, np.zeros(len(r), int))
 
 
-def _even_spline(x: np.ndarray, values: np.ndarray) -> "CubicSpline":
-    from scipy.interpolate import CubicSpline
-
-    return CubicSpline(x, values, axis=-1, bc_type=("clamped", "not-a-knot"))
+def _even_spline(x: np.ndarray, values: np.ndarray) -> "scipy.interpolate.CubicSpline":
+    return scipy.interpolate.CubicSpline(x, values, axis=-1, bc_type=("clamped", "not-a-knot"))
 
 
 _KNEE = 0.05
@@ -116,20 +111,13 @@ def half_line_nodes(count: int) -> np.ndarray:
     return _KNEE * np.sinh(_warp(np.array(_TAU_LIMIT)) * (np.arange(count) + 0.5) / (count - 0.5))
 
 
-def half_line_spline(values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Interpolates values given at `half_line_nodes` along the first axis."""
-    from scipy.interpolate import make_interp_spline
-
-    spline = make_interp_spline(_warp(half_line_nodes(len(values))), values, k=5)
-    return lambda tau: spline(_warp(np.minimum(tau, _TAU_LIMIT)))
-
-
 @functools.lru_cache(maxsize=16)
 def half_line(k: int, count: int) -> HalfLine:
     r = np.sinh(np.linspace(0, np.arcsinh(2e3), 420))
     rule = tau_rule(k, r, 24, grading=2)
     averaging = np.zeros((len(r) + 1, count))
-    np.add.at(averaging, rule.cell, rule.weight[:, None] * half_line_spline(np.eye(count))(rule.tau))
+    spline = scipy.interpolate.make_interp_spline(_warp(half_line_nodes(count)), np.eye(count), k=5)
+    np.add.at(averaging, rule.cell, rule.weight[:, None] * spline(_warp(np.minimum(rule.tau, _TAU_LIMIT))))
     averaging[-1, -1] = 1
     return HalfLine(half_line_nodes(count), np.append(r, np.inf), averaging)
 

@@ -40,15 +40,20 @@ class Foci(NamedTuple):
         return roots.bisect(lambda angle: self._unwrapped(angle) - target, whole, _BISECTIONS).middle
 
 
+def quadratic_eigenvalues(constant: np.ndarray, linear: np.ndarray, square: np.ndarray) -> np.ndarray:
+    """The roots x of det(constant + x linear + x^2 square)."""
+    k = len(square)
+    return np.linalg.eigvals(np.vstack([np.eye(k, 2 * k, k), np.linalg.solve(square, -np.hstack([constant, linear]))]))
+
+
 def bends(start: np.ndarray, turn: np.ndarray, widest: float) -> Foci:
     """Where the span of L = start cos(angle) + turn sin(angle) turns within less than `widest`, and within what angle.
 
     The projection on that span has poles at the complex roots of det(L'L), a polynomial in tan(angle). A focus with the
     same poles opens such a bend up, whatever is projected.
     """
-    k, cross = start.shape[1], start.T @ turn
-    coefficients = np.linalg.solve(turn.T @ turn, -np.hstack([start.T @ start, cross + cross.T]))
-    poles = np.linalg.eigvals(np.vstack([np.eye(k, 2 * k, k), coefficients]))
+    cross = start.T @ turn
+    poles = quadratic_eigenvalues(start.T @ start, cross + cross.T, turn.T @ turn)
     poles = poles.real + 1j * np.abs(poles.imag)
     turned = (1 + 1j * poles) / (1 - 1j * poles)  # exp(2i angle), within the unit circle.
     centres, widths = np.angle(turned) / 2, np.maximum((1 - np.abs(turned)) / (1 + np.abs(turned)), _NARROWEST_BEND)
@@ -65,8 +70,5 @@ def peaks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     at = extrema.dips(-wrapped)
     rise, fall = wrapped[at] - wrapped[at - 1], wrapped[at] - wrapped[at + 1]
     shift = (rise - fall) / (2 * (rise + fall))
-    return (
-        midpoints(len(values))[at - 1] + step * shift,
-        step / np.sqrt(rise + fall),
-        wrapped[at] + shift * (rise - fall) / 4,
-    )
+    heights = wrapped[at] + shift * (rise - fall) / 4
+    return midpoints(len(values))[at - 1] + step * shift, step / np.sqrt(rise + fall), heights

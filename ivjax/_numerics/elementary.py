@@ -13,7 +13,7 @@ import numpy as np
 from jax.interpreters import ad
 
 from .._runtime.arrays import Array
-from .._runtime.compiler import by_platform
+from .._runtime.compiler import by_platform, stored
 
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64).item()
 _LAST_SINE_POWER = 21  # The next term of Taylor's series is below 1e-17 at a right angle.
@@ -56,10 +56,10 @@ acute_sine = _elementary("sin", _taylor_sine, jnp.cos)  # For an angle from 0 to
 @jax.custom_jvp
 def log_mean_exp(a: Array, b: Array) -> Array:
     """log((exp(a) + exp(b)) / 2)."""
-    return jnp.maximum(a, b) + log1p((jnp.exp(-jnp.abs(a - b)) - 1) / 2)
+    return stored(jnp.maximum(a, b) + log1p((jnp.exp(-jnp.abs(a - b)) - 1) / 2))
 
 
-log_mean_exp.defjvps(
-    lambda tangent, mean, a, b: tangent * jnp.exp(a - mean) / 2,
-    lambda tangent, mean, a, b: tangent * jnp.exp(b - mean) / 2,
-)
+@log_mean_exp.defjvp
+def _log_mean_exp_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    mean = log_mean_exp(*primals)
+    return mean, tangents[1] + (tangents[0] - tangents[1]) * jnp.exp(primals[0] - mean) / 2

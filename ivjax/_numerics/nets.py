@@ -35,9 +35,7 @@ class Net(NamedTuple):
 @functools.lru_cache(maxsize=16)
 def net(dimensions: int, run_length: int, runs: int) -> Net:
     """Both counts are powers of two, and so is the number of runs in any part that is used as a net."""
-    from scipy.stats import qmc
-
-    sobol = qmc.Sobol(dimensions, bits=32, rng=0)
+    sobol = scipy.stats.qmc.Sobol(dimensions, bits=32, rng=0)
     first_run, starts = sobol.random(run_length), []
     for _ in range(runs - 1):
         starts.append(sobol.random(1)[0])

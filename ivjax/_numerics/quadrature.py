@@ -36,9 +36,7 @@ def sphere_cosines(dimension: int, count: int) -> tuple[np.ndarray, np.ndarray]:
 @functools.lru_cache(maxsize=8)
 def sobol_normals(count: int, dimension: int, seed: int) -> np.ndarray:
     """Scrambled Sobol points mapped to standard normals; `count` is a power of two."""
-    from scipy.stats import qmc
-
-    uniform = qmc.Sobol(dimension, rng=seed).random(count)
+    uniform = scipy.stats.qmc.Sobol(dimension, rng=seed).random(count)
     return scipy.special.ndtri(uniform + 2.0**-31)
 
 

@@ -87,10 +87,8 @@ def power(
     """
     options = checked(alpha, method, draws, seed, dtype, devices, tolerance)
     if coefficient is not None:
-        design, tests = (
-            one_coefficient.design_for(design, coefficient),
-            one_coefficient.tests_for(design, listed(tests)),
-        )
+        design = one_coefficient.design_for(design, coefficient)
+        tests = one_coefficient.tests_for(design, listed(tests))
     return Plan(design, options, tests=listed(tests)).run(progress, checkpoint)
 
 

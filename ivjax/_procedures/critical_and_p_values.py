@@ -1,6 +1,6 @@
 """Critical values and p-values of invariant tests, from Q alone."""
 
-from typing import Literal, overload
+from typing import Literal, TypedDict, TypeVar, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,7 +17,19 @@ _MAX_Q = 1e15
 _SMALLEST_TAU = 1e-9  # Stands in for zero, where a statistic may divide by Q_T.
 
 _Floats = NDArray[np.float64]
+_Value = TypeVar("_Value")
+_Pair = tuple[_Value, _Value]
 _PairName = Literal["t-2SLS", "t-LIML", "t-Fuller", "t-2SLS-sigma", "t-LIML-sigma", "t-Fuller-sigma", "MM1-SU"]
+
+
+class _Model(TypedDict, total=False):
+    rho: float | None
+    omega: ArrayLike | None
+    beta0: float
+
+
+class _AtLevel(_Model, total=False):
+    alpha: float
 
 
 def _rule(test: str | Test, k: int, rho: float | None, omega: ArrayLike | None, beta0: float) -> InvariantRule:
@@ -40,71 +52,17 @@ def _shaped(values: np.ndarray, shape: tuple[int, ...]) -> np.float64 | _Floats:
 
 
 @overload
-def critical_value(  # type: ignore[overload-overlap]
-    test: _PairName,
-    k: int,
-    q_t: float,
-    *,
-    alpha: float = ...,
-    rho: float | None = ...,
-    omega: ArrayLike | None = ...,
-    beta0: float = ...,
-) -> tuple[np.float64, np.float64]: ...
+def critical_value(test: _PairName, k: int, q_t: float, **given: Unpack[_AtLevel]) -> _Pair[np.float64]: ...  # type: ignore[overload-overlap]
 @overload
-def critical_value(  # type: ignore[overload-overlap]
-    test: _PairName,
-    k: int,
-    q_t: ArrayLike,
-    *,
-    alpha: float = ...,
-    rho: float | None = ...,
-    omega: ArrayLike | None = ...,
-    beta0: float = ...,
-) -> tuple[_Floats, _Floats]: ...
+def critical_value(test: _PairName, k: int, q_t: ArrayLike, **given: Unpack[_AtLevel]) -> _Pair[_Floats]: ...  # type: ignore[overload-overlap]
 @overload
-def critical_value(  # type: ignore[overload-overlap]
-    test: str | Conditional,
-    k: int,
-    q_t: float,
-    *,
-    alpha: float = ...,
-    rho: float | None = ...,
-    omega: ArrayLike | None = ...,
-    beta0: float = ...,
-) -> np.float64: ...
+def critical_value(test: str | Conditional, k: int, q_t: float, **given: Unpack[_AtLevel]) -> np.float64: ...  # type: ignore[overload-overlap]
 @overload
-def critical_value(
-    test: str | Conditional,
-    k: int,
-    q_t: ArrayLike,
-    *,
-    alpha: float = ...,
-    rho: float | None = ...,
-    omega: ArrayLike | None = ...,
-    beta0: float = ...,
-) -> _Floats: ...
+def critical_value(test: str | Conditional, k: int, q_t: ArrayLike, **given: Unpack[_AtLevel]) -> _Floats: ...
 @overload
-def critical_value(  # type: ignore[overload-overlap]
-    test: Test,
-    k: int,
-    q_t: float,
-    *,
-    alpha: float = ...,
-    rho: float | None = ...,
-    omega: ArrayLike | None = ...,
-    beta0: float = ...,
-) -> np.float64 | tuple[np.float64, np.float64]: ...
+def critical_value(test: Test, k: int, q_t: float, **given: Unpack[_AtLevel]) -> np.float64 | _Pair[np.float64]: ...  # type: ignore[overload-overlap]
 @overload
-def critical_value(
-    test: Test,
-    k: int,
-    q_t: ArrayLike,
-    *,
-    alpha: float = ...,
-    rho: float | None = ...,
-    omega: ArrayLike | None = ...,
-    beta0: float = ...,
-) -> _Floats | tuple[_Floats, _Floats]: ...
+def critical_value(test: Test, k: int, q_t: ArrayLike, **given: Unpack[_AtLevel]) -> _Floats | _Pair[_Floats]: ...
 def critical_value(
     test: str | Test,
     k: int,
@@ -158,28 +116,10 @@ def critical_value(
 
 
 @overload
-def p_value(  # type: ignore[overload-overlap]
-    test: str | Test,
-    k: int,
-    q_s: float,
-    q_st: float,
-    q_t: float,
-    *,
-    rho: float | None = ...,
-    omega: ArrayLike | None = ...,
-    beta0: float = ...,
-) -> np.float64: ...
+def p_value(test: str | Test, k: int, q_s: float, q_st: float, q_t: float, **given: Unpack[_Model]) -> np.float64: ...  # type: ignore[overload-overlap]
 @overload
 def p_value(
-    test: str | Test,
-    k: int,
-    q_s: ArrayLike,
-    q_st: ArrayLike,
-    q_t: ArrayLike,
-    *,
-    rho: float | None = ...,
-    omega: ArrayLike | None = ...,
-    beta0: float = ...,
+    test: str | Test, k: int, q_s: ArrayLike, q_st: ArrayLike, q_t: ArrayLike, **given: Unpack[_Model]
 ) -> _Floats: ...
 def p_value(
     test: str | Test,
@@ -224,10 +164,8 @@ def p_value(
         >>> round(float(iv.p_value("CLR", k=5, q_s=12, q_st=9, q_t=20)), 3)
         0.029
     """
-    q = [
-        checks.finite(name, value, low, _MAX_Q)
-        for name, value, low in (("q_s", q_s, 0), ("q_st", q_st, -_MAX_Q), ("q_t", q_t, 0))
-    ]
+    limits = {"q_s": (q_s, 0), "q_st": (q_st, -_MAX_Q), "q_t": (q_t, 0)}
+    q = [checks.finite(name, value, low, _MAX_Q) for name, (value, low) in limits.items()]
     try:
         shape = np.broadcast_shapes(*(part.shape for part in q))
     except ValueError:

@@ -60,7 +60,6 @@ class InvariantRule(abc.ABC):
 
     form = "upper"
     symmetric = False  # Unchanged when z changes sign.
-    accuracy = 1e-6  # What its quadrature should reach.
     tentative = False  # Its quadrature may fail, as nothing is known of the statistic; "auto" then falls back.
     table_limit = 513  # The most values of tau at which simulation may ask for critical values.
 
@@ -84,10 +83,6 @@ class InvariantRule(abc.ABC):
     @abc.abstractmethod
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         """Row by row."""
-
-    def has_quadrature(self, alpha: float) -> bool:
-        """Whether `exact_power` or `radii` applies."""
-        return False
 
     def exact_power(self, alpha: float, m: np.ndarray, t: np.ndarray, level: int) -> np.ndarray | None:
         """Power from a formula of the rule's own, if it has one, at a level of refinement.

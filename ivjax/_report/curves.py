@@ -136,9 +136,8 @@ class Curves:
         return self._text(max_rows=None)
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._caption()}</p>" + self._wide().to_html(
-            index=False, max_rows=20, float_format="{:.6f}".format, na_rep=""
-        )
+        table = self._wide().to_html(index=False, max_rows=20, float_format="{:.6f}".format, na_rep="")
+        return f"<p>{self._caption()}</p>{table}"
 
     def _gaps(self, against: str | None) -> tuple[str, dict[int, Part]]:
         reference = shortfalls.reference_name(self._parts, self._labels(), against)
@@ -255,19 +254,17 @@ class Curves:
 
 
 def _part(entry: dict[str, Any]) -> Part:
-    settings, columns = (
-        entry["settings"],
-        {name: np.array(values, float) for name, values in entry["columns"].items()},
-    )
-    complete = {"curve", "k", "alpha", "method", "beta0"} <= settings.keys() and {
-        "r2",
-        "theta",
-        "power",
-        "error",
-    } <= columns.keys()
-    if not complete or {values.shape for values in columns.values()} != {(columns["power"].size,)}:
+    columns = {name: np.array(values, float) for name, values in entry["columns"].items()}
+    missing = {"curve", "k", "alpha", "method", "beta0"} - entry["settings"].keys()
+    missing |= {"r2", "theta", "power", "error"} - columns.keys()
+    if missing or {values.shape for values in columns.values()} != {(columns["power"].size,)}:
         raise ValueError
-    return settings, columns
+    return entry["settings"], columns
+
+
+def _curves(content: dict[str, Any]) -> Curves:
+    first, *others = map(_part, content["curves"])
+    return Curves([first, *others])
 
 
 def load(path: str | os.PathLike[str]) -> Curves:
@@ -289,17 +286,4 @@ def load(path: str | os.PathLike[str]) -> Curves:
         >>> iv.load("curves.json").to_frame()["power"].round(3).tolist()
         [0.05, 0.269]
     """
-    path = files.as_path("path", path)
-    try:
-        content = json.loads(path.read_bytes())
-        newer = content["format"] == FORMAT and content["format_version"] > VERSION
-        parts = [] if newer or content["format"] != FORMAT else [_part(entry) for entry in content["curves"]]
-    except OSError as error:
-        raise ValueError(f"cannot read {str(path)!r}: {error.strerror}") from error
-    except (ValueError, KeyError, TypeError, AttributeError):
-        newer, parts = False, []
-    if newer:
-        raise ValueError(f"{str(path)!r} has format version {content['format_version']}; upgrade ivjax to read it")
-    if not parts:
-        raise ValueError(f"{str(path)!r} is damaged, or was not written by Curves.save")
-    return Curves(parts)
+    return files.read_saved(files.as_path("path", path), FORMAT, VERSION, _curves, "Curves.save")

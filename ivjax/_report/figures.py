@@ -21,15 +21,8 @@ from . import files
 MAX_PANELS = 48
 _GAP_TO_INFINITY = 0.14  # As a share of the finite range: room for a tick label.
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
-_DASHES = (
-    "-",
-    (0, (5, 2)),
-    (0, (5, 1.5, 1, 1.5)),
-    (0, (1, 1.2)),
-    (0, (3, 1)),
-    (0, (7, 1.5, 1, 1.5, 1, 1.5)),
-    (0, (2, 2.5)),
-)
+_PATTERNS = (5, 2), (5, 1.5, 1, 1.5), (1, 1.2), (3, 1), (7, 1.5, 1, 1.5, 1, 1.5), (2, 2.5)
+_DASHES = ("-", *((0, pattern) for pattern in _PATTERNS))
 _MARKERS = ("", "o", "s", "^", "D", "v", "x", "+", "*")
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # For text that holds a column's name.
 
@@ -101,10 +94,8 @@ def _coordinates(settings: dict, columns: dict, native: bool, scaled: bool) -> t
     if not native:
         return _Coordinate(columns["r2"], "$r^2$"), _Coordinate(columns["theta"] / np.pi, r"$\theta/\pi$")
     if "beta" not in columns:
-        trace, names = (
-            _Coordinate(columns["lam"], r"tr $\lambda$"),
-            [name for name in columns if name.startswith("beta")],
-        )
+        trace = _Coordinate(columns["lam"], r"tr $\lambda$")
+        names = [name for name in columns if name.startswith("beta")]
         moving = max(names, key=lambda name: np.ptp(columns[name]))
         if len(np.unique(columns[moving])) < len(columns[moving]):
             return trace, _Coordinate(np.arange(len(columns[moving])), "Alternative (row of beta)")
@@ -243,14 +234,8 @@ def power_panels(
     for axis in axes.flat[len(panels) :]:
         axis.remove()
     columns_in_legend = min(len(names), max(int(size[0] / (0.8 + 0.085 * max(map(len, names)))), 1))
-    _legend(
-        figure,
-        [handles[name] for name in names],
-        names,
-        loc="outside lower center",
-        ncols=columns_in_legend,
-        handlelength=3.2,
-    )
+    shown = [handles[name] for name in names]
+    _legend(figure, shown, names, loc="outside lower center", ncols=columns_in_legend, handlelength=3.2)
     return figure
 
 
@@ -260,15 +245,9 @@ def size_against_strength(
     figure, (top, bottom) = plt.subplots(2, figsize=(5.6, 4.2), sharex=True, height_ratios=(3, 1), layout="constrained")
     top.axhline(alpha, color="0.5", linewidth=0.9, linestyle="--", label=rf"$\alpha$ = {alpha:g}")
     top.plot(r, size, color="black", linewidth=1.3, label="size of the valid test")
-    top.scatter(
-        atoms,
-        np.interp(atoms, r, size),
-        s=4 + 50 * np.sqrt(masses),
-        facecolor="none",
-        edgecolor=_COLOURS[2],
-        label="atoms",
-        zorder=3,
-    )
+    areas = 4 + 50 * np.sqrt(masses)
+    heights = np.interp(atoms, r, size)
+    top.scatter(atoms, heights, areas, facecolor="none", edgecolor=_COLOURS[2], label="atoms", zorder=3)
     top.set(ylabel="Null rejection rate")
     top.legend(frameon=False)
     bottom.vlines(atoms, 0, masses, color=_COLOURS[2])
@@ -336,8 +315,7 @@ def joint_regions(
     axis.set_xlabel(f"Coefficient on {names[0]}", **_PLAIN)
     axis.set_ylabel(f"Coefficient on {names[1]}", **_PLAIN)
     axis.set_title(f"Joint {100 * level:g}% confidence regions", fontsize=10)
-    _legend(
-        figure, list(axis.lines), [str(line.get_label()) for line in axis.lines], loc="outside lower center", ncols=4
-    )
+    labels = [str(line.get_label()) for line in axis.lines]
+    _legend(figure, list(axis.lines), labels, loc="outside lower center", ncols=4)
     _tidy(axis)
     return figure

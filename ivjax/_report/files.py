@@ -1,4 +1,4 @@
-"""Writing files so that a crash never leaves half of one."""
+"""Writing files so that a crash never leaves half of one, and reading them back."""
 
 import contextlib
 import hashlib
@@ -8,8 +8,11 @@ import stat
 import tempfile
 import time
 import uuid
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
+_Saved = TypeVar("_Saved")
 # Windows refuses to replace a file that a viewer, a virus scanner or a synchroniser has open, mostly for a moment.
 _PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
 
@@ -20,20 +23,17 @@ def as_path(name: str, value: object) -> Path:
     return Path(value).expanduser()
 
 
-def require_writable_folder(name: str, folder: Path) -> None:
-    """Create the folder if need be, and prove that it takes a file."""
+def require_writable_file(name: str, path: Path) -> None:
+    """Create its folder if need be, and prove that this takes a file."""
+    if path.is_dir():
+        raise ValueError(f"{name}={str(path)!r} is a folder; name a file")
+    folder = Path(os.path.realpath(path)).parent
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         reason = "it is a file" if folder.is_file() else error.strerror
         raise ValueError(f"{name}: cannot write to the folder {str(folder)!r} ({reason}); choose another") from error
-
-
-def require_writable_file(name: str, path: Path) -> None:
-    if path.is_dir():
-        raise ValueError(f"{name}={str(path)!r} is a folder; name a file")
-    require_writable_folder(name, Path(os.path.realpath(path)).parent)
 
 
 def _copy_permissions(old: os.stat_result, new: Path) -> None:
@@ -93,6 +93,21 @@ def write_atomically(path: Path, data: bytes, *, insist: bool = True) -> None:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def read_saved(path: Path, kind: str, version: int, build: Callable[[dict], _Saved], writer: str) -> _Saved:
+    """What `build` makes of a JSON file of this format, in any version up to this one."""
+    try:
+        content = json.loads(path.read_bytes())
+        if content["format"] != kind:
+            raise ValueError
+        if content["format_version"] <= version:
+            return build(content)
+    except OSError as error:
+        raise ValueError(f"cannot read {str(path)!r}: {error.strerror}") from error
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise ValueError(f"{str(path)!r} is damaged, or was not written by {writer}") from None
+    raise ValueError(f"{str(path)!r} has format version {content['format_version']}; upgrade ivjax to read it")
 
 
 def checksum(content: dict) -> str:

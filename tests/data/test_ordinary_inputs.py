@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from samples import sample_from_arrays
 
 import ivjax as iv
 from ivjax._data.inputs.reading import read_table
-from ivjax._data.samples.sample import sample_from_arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjax.SizeWarning")
 MODEL, N = "y ~ w + [x ~ z]", 400

@@ -7,8 +7,8 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from samples import sample_from_formula
 
-from ivjax._data.formulas.formula import sample_from_formula
 from ivjax._data.inputs.reading import read_table
 
 TABLE = pd.DataFrame(

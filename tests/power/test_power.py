@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import ivjax as iv
 from ivjax._engines import quadrature
-from ivjax._engines.exact import quadrature_job
+from ivjax._engines.options import checked
 from ivjax._procedures.weighting.weighted_ratios import ShiftedNorm
 from ivjax._regions.convex.rules import ConvexRule
 
@@ -167,7 +167,7 @@ def test_a_wide_one_sided_region():
     m, t = np.sqrt([9, 20]) * [[np.sin(0.6)], [np.cos(0.6)]]
     expected = [one_sided_envelope(5, *cell, 0.6) for cell in zip(m, t, strict=True)]
     rule = ConvexRule(ShiftedNorm(m / np.hypot(m, t), t / np.hypot(m, t), 5), 2)
-    power, error = quadrature_job("one-sided", rule, 0.6, m, t).result()[:, 0]
+    power, error = checked(0.6).invariant_job("one-sided", rule, m, t).result()[:, 0]
     assert np.all(np.abs(power - expected) < error) and error.max() < 1e-5
     curves = iv.envelope(design, "one-sided", alpha=0.6, method="simulation")
     assert_within_errors(curves, expected)

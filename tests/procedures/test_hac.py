@@ -74,7 +74,7 @@ def sample(strength, count=6):
 def test_each_weight_matches_its_dense_version(name):
     for strength in (1, 40):
         s, t, vec_r = sample(strength)
-        score = rule(iv.WAP(WEIGHTS[name]), GENERAL).resolved_score(t[None])
+        score = rule(iv.WAP(WEIGHTS[name]), GENERAL).score.resolved(t[None])
         dense = dense_statistic(name, vec_r)  # The two differ by a term in T alone.
         assert np.ptp(jax.jit(lambda score, s, t: score.given(t)[0](s))(score, s, t) - dense) < 2e-3
         if score.observe(s[0], t) is not None:
@@ -165,7 +165,7 @@ def test_su_conditions_hold_on_fresh_draws(k):
             t = cells.means[0, :, 1:] + rng.standard_normal((k, 1))
             su = calibrated.CalibratedRule(cells.setting, gaussian_scores.sweep(cells.setting, label, 10), True)
             calibration = su.calibration(0.05, 0, su.null_count)
-            rejected, converged = decide(calibration, su.resolved_score(t[None]), fresh, t, jax.random.key(0))
+            rejected, converged = decide(calibration, su.score.resolved(t[None]), fresh, t, jax.random.key(0))
             assert converged and abs(rejected.mean() - 0.05) < 0.003
             assert np.abs(np.asarray(rejected) @ fresh / len(fresh)).max() < 0.005
             if k == 1:

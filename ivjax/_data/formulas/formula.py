@@ -11,7 +11,7 @@ import numpy as np
 
 from ..inputs.columns import Column, check_same_rows
 from ..inputs.table import Table
-from ..samples.rows import NamedArrays, Structure, select_rows
+from ..samples.rows import Given, NamedArrays, Structure, select_rows
 from ..samples.sample import Sample, assemble
 from . import endogeneity
 from .syntax import ParsedFormula, Term, mentions, parse_formula
@@ -61,17 +61,7 @@ def _variables(columns: list[Column], roles: dict[str, set[str]]) -> tuple[dict[
     return variables, missing
 
 
-def sample_from_formula(
-    formula: str,
-    data: Any,
-    *,
-    clusters: Any = None,
-    weights: Any = None,
-    absorb: Any = None,
-    time: Any = None,
-    weight_type: str = "analytic",
-    singletons: str = "drop",
-) -> Sample:
+def sample_from_formula(formula: str, data: Any, given: Given) -> Sample:
     """Evaluate `outcome ~ controls + [endogenous ~ instruments]` on a frame, a dict of columns or a file.
 
     Incomplete rows go first, so that transforms and categories see only the rows in use.
@@ -87,15 +77,10 @@ def sample_from_formula(
         raise ValueError(f"formula {formula!r} uses no column of the data; write its terms with column names")
     length = len(columns[0].values)
     effects = [table.grouping(names, "formula") for names in parsed.effects]
-    effects += table.groupings(absorb, "absorb", length)
-    structure = Structure(
-        effects,
-        table.groupings(clusters, "clusters", length),
-        table.optional(time, "time"),
-        table.optional(weights, "weights"),
-        weight_type,
-        singletons,
-    )
+    effects += table.groupings(given.absorb, "absorb", length)
+    clusters = table.groupings(given.clusters, "clusters", length)
+    time, weights = (table.optional(getattr(given, name), name) for name in ("time", "weights"))
+    structure = Structure(effects, clusters, time, weights, given)
     check_same_rows([*columns, *structure.columns])
 
     variables, missing = _variables(columns, roles)

@@ -51,9 +51,8 @@ def _categories(data: Any, *args: Any, levels: Any = None, **options: Any) -> Fa
     """Formulaic's C, which would only warn as it coded a label outside `levels` as the reference."""
     if levels is not None:
         levels = list(levels)
-        if outside := [
-            label for label in pd.Series(np.asarray(data)).dropna().unique().tolist() if label not in levels
-        ]:
+        present = pd.Series(np.asarray(data)).dropna().unique().tolist()
+        if outside := [label for label in present if label not in levels]:
             raise ValueError(f"the data have categories outside of the nominated levels, such as {outside[0]!r}")
     return TRANSFORMS["C"](data, *args, levels=levels, **options)
 
@@ -177,9 +176,8 @@ class TermEvaluator:
             remedy = f"every term of '{formula}' must give a value for each row"
             remedy = "write this power with **" if "bitwise_xor" in str(error) or "for ^" in str(error) else remedy
             raise ValueError(f"formula: {first_line(error)}; {remedy}") from None
-        return scipy.sparse.csc_array(matrix.__wrapped__) if output == "sparse" else np.asarray(
-            matrix
-        ), matrix.model_spec
+        values = scipy.sparse.csc_array(matrix.__wrapped__) if output == "sparse" else np.asarray(matrix)
+        return values, matrix.model_spec
 
     def _check_categories(self, terms: list[FormulaicTerm]) -> None:
         # Formulaic would code a missing category as the reference level.

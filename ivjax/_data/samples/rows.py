@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -33,16 +33,26 @@ class Roles(NamedTuple):
     weight_type: str | None
 
 
+class Given(NamedTuple):
+    """A user's arguments that weight and group the rows."""
+
+    clusters: Any = None
+    weights: Any = None
+    absorb: Any = None
+    time: Any = None
+    weight_type: str = "analytic"
+    singletons: str = "drop"
+
+
 @dataclass(frozen=True)
 class Structure:
-    """The columns that weight and group the rows."""
+    """The columns that those arguments name or hold."""
 
     effects: Sequence[Grouping]
     clusters: Sequence[Grouping]
     time: Column | None
     weights: Column | None
-    weight_type: str
-    singletons: str
+    given: Given
 
     @property
     def label_columns(self) -> list[Column]:
@@ -58,7 +68,7 @@ class Structure:
         return [*self.label_columns, *self.slopes, *([] if self.weights is None else [self.weights])]
 
     def checked_roles(self) -> Roles:
-        weight_type = checks.choice("weight_type", self.weight_type, ("analytic", "frequency"))
+        weight_type = checks.choice("weight_type", self.given.weight_type, ("analytic", "frequency"))
         if weight_type == "frequency" and self.weights is None:
             raise ValueError("weight_type='frequency' needs weights; pass weights= with each row's count")
         if self.effects and not any(effect.intercepts for effect in self.effects):
@@ -161,7 +171,7 @@ def select_rows(
 ) -> Rows:
     """Drop rows with a missing value or zero weight, then singletons. `categories` are the formula's labels."""
     roles = structure.checked_roles()
-    drops_singletons = checks.choice("singletons", structure.singletons, ("drop", "keep")) == "drop"
+    drops_singletons = checks.choice("singletons", structure.given.singletons, ("drop", "keep")) == "drop"
     columns = {id(column): column for column in (*categories, *structure.label_columns)}
     factors = {key: column.factorize() for key, column in columns.items()}
     causes = [(f"missing {name}", mask) for name, mask in missing]

@@ -12,7 +12,7 @@ import scipy
 from ..._numerics import checks
 from ..inputs import labels
 from ..inputs.columns import Column, check_same_rows, single_column, split_columns
-from .rows import NamedArrays, Rows, Structure, select_rows
+from .rows import Given, NamedArrays, Rows, Structure, select_rows
 
 # A fit is wide from this many instruments; or from the second number of sparse ones, if their entries would be many.
 _WIDE_INSTRUMENTS, _WIDE_DUMMIES, _WIDE_ENTRIES = 201, 20, 10**7
@@ -91,16 +91,8 @@ def assemble(
         entries = sparse.matrix.tocoo()
         first = int(np.argmin(np.isfinite(entries.data)))
         raise _not_finite(sparse.names[entries.col[first]], entries.data[first], rows.describe(entries.row[first]))
-    return Sample(
-        values=values,
-        controls=tuple(name for name, _ in controls),
-        instruments=tuple(name for name, _ in instruments),
-        endogenous=tuple(name for name, _ in endogenous),
-        outcome=outcome[0],
-        intercept=intercept,
-        rows=rows,
-        sparse=sparse,
-    )
+    included, excluded, regressors = (tuple(name for name, _ in group) for group in (controls, instruments, endogenous))
+    return Sample(values, included, excluded, regressors, outcome[0], intercept, rows, sparse)
 
 
 def _with_distinct_names(groups: list[list[Column]]) -> list[list[tuple[str, np.ndarray]]]:
@@ -114,20 +106,7 @@ def _with_distinct_names(groups: list[list[Column]]) -> list[list[tuple[str, np.
     return [[(distinct(column.name), column.numbers()) for column in group] for group in groups]
 
 
-def sample_from_arrays(
-    y: Any,
-    endog: Any,
-    instruments: Any,
-    controls: Any = None,
-    intercept: bool = True,
-    *,
-    clusters: Any = None,
-    weights: Any = None,
-    absorb: Any = None,
-    time: Any = None,
-    weight_type: str = "analytic",
-    singletons: str = "drop",
-) -> Sample:
+def sample_from_arrays(y: Any, endog: Any, instruments: Any, controls: Any, intercept: bool, given: Given) -> Sample:
     """Validate arrays, lists, Series or frames, whose rows are matched by position."""
     intercept = checks.truth("intercept", intercept)
     matrix = None
@@ -147,14 +126,10 @@ def sample_from_arrays(
             raise ValueError(f"{argument} has no columns; pass at least one")
     variables = [column for group in groups for column in group]
     length = len(variables[0].values)
-    structure = Structure(
-        labels.groupings(absorb, "absorb", length),
-        labels.groupings(clusters, "clusters", length),
-        None if time is None else single_column(time, "time"),
-        None if weights is None else single_column(weights, "weights"),
-        weight_type,
-        singletons,
-    )
+    effects, clusters = (labels.groupings(getattr(given, name), name, length) for name in ("absorb", "clusters"))
+    time = None if given.time is None else single_column(given.time, "time")
+    weights = None if given.weights is None else single_column(given.weights, "weights")
+    structure = Structure(effects, clusters, time, weights, given)
     check_same_rows([*variables, *structure.columns])
 
     numbers = _with_distinct_names(groups)

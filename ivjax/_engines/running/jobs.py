@@ -1,13 +1,15 @@
 """A computation as a sum over numbered units, which is all that progress and checkpoints need of it."""
 
 import contextlib
+import dataclasses
 import time
 import warnings
-from typing import NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from ..._numerics.errors import ConvergenceError, ConvergenceWarning
+from ..._regions.rules import InvariantRule
 from ..._runtime import devices
 from .checkpoint import Checkpoint, Progress
 from .progress import Bar
@@ -23,7 +25,7 @@ class Job:
     draws: int | None
     units: int
     residual: np.ndarray | None = None  # After `finish`, for each curve: by how much its conditions were missed.
-    backup: "Backup | None" = None
+    backup: "Job | None" = None  # It takes over from an `ExactJob` that misses its accuracy.
 
     @property
     def chunk(self) -> int:
@@ -65,12 +67,22 @@ class Job:
         return execute([self], devices.current(), progress=False)[0][1]
 
 
+@dataclasses.dataclass
 class ExactJob(Job):
-    """A job by quadrature, whose total is its result."""
+    """A job by quadrature. A unit is a cell, and the total is the result."""
+
+    curves: tuple[str, ...]
+    rule: InvariantRule
+    alpha: float
+    m: np.ndarray
+    t: np.ndarray
 
     method = "quadrature"
     draws = None
-    accuracy: float  # An error above this is warned of, unless a backup takes over.
+    accuracy: ClassVar[float]  # An error above this is warned of, unless a backup takes over.
+
+    def __post_init__(self) -> None:
+        self.units = len(self.m)
 
     def finish(self, total: np.ndarray) -> np.ndarray:
         if self.backup is None and (unsettled := ~(total[1] <= self.accuracy)).any():
@@ -83,17 +95,13 @@ class ExactJob(Job):
         return total
 
 
-class Backup(NamedTuple):
-    """The job that takes over if another's error exceeds `accuracy`."""
-
-    job: Job
-    accuracy: float
-
-
+@dataclasses.dataclass
 class _Runner:
-    def __init__(self, jobs: int, bar: Bar, checkpoint: Checkpoint | None, state: dict[int, Progress]) -> None:
-        self._jobs, self._bar, self._checkpoint, self._state = jobs, bar, checkpoint, state
-        self._last_save = time.monotonic()
+    _jobs: int
+    _bar: Bar
+    _checkpoint: Checkpoint | None
+    _state: dict[int, Progress]
+    _last_save: float = dataclasses.field(default_factory=time.monotonic)
 
     def _complete(self, job: Job, index: int) -> np.ndarray:
         done, total = self._state.get(index, (0, np.zeros((), np.int64)))
@@ -109,15 +117,15 @@ class _Runner:
         return job.finish(total)
 
     def __call__(self, job: Job, index: int) -> tuple[Job, np.ndarray]:
-        if job.backup is None:
+        if job.backup is None or not isinstance(job, ExactJob):
             return job, self._complete(job, index)
         with contextlib.suppress(ConvergenceError):
             result = self._complete(job, index)
-            if result[1].max() <= job.backup.accuracy:
+            if result[1].max() <= job.accuracy:
                 return job, result
         message = f"quadrature for {job.curves[0]} did not converge, so its power falls back to method='qmc'"
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
-        return job.backup.job, self._complete(job.backup.job, self._jobs + index)
+        return job.backup, self._complete(job.backup, self._jobs + index)
 
 
 def execute(

@@ -8,10 +8,8 @@ from ..._data.forms.reduced_form import ReducedForm
 
 def _whitened(r: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """r B and B, where B'omega B = I."""
-    basis = (
-        np.linalg.inv(np.linalg.cholesky(omega / np.sqrt(np.outer(*[np.diag(omega)] * 2)))).T
-        / np.sqrt(np.diag(omega))[:, None]
-    )
+    scale = np.sqrt(np.diag(omega))
+    basis = np.linalg.inv(np.linalg.cholesky(omega / np.outer(scale, scale))).T / scale[:, None]
     return r @ basis, basis
 
 
@@ -97,8 +95,5 @@ def figure_scales(form: ReducedForm, beta: np.ndarray) -> np.ndarray:
     b, scale = np.append(1, -beta), np.sqrt(np.diag(form.omega))[1:]
     first_stage = form.r[:, 1:] / scale
     _, values, right = np.linalg.svd(first_stage, full_matrices=False)
-    return (
-        np.linalg.norm(form.exogenous.residual_loadings @ b)
-        * np.sqrt(right.T**2 @ (1 / (1 + values**2)) / form.dof)
-        / scale
-    )
+    residual_length = np.linalg.norm(form.exogenous.residual_loadings @ b)
+    return residual_length * np.sqrt(right.T**2 @ (1 / (1 + values**2)) / form.dof) / scale

@@ -19,7 +19,7 @@ from ..._regions.calibration import calibrated
 from ..estimation.jackknife import Jackknife
 from ..sample_statistics import SampleStatistics
 from . import jackknife_ar, wild
-from .from_rule import procedure_of_rule, uses_only_q
+from .from_rule import procedure_of_rule
 from .procedure import MOST_DRAWS, EachCoefficient, Procedure, Request
 from .registry import FORMS
 
@@ -47,7 +47,7 @@ class Entry(NamedTuple):
 
 
 def _entry_of(test: Test) -> Entry:
-    needs = dataclasses.replace(test._needs, wide=Errors.HOMOSKEDASTIC) if uses_only_q(test) else test._needs
+    needs = dataclasses.replace(test._needs, wide=Errors.HOMOSKEDASTIC) if test._closed_form else test._needs
     return Entry(test.name, needs, functools.partial(procedure_of_rule, test), test._default)
 
 

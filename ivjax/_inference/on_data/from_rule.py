@@ -12,7 +12,6 @@ from ..._model.setting import Setting
 from ..._procedures.base import Test, rule_for
 from ..._procedures.families.anderson_rubin import ChiSquareRule
 from ..._procedures.moments import MomentTest, directions
-from ..._procedures.registry import NAMED
 from ..._regions.calibration.calibrated import NULL_DRAWS
 from ..._regions.rules import InvariantRule, Outcome, VectorRule
 from ..estimation.leverage import Doubt
@@ -21,12 +20,6 @@ from ..sets import closed_form, projection, search
 from ..sets.circle import Intervals
 from .procedure import Procedure, Request
 
-# Where Q is sufficient these tests have sets in closed form, and with one instrument they are AR.
-_CLOSED_FORMS = {
-    NAMED["LM"]: closed_form.score,
-    NAMED["CLR"]: closed_form.conditional_lr,
-    NAMED["CQLR"]: closed_form.conditional_lr,
-}
 # The even part of a search's grid, by the cost of one null value: a simulation, a rule's solver, or a formula.
 _SIMULATED_POINTS, _COMPUTED_POINTS, _FORMULA_POINTS = 64, 128, 256
 _SCORE_POINTS = 512  # For the zeros of the HAR score, which can lie close together.
@@ -73,7 +66,7 @@ class RuleProcedure(Procedure):
     @property
     def is_anderson_rubin(self) -> bool:
         """With one instrument, LM and CLR are AR, and so is every SU test."""
-        coincides = self.statistics.k == 1 and self.test in _CLOSED_FORMS
+        coincides = self.statistics.k == 1 and self.test._closed_form is not None
         return coincides or isinstance(self._sample_rule, ChiSquareRule)
 
     @property
@@ -132,7 +125,8 @@ class RuleProcedure(Procedure):
         spectrum = closed_form.Spectrum.of(self.statistics.form.r, self.statistics.omega)
         if self.is_anderson_rubin:
             return closed_form.anderson_rubin(spectrum, self._ar_critical(alpha))
-        return _CLOSED_FORMS[self.test](spectrum, alpha) if self.test in _CLOSED_FORMS else None
+        formula = closed_form.score if self.test._closed_form == "LM" else closed_form.conditional_lr
+        return formula(spectrum, alpha) if self.test._closed_form else None
 
     def accepted(self, alpha: float) -> Intervals:
         statistics = self.statistics
@@ -183,11 +177,6 @@ class MomentProcedure(Procedure):
 
         grid = search.starting_grid(statistics.stationary_angles, statistics.peak_width, _FORMULA_POINTS)
         return search.accepted(margin, circle, grid, search.FINEST)
-
-
-def uses_only_q(test: Test) -> bool:
-    """Whether, under homoskedasticity, its p-value and its set need no more than R'R and omega."""
-    return test is NAMED["AR"] or test in _CLOSED_FORMS
 
 
 def procedure_of_rule(test: Test, statistics: SampleStatistics, request: Request) -> Procedure:

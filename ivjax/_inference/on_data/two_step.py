@@ -12,13 +12,13 @@ import scipy
 import scipy.special
 
 from ..._numerics import extrema, quadrature
-from ..._procedures.moments import Moments, batches
+from ..._procedures.moments import Moments
 from ..._procedures.needs import Errors, Needs
 from ..._regions.rules import Outcome
 from ..._report.inference_results import ConfidenceSet, TwoStepSet
 from ..estimation import leverage
 from ..sample_statistics import SampleStatistics
-from ..sets import search, sphere_search
+from ..sets import search
 from ..sets.circle import Intervals
 from .procedure import CoefficientForm, Request
 from .t_ratio import CoefficientWald
@@ -107,10 +107,9 @@ class TwoStep(CoefficientForm):
             "variation, so its p-value is too small and its set too narrow."
         )
 
-    def _parts(self, angle: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """K and AR, where x holds the weights on y - x beta and on the nuisance."""
+    def _parts(self, angle: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """K and AR, for each row b of weights on the split's columns."""
         split = self.split
-        b = np.hstack([x[:, :1] * split.circle.directions(angle), x[:, 1:]])
         if self.statistics.homoskedastic:
             moments, cross = b @ split.r.T, b @ split.omega
             variance = np.maximum(np.sum((b @ split.root_omega.T) ** 2, axis=1), 1e-24)
@@ -126,12 +125,7 @@ class TwoStep(CoefficientForm):
 
     def _least(self, combine: Callable[[np.ndarray, np.ndarray], np.ndarray], angle: np.ndarray) -> np.ndarray:
         """The minimum of a function of K and AR over the nuisance, at each angle."""
-
-        def objective(owner: np.ndarray, x: np.ndarray) -> np.ndarray:
-            parts = [self._parts(angle[owner[rows]], x[rows]) for rows in batches(self.split.r, len(x))]
-            return combine(*np.concatenate(parts, axis=1))
-
-        return sphere_search.least(objective, np.linalg.svd(self.split.r @ self.split.spans(angle))[2][:, -1])
+        return self.split.least(lambda angles, b: combine(*self._parts(angles, b)), angle)
 
     def _statistic(self, alpha: float, angle: np.ndarray) -> np.ndarray:
         a = weight(self.split.k, alpha)

@@ -23,10 +23,8 @@ def _view(statistics: SampleStatistics, index: int, pieces: Intervals) -> tuple[
     """A range that holds LIML and those ends of the sets that are not far out of scale."""
     liml = statistics.estimates["LIML"]
     centre, error = liml[index], estimates.figure_scales(statistics.form, liml)[index]
-    shown = [end for piece in pieces for end in piece if abs(end - centre) < _FAR * error] + [
-        centre - 2.5 * error,
-        centre + 2.5 * error,
-    ]
+    shown = [end for piece in pieces for end in piece if abs(end - centre) < _FAR * error]
+    shown += [centre - 2.5 * error, centre + 2.5 * error]
     return min(shown) - 0.2 * np.ptp(shown), max(shown) + 0.2 * np.ptp(shown)
 
 

@@ -40,11 +40,8 @@ def _explanation(statistics: SampleStatistics, found: ConfidenceSet, name: str) 
             f"{subject} is empty: every value is rejected. That can mean that effects differ between judges, or that "
             "some instruments are invalid. It is not a precise estimate."
         )
-    if (
-        not intervals
-        and found.test not in catalogue.fallback_tests(statistics.situation)
-        and statistics.size_doubt(None)
-    ):
+    holds_its_level = found.test in catalogue.fallback_tests(statistics.situation)
+    if not intervals and not holds_its_level and statistics.size_doubt(None):
         return f"{subject} is empty, which may come from its over-rejection as well as from a wrong model."
     if not intervals:
         return (

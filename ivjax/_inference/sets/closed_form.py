@@ -36,9 +36,8 @@ def anderson_rubin(spectrum: Spectrum, critical: float) -> Intervals:
 
 def conditional_lr(spectrum: Spectrum, alpha: float) -> Intervals:
     """LR = M - Q_T, so one root gives the largest LR that is accepted."""
-    return spectrum.lr_at_most(
-        likelihood_ratio.critical_values(spectrum.k, alpha, np.array([spectrum.largest]), -1.0)[0][0]
-    )
+    (largest_lr,), _ = likelihood_ratio.critical_values(spectrum.k, alpha, np.array([spectrum.largest]), -1.0)
+    return spectrum.lr_at_most(largest_lr)
 
 
 def score(spectrum: Spectrum, alpha: float) -> Intervals:

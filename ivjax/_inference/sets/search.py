@@ -37,11 +37,8 @@ def roots(
     change = np.flatnonzero((values[:-1] < 0) != (values[1:] < 0))
     if not change.size:
         return grid[:0]
-    found = find_root(
-        lambda x: function(x.ravel()).reshape(x.shape),
-        (grid[change], grid[change + 1]),
-        tolerances={"xatol": tolerance},
-    )
+    brackets = grid[change], grid[change + 1]
+    found = find_root(lambda x: function(x.ravel()).reshape(x.shape), brackets, tolerances={"xatol": tolerance})
     # A bracket is lost only if an end's value is zero to rounding error, and then that end is the root.
     nearer = np.where(np.abs(values[change]) < np.abs(values[change + 1]), grid[change], grid[change + 1])
     return np.where(found.success, found.x, nearer)

@@ -8,6 +8,8 @@ import numpy as np
 from ..._data.forms.published import PublishedForm
 from ..._data.forms.reduced_form import ReducedForm
 from ..._data.samples.collinearity import triangular_factor, triangular_inverse
+from ..._procedures.moments import batches
+from . import sphere_search
 from .circle import Circle
 
 _FLOOR = 1e-12  # Added to a robust covariance that may be singular, in units of the homoskedastic one.
@@ -26,6 +28,7 @@ class Split:
     form: ReducedForm
     r: np.ndarray
     root_omega: np.ndarray
+    to_data: np.ndarray  # From weights on these columns to weights on the form's.
     circle: Circle
     control: np.ndarray | None  # The direction of a control that the others leave, in the basis of the controls.
 
@@ -41,15 +44,13 @@ class Split:
             control = row * length
             r = np.vstack([np.pad(r, ((0, 0), (0, 1))), np.append(control @ exogenous.loadings[:count], length)])
             root = np.pad(root, ((0, 0), (0, 1)))
-        both = np.vstack([r, root])[:, [*(j for j in range(1, r.shape[1]) if j != place), place, 0]]
-        triangle = triangular_factor(both)
+        order = [*(j for j in range(1, r.shape[1]) if j != place), place, 0]
+        triangle = triangular_factor(np.vstack([r, root])[:, order])
         triangle *= np.sign(np.diag(triangle))[:, None]
-        whitened = (both @ triangular_inverse(triangle))[:, ::-1]
-        whitened[:, 1] *= -1
+        to_data = triangular_inverse(triangle)[np.argsort(order), ::-1]
+        to_data[:, 1] *= -1
         centre, scale = triangle[-2:, -1] / triangle[-2, -2]
-        return cls(
-            form, whitened[: len(r)], whitened[len(r) :], Circle(float(centre), float(scale), np.eye(2)), control
-        )
+        return cls(form, r @ to_data, root @ to_data, to_data, Circle(float(centre), float(scale), np.eye(2)), control)
 
     @property
     def k(self) -> int:
@@ -88,6 +89,15 @@ class Split:
         spans = np.zeros((len(angle), self.nuisance + 2, self.nuisance + 1))
         spans[:, :2, 0], spans[:, 2:, 1:] = self.circle.directions(angle), np.eye(self.nuisance)
         return spans
+
+    def least(self, function: sphere_search.Objective, angle: np.ndarray) -> np.ndarray:
+        """At each angle, the minimum over the nuisance of `function(angles, b)`, where b weights the columns."""
+
+        def objective(owner: np.ndarray, x: np.ndarray) -> np.ndarray:
+            b = np.hstack([x[:, :1] * self.circle.directions(angle[owner]), x[:, 1:]])
+            return np.concatenate([function(angle[owner[rows]], b[rows]) for rows in batches(self.r, len(x))])
+
+        return sphere_search.least(objective, np.linalg.svd(self.r @ self.spans(angle))[2][:, -1])
 
     @functools.cached_property
     def eigenvectors(self) -> np.ndarray:

@@ -106,12 +106,10 @@ class _Family:
         return state
 
     def power(self, offset: np.ndarray) -> np.ndarray:
-        test = ThresholdRule(
-            self.rule.statistic,
-            len(offset),
-            True,
-            thresholds=lambda tau, i: offset[i] + self._log_density_ratio(tau, i),
-        )
+        def thresholds(tau: np.ndarray, cells: np.ndarray) -> np.ndarray:
+            return offset[cells] + self._log_density_ratio(tau, cells)
+
+        test = ThresholdRule(self.rule.statistic, len(offset), True, thresholds=thresholds)
         return self.options.invariant_job("nonsimilar", test, self.m, self.t).result()[:, 0]
 
 
@@ -147,20 +145,9 @@ def _bounds(family: _Family) -> list[LeastFavorable]:
     else:
         lower, upper = np.maximum(lower - lower_error, 0), np.minimum(upper + upper_error, 1)
     converged = atom.converged & (strength.peak(rates) <= alpha + 1e-12)
-    return [
-        LeastFavorable(
-            alpha,
-            np.array([family.t[i] + atom.distance[i]]),
-            np.ones(1),
-            float(violation[i]),
-            float(lower[i]),
-            float(upper[i]),
-            float(error[i]),
-            bool(converged[i]),
-            strength.RateCurve(family.line.r, rates[i]),
-        )
-        for i in cells
-    ]
+    atoms, figures = (family.t + atom.distance)[:, None], np.transpose([violation, lower, upper, error]).tolist()
+    sizes = [strength.RateCurve(family.line.r, row) for row in rates]
+    return [LeastFavorable(alpha, atoms[i], np.ones(1), *figures[i], bool(converged[i]), sizes[i]) for i in cells]
 
 
 def solve(k: int, m: np.ndarray, t: np.ndarray, options: Options, steps: int) -> list[LeastFavorable]:

@@ -108,7 +108,10 @@ def bounds(k: int, alpha: float, kappa1: float, kappa2: float) -> Bounds:
 class SubvectorJob(Job):
     """A unit is a cell."""
 
-    curves, method, draws = ("subvector lower", "subvector upper"), "quadrature", None
+    curves = "subvector lower", "subvector upper"
+    method = "quadrature"
+    draws = None
+    chunk = 1
 
     def __init__(self, cells: Cells, options: Options) -> None:
         setting = cells.setting
@@ -123,10 +126,6 @@ class SubvectorJob(Job):
             raise ValueError(f"method={options.method!r}; the subvector envelope is found by quadrature, so use 'auto'")
         self.units, self._k, self._alpha = len(cells), setting.k, options.alpha
         self._roots = one_coefficient.population_roots(cells)
-
-    @property
-    def chunk(self) -> int:
-        return 1
 
     def run(self, start: int, stop: int) -> np.ndarray:
         total = np.zeros((len(Bounds._fields), self.units))

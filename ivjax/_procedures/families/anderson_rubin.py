@@ -1,7 +1,5 @@
 """The Anderson-Rubin test, which rejects for large Q_S."""
 
-import dataclasses
-
 import numpy as np
 import scipy.special
 
@@ -22,7 +20,6 @@ class _Statistic(Statistic):
         return q_s
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class ChiSquareRule(InvariantRule):
     symmetric = True
 
@@ -34,9 +31,6 @@ class ChiSquareRule(InvariantRule):
 
     def outcome(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> Outcome:
         return Outcome(q_s / self.k, self.p_value(q_s, z, tau, member))
-
-    def has_quadrature(self, alpha: float) -> bool:
-        return True
 
     def exact_power(self, alpha: float, m: np.ndarray, t: np.ndarray, level: int) -> np.ndarray:
         return power(self.k, alpha, m)
@@ -51,7 +45,7 @@ def rule(k: int) -> ChiSquareRule:
 
 
 class AndersonRubin(Test):
-    name = "AR"
+    name = _closed_form = "AR"
     _needs = Needs(several_regressors=Errors.ANY, singular=Errors.ANY, invariant=False)
     _any_covariance = True
 

@@ -106,7 +106,6 @@ class _TStatistic(ConfocalStatistic):
         return vanishes + jnp.clip(shift, -most, most)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class _KClassRule(AnyShapeRule):
     """Observed values are computed on the host, where they need no program."""
 
@@ -119,7 +118,6 @@ class _KClassRule(AnyShapeRule):
         return take(self.statistic, member).signed(q_s, z, tau)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class _WaldRule(_KClassRule):
     def shape(self) -> Shape:
         return Shape(self.statistic, "absolute")
@@ -129,7 +127,6 @@ class _WaldRule(_KClassRule):
         return of_t._replace(upper=of_t.upper**2, sensitivity=of_t.sensitivity / (2 * of_t.upper))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class _JustIdentifiedTRule(_KClassRule):
     """With one instrument 2SLS is LIML, so t is +-z and equal tails are unbiased. The test is AR."""
 
@@ -146,7 +143,6 @@ class _JustIdentifiedTRule(_KClassRule):
         return (np.maximum(lower, -end), upper) if endogeneity > 0 else (lower, np.minimum(upper, end))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class _TRule(_KClassRule, TwoTailedRule):
     """As T's part in the first stage vanishes, the unbiasedness equation goes flat, like the cube of that part.
 
@@ -182,7 +178,6 @@ class _Room(NamedTuple):
     size_error: np.ndarray
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class _EstimatedSigmaTRule(_TRule):
     """With an estimated sigma_u and a correlation near one, larger values of t need not go with larger z.
 

@@ -47,16 +47,14 @@ def _critical_value(shared: tuple, q_t: Array) -> tuple[Array, Array]:
 
 def critical_values(k: int, alpha: float, q_t: np.ndarray, q_t_slope: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     shared = (LrStatistic(k), alpha, q_t_slope, tuple(scipy.special.chdtri([1, k], alpha)))
-    return devices.map_rows(
-        _critical_value, shared, q_t, batch=1 if len(q_t) == 1 else 64, width=1 if len(q_t) == 1 else 64
-    )
+    width = 1 if len(q_t) == 1 else 64
+    return devices.map_rows(_critical_value, shared, q_t, batch=width, width=width)
 
 
 def p_values(k: int, lr: np.ndarray, q_t: np.ndarray) -> np.ndarray:
     return devices.map_rows(LrStatistic.tail, LrStatistic(k), (lr, q_t), batch=2048 if len(lr) > 512 else 32, width=32)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class ClrRule(InvariantRule):
     symmetric = True
 
@@ -69,9 +67,6 @@ class ClrRule(InvariantRule):
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         return p_values(self.k, self.statistic(q_s, z, tau), tau * tau)
-
-    def has_quadrature(self, alpha: float) -> bool:
-        return True
 
     def radii(self, alpha: float, tau: np.ndarray, member: np.ndarray, angles: Angles, cap: float) -> np.ndarray:
         lr, q_t = self.cutoffs(alpha, tau, member).upper[:, None], tau[:, None] ** 2
@@ -183,17 +178,19 @@ class _JointRule(VectorRule):
         return Outcome(lr, tails.mean(), tails.std(ddof=1) / np.sqrt(repeats) if p > 2 else 0.0)
 
 
-class LikelihoodRatio(Test):
-    name = "CLR"
+class _ClrWhereInvariant(Test):
+    def _invariant_rule(self, setting: Setting) -> InvariantRule:
+        return ClrRule(LrStatistic(setting.k))
+
+
+class LikelihoodRatio(_ClrWhereInvariant):
+    name = _closed_form = "CLR"
     _needs = Needs(several_regressors=Errors.HOMOSKEDASTIC, singular=Errors.HOMOSKEDASTIC, invariant=False)
 
     def _default(self, situation: Situation) -> Default:
         if situation.invariant:
             return Default.ALWAYS
         return Default.SLOW if situation.k <= _MOST_K_FOR_A_SUMMARY else Default.NEVER
-
-    def _invariant_rule(self, setting: Setting) -> InvariantRule:
-        return ClrRule(LrStatistic(setting.k))
 
     def _vector_rule(self, setting: Setting) -> VectorRule:
         if setting.p > 1:
@@ -203,10 +200,11 @@ class LikelihoodRatio(Test):
         return CalibratedRule(setting, gaussian_scores.sweep(setting, gaussian_scores.Integrand.LR))
 
 
-class QuasiLikelihoodRatio(MomentTest):
+class QuasiLikelihoodRatio(MomentTest, _ClrWhereInvariant):
     """Kleibergen's adaptation of CLR's formula to HAC errors. Where Q is sufficient, it is CLR."""
 
     name = "CQLR"
+    _closed_form = "CLR"
     _needs = Needs(singular=Errors.HOMOSKEDASTIC, invariant=False)
 
     def _default(self, situation: Situation) -> Default:
@@ -220,14 +218,11 @@ class QuasiLikelihoodRatio(MomentTest):
         q_t = np.maximum(squared_length(r, sigma) - np.sum(s * s, axis=1), 0)
         return s, d * (np.sqrt(q_t) / np.maximum(np.linalg.norm(d, axis=(1, 2)), 1e-300))[:, None, None]
 
-    def _invariant_rule(self, setting: Setting) -> InvariantRule:
-        return ClrRule(LrStatistic(setting.k))
-
     def _vector_rule(self, setting: Setting) -> VectorRule:
         return _QuasiRule(setting)
 
 
-class KroneckerQuasiLikelihoodRatio(MomentTest):
+class KroneckerQuasiLikelihoodRatio(MomentTest, _ClrWhereInvariant):
     """CQLR with the measure of strength of Andrews and Guggenberger (2019), which no change of instruments alters."""
 
     name = "CQLR-kron"
@@ -238,9 +233,6 @@ class KroneckerQuasiLikelihoodRatio(MomentTest):
 
     def _omega(self, sigma: np.ndarray, root: np.ndarray, omega: np.ndarray) -> np.ndarray:
         return _kronecker_omega(sigma, root)
-
-    def _invariant_rule(self, setting: Setting) -> InvariantRule:
-        return ClrRule(LrStatistic(setting.k))
 
     def _vector_rule(self, setting: Setting) -> VectorRule:
         return _JointRule() if setting.p > 1 else _QuasiRule(setting, kronecker=True)

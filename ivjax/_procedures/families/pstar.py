@@ -126,15 +126,13 @@ def _cutoff(k: int, m: float, t: float, form: str, chi_square: bool, alpha: floa
     The size falls as the cut-off rises. The bracket grows from the chi-square(1) quantile until it holds the root,
     which Brent's method then finds to `_TOLERANCE`.
     """
-    from scipy.optimize import brentq
-
     size = functools.cache(_rule(k, m, t, form, chi_square).size)
     low = high = float(scipy.special.chdtri(1, alpha))  # It is exact as r goes to infinity.
     if chi_square or size(low) <= alpha:
         return low, size(low)
     while size(high) > alpha:
         low, high = high, _BRACKET_GROWTH * high
-    cutoff = brentq(lambda value: size(value) - alpha, low, high, xtol=_TOLERANCE)
+    cutoff = scipy.optimize.brentq(lambda value: size(value) - alpha, low, high, xtol=_TOLERANCE)
     return cutoff + _SAFETY, alpha
 
 

@@ -36,7 +36,6 @@ def _angle_rule(k: int, r: float, level: int) -> tuple[np.ndarray, np.ndarray]:
     return np.cos(angles), np.log(weights) + (k - 2) * np.log(np.sin(angles))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class NormalRule(InvariantRule):
     statistic: _Statistic
 
@@ -49,9 +48,6 @@ class NormalRule(InvariantRule):
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         side = self.statistic.side
         return scipy.special.ndtr(-side * z) if side else 2 * scipy.special.ndtr(-np.abs(z))
-
-    def has_quadrature(self, alpha: float) -> bool:
-        return True
 
     def exact_power(self, alpha: float, m: np.ndarray, t: np.ndarray, level: int) -> np.ndarray:
         """Given the angle psi between T and the first stage, z is normal with mean m cos(psi)."""
@@ -107,7 +103,7 @@ class _ProjectionRule(VectorRule):
 class LagrangeMultiplier(MomentTest):
     """LM, which under a robust covariance is Kleibergen's (2005) K."""
 
-    name = "LM"
+    name = _closed_form = "LM"
 
     def _default(self, situation: Situation) -> Default:
         return Default.ALWAYS

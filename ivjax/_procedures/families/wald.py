@@ -87,7 +87,6 @@ def _power(k: int, critical: float, c: float, m: float, t: float, level: int) ->
     return lobatto.refine(examine, whole.cut(np.array([10 + 3 * level])), _MAX_DEPTH).item()
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class _InvariantWald(InvariantRule):
     statistic: _Statistic
 
@@ -99,9 +98,6 @@ class _InvariantWald(InvariantRule):
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         return scipy.special.chdtrc(1, self.value(q_s, z, tau, member))
-
-    def has_quadrature(self, alpha: float) -> bool:
-        return True
 
     def exact_power(self, alpha: float, m: np.ndarray, t: np.ndarray, level: int) -> np.ndarray:
         critical, c = scipy.special.chdtri(1, alpha), np.broadcast_to(self.statistic.endogeneity, m.shape)

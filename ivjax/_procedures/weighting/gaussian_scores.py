@@ -253,11 +253,9 @@ class Sweep(QuadraticScore):
 
         The count doubles until the two differ by less than `_NODE_ERROR`, and raises beyond `_MAX_NODES`.
         """
-        s, count, survey = (
-            _probes(samples.shape[2]),
-            max(fewest_nodes, _FEWEST_NODES),
-            self._at(circle.midpoints(_SURVEYED)),
-        )
+        s = _probes(samples.shape[2])
+        count = max(fewest_nodes, _FEWEST_NODES)
+        survey = self._at(circle.midpoints(_SURVEYED))
         all_foci = [self._foci(survey, t.T) for t in samples]
 
         def local(count: int, foci: circle.Foci, centre: np.ndarray) -> LocalScore:

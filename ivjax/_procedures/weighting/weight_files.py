@@ -20,15 +20,7 @@ KINDS: dict[str, type[Prior]] = {
     "gaussian": Gaussian,
     "moreira": Moreira,
 }
-_AXES = {
-    "mass": 1,
-    "r2": 1,
-    "theta": 1,
-    "beta": 1,
-    "a": 2,
-    "mu": 2,
-    "factors": 3,
-}  # Of the fields with one row a point.
+_AXES = {"mass": 1, "r2": 1, "theta": 1, "beta": 1, "a": 2, "mu": 2, "factors": 3}  # Of fields with a row a point.
 
 
 def save(prior: Prior, path: Path) -> None:
@@ -47,20 +39,13 @@ def _field(name: str, value: Any, points: int) -> Any:
     return checks.finite(name, value) if isinstance(value, list) else value
 
 
+def _prior(content: dict[str, Any]) -> Prior:
+    if content.pop("checksum") != files.checksum(content):
+        raise ValueError
+    kind = KINDS[content["kind"]]
+    fields = {name: _field(name, value, len(content["fields"]["mass"])) for name, value in content["fields"].items()}
+    return Moreira.from_fields(**fields) if kind is Moreira else kind(**fields)
+
+
 def load(path: Path) -> Prior:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise ValueError(f"cannot read {str(path)!r}: {error.strerror}") from error
-    try:
-        content = json.loads(data)
-        version, fields = content["format_version"], content.get("fields")
-        if content["format"] != FORMAT or (version <= VERSION and content.pop("checksum") != files.checksum(content)):
-            raise ValueError
-        if version <= VERSION:
-            kind = KINDS[content["kind"]]
-            fields = {name: _field(name, value, len(fields["mass"])) for name, value in fields.items()}
-            return Moreira.from_fields(**fields) if kind is Moreira else kind(**fields)
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise ValueError(f"{str(path)!r} is damaged, or was not written by Weight.save") from None
-    raise ValueError(f"{str(path)!r} has format version {version}; upgrade ivjax to read it")
+    return files.read_saved(path, FORMAT, VERSION, _prior, "Weight.save")

@@ -12,22 +12,10 @@ from ..._numerics import elementary, hypergeometric
 from ..._numerics.dof import AnyDof
 from ..._regions.interfaces import OfS, PointStatistic, Score, Statistic
 from ..._runtime.arrays import Array, Common, pytree, static
-from ..._runtime.compiler import stored
 from ..families.lr_distribution import eigenvalue_gaps
 
 _PADDED_SIZES = (1, 4, 32, 256, 2048)  # Beyond the last, its multiples. Padding costs only the copying of each row.
 _LOG_OF_NOTHING = -1e30  # Unlike -inf, it can be subtracted from itself.
-
-
-@jax.custom_jvp
-def _log_mean_exp(a: Array, b: Array) -> Array:
-    return stored(elementary.log_mean_exp(a, b))
-
-
-@_log_mean_exp.defjvp
-def _log_mean_exp_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    mean, (da, db) = _log_mean_exp(*primals), tangents
-    return mean, db + (da - db) * jnp.exp(primals[0] - mean) / 2
 
 
 @pytree
@@ -66,7 +54,7 @@ class PointRatio(PointStatistic):
         sides = mirrored(z, self.symmetric, q_s, tau)
         if self.points == 1:
             ratios = log_likelihood_ratio(self.k, self.m[0], self.t[0], q_s, sides, tau)
-            return _log_mean_exp(*ratios) if self.symmetric else ratios[0]
+            return elementary.log_mean_exp(*ratios) if self.symmetric else ratios[0]
 
         def add(state: tuple, point: Sequence[Array]) -> tuple:
             m, t, log_mass = point

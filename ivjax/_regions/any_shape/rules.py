@@ -1,6 +1,5 @@
 """The rules of tests whose region may have any shape."""
 
-import dataclasses
 import warnings
 
 import numpy as np
@@ -33,15 +32,10 @@ def _warn_if_inexact(p: np.ndarray, error: np.ndarray, tau: np.ndarray) -> None:
         )
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class AnyShapeRule(InvariantRule):
     """Rejects for large values of any statistic, with conditional size alpha."""
 
     table_limit = 257
-    accuracy = 1e-5
-
-    def has_quadrature(self, alpha: float) -> bool:
-        return True
 
     def shape(self) -> Shape:
         """The region, as the solver takes it."""
@@ -92,7 +86,6 @@ class AnyShapeRule(InvariantRule):
         return np.where(np.abs(margin) < precision.TOLERANCE * alpha / 10, 0.0, margin)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class TwoTailedRule(AnyShapeRule):
     """Accepts between two critical values of a signed statistic, such that the size is alpha and E[z; reject] = 0."""
 

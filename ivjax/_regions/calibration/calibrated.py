@@ -17,7 +17,6 @@ from ..._runtime.arrays import with_member_axis
 from ..convex.rules import LOPSIDED_LIMIT
 from ..interfaces import Decider, QuadraticScore, Score
 from ..rules import Outcome, VectorRule
-from .exponents import LocalScore
 from .null_draws import Calibration, null_draws
 from .observations import LARGEST_P, SMALLEST_P, Observation, ObservedOnDraws, ObservedOnRays
 
@@ -60,32 +59,18 @@ class CalibratedRule(VectorRule):
         pair = self.has_rays(alpha) and other.has_rays(alpha) and self.strongly_unbiased != other.strongly_unbiased
         return pair and str(structure) == str(their_structure) and all(map(np.array_equal, ours, theirs))
 
-    def local_scores(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
-        """One for each row of `samples`, which holds a centre and then other values of T that it must serve."""
-        assert isinstance(self.score, QuadraticScore)
-        return self.score.near(samples, fewest_nodes)
-
     def calibration(self, alpha: float, seed: int, count: int) -> Calibration:
         """The test on `count` null draws."""
         piece = min(devices.inner_width(_DRAWS_IN_CACHE, self.score.terms + self.setting.k**2), count // 4)
-        return Calibration(
-            null_draws(self.setting.k, count, seed),
-            self.setting.score_map,
-            alpha,
-            self.strongly_unbiased,
-            piece,
-            self.score.may_tie,
-        )
-
-    def resolved_score(self, typical_t: np.ndarray) -> Score:
-        return self.score.resolved(typical_t)
+        null = null_draws(self.setting.k, count, seed)
+        return Calibration(null, self.setting.score_map, alpha, self.strongly_unbiased, piece, self.score.may_tie)
 
     def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:
-        score = self.resolved_score(typical_t)
+        score = self.score.resolved(typical_t)
         return self.calibration(alpha, seed, self.null_count), score if self.members else with_member_axis(score)
 
     def _on_draws(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Observation:
-        return ObservedOnDraws(self.calibration(_USUAL_ALPHA, seed, draws), self.resolved_score(t[None]), s, t)
+        return ObservedOnDraws(self.calibration(_USUAL_ALPHA, seed, draws), self.score.resolved(t[None]), s, t)
 
     def _observe(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Observation:
         on_draws = functools.cache(functools.partial(self._on_draws, s, t, seed, draws))

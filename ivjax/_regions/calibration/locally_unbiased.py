@@ -173,7 +173,7 @@ class LocallyUnbiasedRule(CalibratedRule):
         t = (null_means[:, None] + quadrature.antithetic_normals(_T_DRAWS, k, seed)).reshape(-1, k, 1)
 
         fitting, zeros = self.calibration(alpha, seed, _S_DRAWS), np.zeros(len(mu))
-        resolved = self.resolved_score(np.concatenate([typical_t, t[:: _T_DRAWS // 2]]))
+        resolved = self.score.resolved(np.concatenate([typical_t, t[:: _T_DRAWS // 2]]))
         score = _AdjustedScore(resolved, fitting.null, alpha, null_means, directions, zeros, zeros)
         return self.calibration(alpha, seed, self.null_count), with_member_axis(_with_multipliers(score, fitting, t))
 

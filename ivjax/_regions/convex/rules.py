@@ -87,10 +87,8 @@ class ConvexRule(InvariantRule):
         """The test's own boundary. Nonsimilar rules override this."""
         return self.solve(tau, member, alpha, angles=angles, cap=cap)
 
-    def has_quadrature(self, alpha: float) -> bool:
-        return True
-
     def holds_origin(self, alpha: float) -> bool:
+        """If the region may not, it is solved as one of any shape."""
         return self.symmetric or alpha <= LOPSIDED_LIMIT
 
     def radii(self, alpha: float, tau: np.ndarray, member: np.ndarray, angles: Angles, cap: float) -> np.ndarray:
@@ -126,7 +124,6 @@ class ThresholdRule(ConvexRule):
         return self.solve(tau, member, alpha, self.thresholds(tau, member), angles=angles, cap=cap)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class UnbiasedRule(ConvexRule):
     """A convex statistic against a line in z, chosen so that power has zero slope at the null."""
 

@@ -165,8 +165,8 @@ class NonsimilarRule(ConvexRule):
             self.profiles[alpha] = [mixture.profile for mixture in mixtures]
         return self.profiles[alpha]
 
-    def has_quadrature(self, alpha: float) -> bool:
-        if not self.holds_origin(alpha):
+    def holds_origin(self, alpha: float) -> bool:
+        if not super().holds_origin(alpha):
             raise ValueError(f"alpha={alpha:g}; a one-sided nonsimilar test needs alpha <= {LOPSIDED_LIMIT}")
         return True
 

@@ -56,5 +56,5 @@ def test_p_values_against_brute_force(name, case, monkeypatch):
 
 def test_the_nodes_cover_a_second_narrow_peak():
     t, s = np.array(CASES["two peaks"][1]), 1.3 * np.random.default_rng(0).standard_normal((200, 2))
-    (local,) = rule_of("CIL", LOPSIDED).local_scores(t[None, None])
+    (local,) = rule_of("CIL", LOPSIDED).score.near(t[None, None])
     assert np.std(local.given(t)(s) - by_definition("CIL", LOPSIDED, s, t)) < 0.004 and len(local.drift) <= 64
