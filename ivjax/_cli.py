@@ -183,7 +183,8 @@ def _options(args: argparse.Namespace, names: str) -> dict[str, Any]:
 
 
 def _fit(args: argparse.Namespace) -> None:
-    plot_file, power_file = _output("--plot", args.plot), _output("--power", args.power, (".csv", ".json"))
+    plot_file = _output("--plot", args.plot)
+    power_file = _output("--power", args.power, (".csv", ".json"))
     if power_file and power_file.resolve() == Path(args.file).resolve():
         raise ValueError(f"--power {args.power!r} is the data file; name another")
     if not power_file and (args.vary or args.scale):
@@ -195,7 +196,8 @@ def _fit(args: argparse.Namespace) -> None:
     report = json.dumps(result.to_dict(**request), indent=2) if args.json else result.summary(**request)
     if power_file:  # Tests that exist only on data, such as the bootstrap, have no curve.
         tests = [name for name in args.tests or () if name.lower() in map(str.lower, NAMED)]
-        vary, scale = args.vary or "beta", args.scale or 1.0
+        vary = args.vary or "beta"
+        scale = args.scale or 1.0
         null = args.beta0 if vary == "beta" else None
         _write(result.power(tests or None, null, vary=vary, scale=scale, level=args.level, seed=args.seed), power_file)
     if table_file:

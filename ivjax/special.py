@@ -41,7 +41,8 @@ def _floats(signed: tuple[str, ...] = (), **arguments: Any) -> list[Any]:
     arrays = [value if isinstance(value, np.ndarray) else jnp.asarray(value) for value in arguments.values()]
     for name, array in zip(arguments, arrays, strict=True):
         if not isinstance(array, jax.core.Tracer) and array.size:
-            values, low = np.asarray(array), -np.inf if name in signed else 0
+            values = np.asarray(array)
+            low = -np.inf if name in signed else 0
             if not (values.min() >= low and values.max() < np.inf):
                 checks.finite(name, values, low)
     with jax_settings.usual_arithmetic():

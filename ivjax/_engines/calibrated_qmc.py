@@ -112,8 +112,10 @@ class _Sampler:
 
     def draws(self, groups: np.ndarray, blocks: np.ndarray, points: np.ndarray, turns: np.ndarray) -> _Draw:
         """For each group, and each triple of a block, a point of its net and the number of a random turn."""
-        centres, tile = self.groups.centres[groups], self.tiles[0]
-        (k, p), dtype = centres.shape[1:], tile.s_means.dtype
+        centres = self.groups.centres[groups]
+        tile = self.tiles[0]
+        (k, p) = centres.shape[1:]
+        dtype = tile.s_means.dtype
         keys = host_random.fold_in(host_random.key(self.seed), blocks)
         s_shift, t_shift = np.split(host_random.bits(keys, (k + 1) * (p + 1)), [k + 1], axis=1)
         t_bits = self.t_net.first_run.T ^ self.t_net.flips[points] ^ t_shift
@@ -134,7 +136,8 @@ class _Sampler:
 
     def verdicts(self, groups: np.ndarray, draws: _Draw) -> Verdicts:
         """With leading axes of groups and draws. The groups must lie in one tile."""
-        tile, count = self.tiles[groups[0] // _GROUPS_PER_TILE], draws.t.shape[1]
+        tile = self.tiles[groups[0] // _GROUPS_PER_TILE]
+        count = draws.t.shape[1]
         rows = self.rows(groups, draws)
         run = functools.partial(devices.map_rows, batch=_BATCH // self.width, devices=devices.current())
         on_rays = isinstance(tile.tests, AlongRays)
@@ -212,7 +215,8 @@ class CalibratedQmcJob(QmcJob):
         return self._refined(sampler) if any(self._unbiased) else _Plan(sampler, np.zeros(len(self.curves)))
 
     def _on_draws(self) -> _Sampler:
-        rule, groups = self._rule, self._groups
+        rule = self._rule
+        groups = self._groups
         decide, parameters = rule.decider(self._alpha, self._seed, typical_t(self._means))
         decide = FreshCalibration.of(decide) if isinstance(decide, Calibration) else decide
         by_tile = [take(parameters, index) if rule.members > 1 else parameters for index in _groups_by_tile(groups)]
@@ -221,19 +225,23 @@ class CalibratedQmcJob(QmcJob):
     @functools.cached_property
     def _unrefined_on_rays(self) -> _Sampler | None:
         """With the score factored at each group's centre, before any pilot. None if rays do not serve this rule."""
-        rule, groups, k = self._rule, self._groups, self._means.shape[1]
+        rule = self._rule
+        groups = self._groups
+        k = self._means.shape[1]
         if not (isinstance(rule, CalibratedRule) and rule.has_rays(self._alpha)):
             return None
         steps = np.vstack([np.zeros(k), quadrature.sobol_normals(8, k, 1)[:_NODE_CHECKS]])
         assert isinstance(rule.score, QuadraticScore)
         scores = rule.score.near(groups.centres.mT + steps)
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *scores)
-        by_tile, tests = [take(stacked, index) for index in _groups_by_tile(groups)], self._along_rays(refinement=1)
+        by_tile = [take(stacked, index) for index in _groups_by_tile(groups)]
+        tests = self._along_rays(refinement=1)
         width = _width(rays=2 * len(tests.rules[0].units), nodes=len(scores[0].drift))
         return self._sampler(tests, by_tile, _S_ON_RAYS, width)
 
     def _along_rays(self, refinement: int) -> AlongRays:
-        k, alpha = self._means.shape[1], self._alpha
+        k = self._means.shape[1]
+        alpha = self._alpha
         return ray_accuracy.tests_along_rays(k, alpha, self._unbiased, self.block, self._dtype, self._seed, refinement)
 
     def _refined(self, sampler: _Sampler) -> _Plan:
@@ -249,7 +257,8 @@ class CalibratedQmcJob(QmcJob):
         """With a tile for each entry of `by_tile`, which holds the score's parameters."""
         groups = self._groups
         k, p = groups.centres.shape[1:]
-        t_net, s_net = nets.net((k + 1) * p, 1, _LARGEST_BLOCK), nets.net(k + 1, s_draws, _LARGEST_BLOCK)
+        t_net = nets.net((k + 1) * p, 1, _LARGEST_BLOCK)
+        s_net = nets.net(k + 1, s_draws, _LARGEST_BLOCK)
         tiles = [
             _Tile(tests, parameters, self._means[groups.cells[index], :, 0], s_net.first_run)
             for index, parameters in zip(_groups_by_tile(groups), by_tile, strict=True)
@@ -276,18 +285,19 @@ class CalibratedQmcJob(QmcJob):
         offsets = self._means[sampler.groups.cells[groups], :, 1:] - centres
         # The normal density about each cell's mean of T, over that about the centre.
         log_weights = np.einsum("gdkp,gckp->gdc", draws.t - centres, offsets) - (offsets**2).sum((2, 3))[:, None] / 2
-        weights, s_draws = np.exp(log_weights)[:, :, None], sampler.s_net.first_run.shape[1]
+        weights = np.exp(log_weights)[:, :, None]
+        s_draws = sampler.s_net.first_run.shape[1]
         return Estimates(verdicts.rejections * weights / s_draws, weights, verdicts.residual[..., None])
 
     def estimates(self, blocks: np.ndarray, cells: np.ndarray) -> Estimates:
-        sampler, groups = self._plan.sampler, self._plan.sampler.groups
+        groups = self._plan.sampler.groups
         group_count, places = groups.cells.shape
         by_group = np.zeros((len(Estimates._fields), group_count, len(blocks), len(self.curves), places))
         needed = np.flatnonzero(cells[groups.cells].any(axis=1))
         block, point = np.divmod(np.arange(len(blocks) * self.block), self.block)
         for tile in np.unique(needed // _GROUPS_PER_TILE):
             own = needed[needed // _GROUPS_PER_TILE == tile]
-            each_t = self._at_each_t(own, sampler.draws(own, blocks[block], point, turns=point))
+            each_t = self._at_each_t(own, self._plan.sampler.draws(own, blocks[block], point, turns=point))
             shape = (len(each_t), len(own), len(blocks), self.block, len(self.curves), places)
             by_group[:, own] = np.reshape(np.broadcast_arrays(*each_t), shape).mean(axis=3)
         group, place = groups.places()

@@ -69,7 +69,8 @@ def _line_rule(k: int) -> _LineRule:
     The count changes where the size class of k does, so that it costs no program.
     """
     count = 40 if k <= 23 else 56 if k <= 92 else 80
-    nodes, series = chebyshev.nodes(count), np.polynomial.chebyshev
+    nodes = chebyshev.nodes(count)
+    series = np.polynomial.chebyshev
     antiderivatives = series.chebint(np.linalg.inv(series.chebvander(nodes, count - 1)), lbnd=1)
     beyond = -series.chebvander(nodes, count) @ antiderivatives / 2
     return _LineRule((1 + nodes) / 2, (-1.0) ** np.arange(count) * np.sqrt(1 - nodes**2), beyond, Dof(k))
@@ -122,10 +123,13 @@ class _Blocks(NamedTuple):
     @classmethod
     def of(cls, node: np.ndarray, m: np.ndarray) -> "_Blocks":
         band = (np.abs(m) // _BAND).astype(int)
-        order, index = np.lexsort((band, node)), np.arange(len(m))
+        order = np.lexsort((band, node))
+        index = np.arange(len(m))
         starts_group = np.append(True, (np.diff(node[order]) != 0) | (np.diff(band[order]) != 0))
         place = (index - np.maximum.accumulate(index * starts_group)) % _BLOCK
-        block, first, unsorted = np.cumsum(place == 0) - 1, order[place == 0], np.argsort(order)
+        block = np.cumsum(place == 0) - 1
+        first = order[place == 0]
+        unsorted = np.argsort(order)
         return cls(block[unsorted], place[unsorted], node[first], _BAND * band[first])
 
     def table(self, by_cell: np.ndarray, padding: float) -> np.ndarray:

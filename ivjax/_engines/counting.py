@@ -67,7 +67,8 @@ class Counter:
 
     @functools.cached_property
     def _tiles(self) -> list[tuple[_Tile, np.ndarray]]:
-        tiles, tolerance = [], max(self.tolerance, 1e-6 * self.alpha)
+        tiles = []
+        tolerance = max(self.tolerance, 1e-6 * self.alpha)
         for cells in np.array_split(np.arange(len(self.m)), math.ceil(len(self.m) / _CELLS_PER_TILE)):
             table, error = cutoff_table.build(self.rule, self.alpha, self.t, cells, tolerance)
             statistic = take(self.rule.statistic, self.rule.member(cells))

@@ -32,7 +32,8 @@ class CutoffTable(NamedTuple):
     def __call__(self, tau: Array) -> tuple[Array, Array]:
         position = stored(jnp.clip((jnp.sqrt(tau) - self.origin) * self.density, 0, _LAST_POSITION))
         index = position.astype(jnp.int32)
-        share, index = position - index, index + self.offset
+        share = position - index
+        index = index + self.offset
 
         def read(values: Array) -> Array:
             left, right = (
@@ -89,7 +90,8 @@ def build(
         solver_error = mean_by_cell(np.asarray(fresh.size_error), middles)
 
         order = np.argsort(np.append(unit, middles))
-        unit, values = np.append(unit, middles)[order], np.concatenate([values, exact], axis=-1)[..., order]
+        unit = np.append(unit, middles)[order]
+        values = np.concatenate([values, exact], axis=-1)[..., order]
         # Below the solver's own error, a finer grid would only follow its noise.
         if np.all(error <= np.maximum(tolerance, solver_error)) or len(unit) >= rule.table_limit:
             break

@@ -23,7 +23,8 @@ class Groups(NamedTuple):
 
 def _greedy(points: np.ndarray, capacity: int) -> np.ndarray:
     """Each free point in turn takes its nearest free neighbours, and drops the furthest until all fit."""
-    free, groups = np.ones(len(points), bool), []
+    free = np.ones(len(points), bool)
+    groups = []
     for first in range(len(points)):
         if not free[first]:
             continue

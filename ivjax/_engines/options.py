@@ -114,8 +114,10 @@ def checked(
     chosen: Any = None,
     tolerance: Any = None,
 ) -> Options:
-    alpha, method = level(alpha), checks.choice("method", method, ("auto", "quadrature", "qmc", "simulation"))
+    alpha = level(alpha)
+    method = checks.choice("method", method, ("auto", "quadrature", "qmc", "simulation"))
     draws = None if draws is None else checks.whole_number("draws", draws, 1, MAX_DRAWS)
-    seed, chosen = checks.whole_number("seed", seed, 0, 2**32 - 1), devices.choose(chosen)
+    seed = checks.whole_number("seed", seed, 0, 2**32 - 1)
+    chosen = devices.choose(chosen)
     tolerance = None if tolerance is None else checks.between("tolerance", tolerance, 1e-8, 1)
     return Options(alpha, draws, tolerance, seed, _dtype(dtype, chosen), method, chosen)

@@ -90,8 +90,12 @@ class QmcJob(Job):
     method = "qmc"
 
     def __init__(self, curves: tuple[str, ...], cells: int, block: int, blocks: int, trials_per_draw: int = 1) -> None:
-        self.curves, self.units, self.draws, self.block = curves, blocks, block * blocks, block
-        self._shape, self._trials_per_block = (len(Sums._fields), len(curves), cells), block * trials_per_draw
+        self.curves = curves
+        self.units = blocks
+        self.draws = block * blocks
+        self.block = block
+        self._shape = (len(Sums._fields), len(curves), cells)
+        self._trials_per_block = block * trials_per_draw
 
     @abc.abstractmethod
     def estimates(self, blocks: np.ndarray, cells: np.ndarray) -> Estimates:
@@ -118,7 +122,8 @@ class QmcJob(Job):
 
     def finish(self, total: np.ndarray) -> np.ndarray:
         sums = Sums(*total)
-        power, residual = sums.x / sums.y, sums.residual / sums.blocks
+        power = sums.x / sums.y
+        residual = sums.residual / sums.blocks
         block_variance = np.maximum(sums.xx - 2 * power * sums.xy + power**2 * sums.yy, 0) / (sums.blocks - 1)
         # Blocks can agree by chance, so the error is never below that of a single rejection.
         error = np.maximum(np.sqrt(block_variance * sums.blocks) / sums.y, 1 / (sums.blocks * self._trials_per_block))

@@ -47,7 +47,8 @@ class Resolution(NamedTuple):
 
     def radial_rule(self) -> tuple[np.ndarray, np.ndarray]:
         """The window of |S| is about 11 wide, over which 21 nodes integrate a normal density to 1e-7."""
-        count, padded = min(21 + 3 * self.level, 36), 24 if self.level < 2 else 36
+        count = min(21 + 3 * self.level, 36)
+        padded = 24 if self.level < 2 else 36
         nodes, weights = quadrature.panels(np.array([0, 1]), count)
         return np.pad(nodes, (0, padded - count), "edge"), np.pad(weights, (0, padded - count))
 
@@ -77,7 +78,8 @@ class Acceptance:
 
     def density(self, m: Array, t: Array, tau: Array, radii: Array) -> Array:
         """Of S in (radius, angle), times the angle's weight. The last axis of `radii` runs over the angles."""
-        z, log_null = radii * self.angles.cosines, stored(chi.log_pdf(self.k, jnp.maximum(radii, 1e-30)))
+        z = radii * self.angles.cosines
+        log_null = stored(chi.log_pdf(self.k, jnp.maximum(radii, 1e-30)))
         ratios = log_likelihood_ratio(self.k, m, t, radii * radii, mirrored(z, self.symmetric, m, t, tau), tau)
         return self.angles.weights * sum(stored(jnp.exp(log_null + ratios))) / len(ratios)
 
@@ -122,7 +124,8 @@ def power_at(
     m, t = m[cells], t[cells]
     if (exact := rule.for_cells(cells).exact_power(alpha, m, t, resolution.level)) is not None:
         return exact
-    rows, acceptance = resolution.tau_rule(rule.k, t), acceptance_at(rule.k, rule.symmetric, alpha, resolution)
+    rows = resolution.tau_rule(rule.k, t)
+    acceptance = acceptance_at(rule.k, rule.symmetric, alpha, resolution)
     kinks = [knots for member in rule.member(cells) if (knots := rule.kinks(alpha, member)) is not None]
     if kinks:
         rows = resolution.kinked_tau_rule(rule.k, t, kinks)
@@ -140,7 +143,8 @@ def refine(
     levels: int = _LEVELS,
 ) -> np.ndarray:
     """Values and error estimates at the cells, each refined until it stops changing."""
-    value, error = np.zeros(len(cells)), np.full(len(cells), np.inf)
+    value = np.zeros(len(cells))
+    error = np.full(len(cells), np.inf)
 
     def settle(active: np.ndarray, angle_index: int, level: int, count: int) -> np.ndarray:
         """Tries `count` resolutions from this one on, and returns the cells that are still changing."""
@@ -186,7 +190,8 @@ class QuadratureJob(ExactJob):
         return devices.inner_width(512, 4096)
 
     def run(self, start: int, stop: int) -> np.ndarray:
-        total, cells = np.zeros((2, 1, self.units)), np.arange(start, stop)
+        total = np.zeros((2, 1, self.units))
+        cells = np.arange(start, stop)
         if self.floor is not None:
             certain = self.floor[cells] > 1 - ERROR_FLOOR
             total[:, 0, cells[certain]] = [[1.0], [ERROR_FLOOR]]

@@ -45,7 +45,8 @@ class _Solved(NamedTuple):
     def interpolated(self, wanted: np.ndarray) -> Thresholds:
         """A start at each wanted pair: linear in tau between its neighbours, or from the one with the same member."""
         after = np.clip(np.searchsorted(self.pairs, wanted), 1, len(self.pairs) - 1)
-        before, step = self.pairs[after - 1], self.pairs[after] - self.pairs[after - 1]
+        before = self.pairs[after - 1]
+        step = self.pairs[after] - self.pairs[after - 1]
         share = np.where(step.real == 0, (wanted - before).imag / (step.imag + 1e-300), wanted.real != before.real)
         share = np.clip(share, 0, 1)[:, None]
         return Thresholds(*(part[after - 1] * (1 - share) + part[after] * share for part in self.thresholds))
@@ -121,7 +122,8 @@ class ShapeJob(ExactJob):
     chunk = 512
 
     def run(self, start: int, stop: int) -> np.ndarray:
-        total, cells = np.zeros((2, 1, self.units)), np.arange(start, stop)
+        total = np.zeros((2, 1, self.units))
+        cells = np.arange(start, stop)
         for tolerance in (_TOLERANCE, _SECOND_TOLERANCE):
             integral = _OverTau(
                 self.shape, self.alpha, self.rule.member(cells), self.m[cells], self.t[cells], tolerance

@@ -38,7 +38,8 @@ class _Run:
 
     def __call__(self, row: tuple) -> tuple[Array, Array]:
         block, run, used, shift, means = row
-        (k, columns), key = means.shape, block_key(self.seed, block)
+        (k, columns) = means.shape
+        key = block_key(self.seed, block)
         bits = self.net.run(run, shift)
         noise = nets.polar(nets.normals(bits, means.dtype).reshape(k + 1, columns, _RUN_LENGTH))
         # For S and each column of T, the net's best dimension goes along the mean.
@@ -77,7 +78,8 @@ class VectorQmcJob(QmcJob):
         return max(_BATCHES_PER_CHUNK * full.size // (len(rows[0]) * len(self._means)), 1)
 
     def estimates(self, blocks: np.ndarray, cells: np.ndarray) -> Estimates:
-        rows, rates = self._rows(blocks, self._means[cells]), np.zeros((len(blocks), 1, len(cells)))
+        rows = self._rows(blocks, self._means[cells])
+        rates = np.zeros((len(blocks), 1, len(cells)))
         counts, succeeded = devices.map_rows(_Run.__call__, self._run, rows, batch=_BATCH, devices=devices.current())
         if not succeeded.all():
             dtype = self._sampling.dtype

@@ -96,7 +96,8 @@ class VectorSimulationJob(Job):
         return *blocks, self.means[cell].astype(self.dtype), take(self._decider[1], cell)
 
     def run(self, start: int, stop: int) -> np.ndarray:
-        block, rows = self._decider[0], self._rows(start, stop)
+        block = self._decider[0]
+        rows = self._rows(start, stop)
         counts, succeeded = devices.map_rows(_Block.__call__, block, rows, batch=_BATCH, devices=devices.current())
         if not succeeded.all():
             raise ConvergenceError(

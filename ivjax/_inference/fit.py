@@ -48,7 +48,8 @@ class Fit:
     """
 
     def __init__(self, form: ReducedForm) -> None:
-        self._form, self._statistics = form, SampleStatistics(form)
+        self._form = form
+        self._statistics = SampleStatistics(form)
 
     def _in_full(self, subject: str) -> SampleStatistics:
         return catalogue.in_full(self._statistics, subject)
@@ -308,7 +309,8 @@ class Fit:
         """
         import pandas as pd
 
-        form, frames = self._in_full("the first stage's table").form, {}
+        form = self._in_full("the first stage's table").form
+        frames = {}
         small_sample = self._statistics.small_sample(small_sample)
         for place, name in enumerate(form.endogenous):
             frames[name] = regressions.frame(regressions.first_stage(form, place), level, small_sample, form.f_dof)
@@ -348,7 +350,8 @@ class Fit:
         return result
 
     def _null(self, beta0: Any, coefficient: str | None = None) -> np.ndarray:
-        values, p = checks.grid("beta0", beta0, -1e100, 1e100), self._statistics.p if coefficient is None else 1
+        values = checks.grid("beta0", beta0, -1e100, 1e100)
+        p = self._statistics.p if coefficient is None else 1
         if len(values) != p and np.ndim(beta0):
             needed = f"one for each of the p={p} regressors" if coefficient is None else f"one, for {coefficient!r}"
             raise ValueError(f"beta0 has {len(values)} entries; it needs {needed}")
@@ -565,7 +568,8 @@ class Fit:
             0  similar   0.15   0.77
             1       AR   0.15   0.69
         """
-        statistics, alpha = self._for_design(), round(1 - checks.probability("level", level), 15)
+        statistics = self._for_design()
+        alpha = round(1 - checks.probability("level", level), 15)
         scales = [checks.between("scale", each, 0, np.inf) for each in checks.grid("scale", scale)]
         if checks.choice("vary", vary, ("beta", "beta0")) == "beta0":
             designs = [own_design.over_nulls(statistics, beta0, alpha, each) for each in scales]

@@ -28,7 +28,9 @@ def _require_design(statistics: SampleStatistics) -> None:
 def design(statistics: SampleStatistics, beta: Any, beta0: Any, scale: float = 1.0) -> Design:
     """With `scale` times the rows, the mean of R grows by the root of that and its covariance stays."""
     _require_design(statistics)
-    first_stage, k, p = np.sqrt(scale) * statistics.form.r[:, 1:], statistics.k, statistics.p
+    first_stage = np.sqrt(scale) * statistics.form.r[:, 1:]
+    k = statistics.k
+    p = statistics.p
     if p > 1:
         if not statistics.invariant and statistics.published:
             raise ValueError(
@@ -50,12 +52,13 @@ def design(statistics: SampleStatistics, beta: Any, beta0: Any, scale: float = 1
 
 def _reach(statistics: SampleStatistics, null: np.ndarray, alpha: float) -> float:
     """How far a truth must lie from this null for AR all but always to reject. S's mean grows in proportion."""
-    k, first_stage, b = statistics.k, statistics.form.r[:, 1], directions(null[None])[0]
+    first_stage = statistics.form.r[:, 1]
+    b = directions(null[None])[0]
     if first_stage @ first_stage < 1e-12 * statistics.omega[1, 1]:
         raise ValueError("the estimated first stage is zero, so no test has any power; use other instruments")
     slope = b[0] * np.sqrt(first_stage @ np.linalg.solve(statistics.between(b, b), first_stage))
     miss = (1 - _FINAL_POWER) * (1 - alpha)
-    return np.sqrt(scipy.special.chndtrinc(scipy.special.chdtri(k, alpha), k, miss)) / slope
+    return np.sqrt(scipy.special.chndtrinc(scipy.special.chdtri(statistics.k, alpha), statistics.k, miss)) / slope
 
 
 def _require_one_regressor(statistics: SampleStatistics) -> None:

@@ -115,7 +115,8 @@ class SampleStatistics:
 
     @functools.cached_property
     def structural(self) -> dict[str, Structural]:
-        form, kind = self.form.compact, WithoutResiduals if self.published else Structural
+        form = self.form.compact
+        kind = WithoutResiduals if self.published else Structural
         kappas = estimates.kappas(form, self.form.dof)
         return {name: kind(form, kappa, estimates.k_class(form, kappa)) for name, kappa in kappas.items()}
 
@@ -156,7 +157,8 @@ class SampleStatistics:
 
         It is so if it is at infinity, and its determinant, a polynomial in beta0, has no real root.
         """
-        form, k = self.form, self.k
+        form = self.form
+        k = self.k
         if form.unrepaired is None or self.p > 1 or form.singularity is not None:
             return None
         units = np.repeat(np.sqrt(np.diag(form.omega)), k)
@@ -197,7 +199,9 @@ class SampleStatistics:
         """Why the tests that take the covariance as known are likely to over-reject, if they are."""
         if (size := self.likely_size(f_dof)) <= leverage.LIMIT:
             return None
-        form, often, instruments = self.form, leverage.how_often(size), f"{self.k} instrument{'s' * (self.k > 1)}"
+        form = self.form
+        often = leverage.how_often(size)
+        instruments = f"{self.k} instrument{'s' * (self.k > 1)}"
         if self.homoskedastic or form.rows is None:
             reason = (
                 f"The tests are likely to over-reject: on data like these, a 5% test can reject a true null {often}. "

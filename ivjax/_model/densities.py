@@ -49,7 +49,8 @@ def _log_noncentral_factor(k: int, r2: Array, trace: Array, projection: Array) -
     product = r2 * projection
     large = product > 100
     # The form that cancels the large terms needs square roots, which have no derivative at zero.
-    r, length = xp.sqrt(xp.where(large, r2, 1)), xp.sqrt(xp.where(large, projection, 1))
+    r = xp.sqrt(xp.where(large, r2, 1))
+    length = xp.sqrt(xp.where(large, projection, 1))
     cancelled = log_tau_kernel(k, r, length) - (trace - projection) / 2
     return xp.where(large, cancelled, hypergeometric.log_hyp0f1(k / 2, product / 4) - (r2 + trace) / 2)
 

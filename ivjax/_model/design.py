@@ -134,7 +134,8 @@ def _native_cells(setting: Setting, lam: np.ndarray, beta: np.ndarray, beta0: np
 
 def _hac_cells(setting: Setting, mu: np.ndarray, beta: np.ndarray, beta0: np.ndarray) -> Cells:
     """One for each row of the three arrays."""
-    (setting, finite), k = _with_nulls(setting, beta0), setting.k
+    k = setting.k
+    (setting, finite) = _with_nulls(setting, beta0)
     a = np.stack([beta, np.ones_like(beta)], axis=1)
     vec_r = (a[:, :, None] * mu[:, None, :]).reshape(-1, 2 * k)
     stacked = np.empty_like(vec_r)
@@ -260,7 +261,8 @@ class Design:
             >>> iv.Design.native(k=5, lam=[5, 20], beta=0, rho=0.5, beta0=[-1, 1, float("inf")])
             <Design.native: k=5, 6 cells>
         """
-        k, omega = checks.whole_number("k", k, 1, MAX_K), error_covariance(rho, omega)
+        k = checks.whole_number("k", k, 1, MAX_K)
+        omega = error_covariance(rho, omega)
         strengths = checks.grid("lam", lam, low=0)
         setting = Setting(k, omega=omega, mu=np.sqrt(strengths)[:, None] * np.eye(1, k))
         return cls(_grid(_native_cells, setting, strengths, checks.grid("beta", beta), beta0))
@@ -332,7 +334,8 @@ class Design:
             >>> iv.Design.moreira(k=2, lam=10, beta=[-0.6, 0, 0.6], kronecker=False)
             <Design.hac: k=2, 3 cells>
         """
-        k, rho = checks.whole_number("k", k, 1, MAX_K), checks.between("rho", rho, -1, 1)
+        k = checks.whole_number("k", k, 1, MAX_K)
+        rho = checks.between("rho", rho, -1, 1)
         variances = np.append(k, np.ones(k - 1))
         sigma = np.kron((1 + rho) * correlation_matrix(1) / 2, np.diag(variances))
         sigma += np.kron((1 - rho) * correlation_matrix(-1) / 2, np.diag(variances if kronecker else variances[::-1]))
@@ -370,7 +373,8 @@ class Design:
             >>> iv.Design.multivariate(k=5, lam=[[10, 3], [3, 20]], beta=[[0, 0], [1, 0.5]], omega=np.eye(3))
             <Design.multivariate: k=5, 2 cells>
         """
-        k, lam = checks.whole_number("k", k, 1, MAX_K), np.atleast_2d(checks.finite("lam", lam))
+        k = checks.whole_number("k", k, 1, MAX_K)
+        lam = np.atleast_2d(checks.finite("lam", lam))
         p = len(lam)
         if p > k:
             raise ValueError(f"k={k} instruments cannot identify p={p} regressors; k must be at least p")
@@ -386,7 +390,8 @@ class Design:
         if len(beta0) != p:
             raise ValueError(f"beta0 has {len(beta0)} entries; it needs one for each of the p={p} regressors")
 
-        basis, scale = coordinates.invariant_basis(omega, beta0), np.sqrt(np.diag(omega))[1:]
+        basis = coordinates.invariant_basis(omega, beta0)
+        scale = np.sqrt(np.diag(omega))[1:]
         mu = np.eye(k, p) @ matrix_power(lam / np.outer(scale, scale), 0.5) * scale
         means = mu @ (beta[:, :, None] * basis[0] + basis[1:])
         m, t = np.linalg.norm(means[..., 0], axis=1), np.linalg.norm(means[..., 1:], axis=(1, 2))

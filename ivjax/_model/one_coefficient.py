@@ -14,7 +14,8 @@ def focused(cells: Cells, coefficient: int) -> Cells:
     The tests are invariant to rotations of those p columns and of the instruments. These are used to make the first p
     means diagonal, as the square roots of the population roots in ascending order, and the last one non-negative.
     """
-    setting, p = cells.setting, cells.setting.p
+    setting = cells.setting
+    p = cells.setting.p
     assert setting.omega is not None
     beta0 = np.asarray(setting.beta0)
     basis = coordinates.invariant_basis(setting.omega, beta0)

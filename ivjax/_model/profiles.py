@@ -38,7 +38,8 @@ class Profile(NamedTuple):
 
         Beyond the range of r, tau all but never falls between the knots.
         """
-        k, largest = dof.value(self.k), dof.size_class(self.k).largest
+        k = dof.value(self.k)
+        largest = dof.size_class(self.k).largest
         count = math.ceil(math.sqrt((math.sqrt(largest) + widest + 2 * _MARGIN) ** 2 - largest + 1) / _STEP)
         start = jnp.sqrt(jnp.maximum(jnp.maximum(self.knots[0] - _MARGIN, 0) ** 2 - k, 0))
         step = (jnp.sqrt((self.knots[-1] + _MARGIN) ** 2 - k + 1) - start) / count
@@ -54,7 +55,8 @@ def highest_rate(rates: Array, step: Array, height: Array) -> Array:
     for the sixth. The sixth bounds the error of a quintic through six values, and the second what can hide between the
     points at which that is read.
     """
-    xp, count = namespace(rates), len(rates) - 5
+    xp = namespace(rates)
+    count = len(rates) - 5
     quintic = chebyshev.lagrange(np.arange(-2.0, 4), np.linspace(0, 1, _SUBDIVISIONS + 1))
     highest = xp.max(quintic @ xp.stack([rates[first : first + count] for first in range(6)]))
     return highest + (_QUINTIC_ERROR * step**6 + 0.49 / 8 * (step / _SUBDIVISIONS) ** 2 + 1e-9) * height
@@ -91,6 +93,7 @@ def knot_masses(k: AnyDof, t: Array, knots: Array) -> Array:
 def log_knot_masses(k: AnyDof, t: Array, knots: Array) -> Array:
     """Their logarithms, where they may underflow."""
     log_densities = stored(_log_densities(k, t, knots))
-    largest, edge = log_densities.max(axis=0), jnp.full((len(t), 1), -jnp.inf)
+    largest = log_densities.max(axis=0)
+    edge = jnp.full((len(t), 1), -jnp.inf)
     left, right = (largest + jnp.log(part) for part in _hat_masses(jnp.exp(log_densities - largest), knots))
     return jnp.logaddexp(jnp.hstack([left, edge]), jnp.hstack([edge, right]))

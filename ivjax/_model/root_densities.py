@@ -77,7 +77,8 @@ def log_density(k: int, kappa1: Array, kappa2: float, s1: np.ndarray, s2: np.nda
     """At s1 > s2 > 0, which broadcast with `kappa1`."""
     l1, l2 = s1 * s1, s2 * s2
     parts = np.broadcast_arrays(kappa1, kappa2, l1, l2)
-    shape, size = parts[0].shape, parts[0].size
+    shape = parts[0].shape
+    size = parts[0].size
     if not size:
         return np.zeros(shape)
     padded = math.ceil(size / _POINTS_PER_ROW), _POINTS_PER_ROW

@@ -50,7 +50,8 @@ def tau_rule(k: int, t: np.ndarray, count: int, grading: int = 0) -> TauRule:
 
 def kinked_tau_rule(k: int, t: np.ndarray, kinks: list[np.ndarray], count: int) -> TauRule:
     """The same, with panels that end at each cell's equally spaced kinks."""
-    (low, high), (first, second) = window(k, t), np.array([knots[:2] for knots in kinks]).T
+    (low, high) = window(k, t)
+    (first, second) = np.array([knots[:2] for knots in kinks]).T
     step = second - first
     cell, index = _ranges((low - first) // step, (high - first) // step + 1)
     left, right = (np.maximum(first[cell] + step[cell] * (index + side), 1e-12)[:, None] for side in (0, 1))
@@ -124,7 +125,9 @@ def half_line(k: int, count: int) -> HalfLine:
 
 def rates_at(grid: np.ndarray, rates: np.ndarray, r: np.ndarray, row: np.ndarray) -> np.ndarray:
     """For each r, the `RateCurve` of the given row of rates."""
-    knots, last, limit = np.arcsinh(grid[:-1]), grid[-2], rates[row, -1]
+    knots = np.arcsinh(grid[:-1])
+    last = grid[-2]
+    limit = rates[row, -1]
     x = np.arcsinh(np.minimum(r, last))
     piece = np.clip(np.searchsorted(knots, x) - 1, 0, len(knots) - 2)
     inside = np.polyval(_even_spline(knots, rates[:, :-1]).c[:, piece, row], x - knots[piece])

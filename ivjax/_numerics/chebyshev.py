@@ -30,7 +30,8 @@ def padded(coefficients: Array, length: int) -> np.ndarray:
 
 def lagrange(points: np.ndarray, x: Array) -> Array:
     """The matrix that takes values at the points to those of their polynomial at x."""
-    xp, own = namespace(x), np.eye(len(points), dtype=bool)
+    xp = namespace(x)
+    own = np.eye(len(points), dtype=bool)
     return xp.where(own, 1, x[:, None, None] - points).prod(axis=2) / (points[:, None] - points + own).prod(axis=1)
 
 

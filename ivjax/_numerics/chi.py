@@ -82,7 +82,8 @@ def tail_constants(dof: int, largest: int) -> list[float]:
 
 def _poisson_sum(ratios: Sequence[Array], radius: Array) -> Array:
     """exp(-radius^2/2) (1 + c1 radius^2 (1 + c2 radius^2 (1 + ...))), with the exponential split against underflow."""
-    square, total = radius * radius, jnp.ones_like(radius)
+    square = radius * radius
+    total = jnp.ones_like(radius)
     for ratio in reversed(ratios):
         total = 1 + total * (square * ratio)
     root = jnp.exp(-square / 4)

@@ -25,11 +25,13 @@ class Foci(NamedTuple):
     widths: Array
 
     def density(self, angles: Array) -> Array:
-        xp, offset = namespace(angles, self.centres), angles[:, None] - self.centres
+        xp = namespace(angles, self.centres)
+        offset = angles[:, None] - self.centres
         return xp.mean(self.widths / ((self.widths * xp.cos(offset)) ** 2 + xp.sin(offset) ** 2), axis=1)
 
     def _unwrapped(self, angles: Array) -> Array:
-        xp, offset = namespace(angles, self.centres), angles[:, None] - self.centres
+        xp = namespace(angles, self.centres)
+        offset = angles[:, None] - self.centres
         cosine, sine = xp.cos(offset), xp.sin(offset)
         return angles + xp.arctan2((1 - self.widths) * sine * cosine, self.widths * cosine**2 + sine**2).mean(axis=1)
 
@@ -56,7 +58,8 @@ def bends(start: np.ndarray, turn: np.ndarray, widest: float) -> Foci:
     poles = quadratic_eigenvalues(start.T @ start, cross + cross.T, turn.T @ turn)
     poles = poles.real + 1j * np.abs(poles.imag)
     turned = (1 + 1j * poles) / (1 - 1j * poles)  # exp(2i angle), within the unit circle.
-    centres, widths = np.angle(turned) / 2, np.maximum((1 - np.abs(turned)) / (1 + np.abs(turned)), _NARROWEST_BEND)
+    centres = np.angle(turned) / 2
+    widths = np.maximum((1 - np.abs(turned)) / (1 + np.abs(turned)), _NARROWEST_BEND)
     distinct: list[int] = []
     for place in np.argsort(widths):
         if widths[place] < widest and (np.abs(np.sin(centres[place] - centres[distinct])) > widths[place]).all():
@@ -66,7 +69,8 @@ def bends(start: np.ndarray, turn: np.ndarray, widest: float) -> Foci:
 
 def peaks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Where a smooth log density, given at the midpoints, has local maxima; their standard deviations and heights."""
-    step, wrapped = np.pi / len(values), np.concatenate([values[-1:], values, values[:1]])
+    step = np.pi / len(values)
+    wrapped = np.concatenate([values[-1:], values, values[:1]])
     at = extrema.dips(-wrapped)
     rise, fall = wrapped[at] - wrapped[at - 1], wrapped[at] - wrapped[at + 1]
     shift = (rise - fall) / (2 * (rise + fall))

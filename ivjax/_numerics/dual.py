@@ -100,12 +100,15 @@ def _descend(
         return ~state.dual.converged & (state.steps < steps)
 
     def step(state: _Descent) -> _Descent:
-        log_kappa, tilt, eps = state.dual.log_kappa, state.dual.tilt, state.dual.temperature
+        log_kappa = state.dual.log_kappa
+        tilt = state.dual.tilt
+        eps = state.dual.temperature
         logit = excess(log_h, x, log_kappa, tilt) / eps
         phi = jax.nn.sigmoid(logit)
         violations = design @ (weights * phi) - target
         hessian = (design * (weights * phi * (1 - phi))) @ design.T
-        residual, undecided_mass = jnp.max(jnp.abs(violations)), hessian[0, 0]
+        residual = jnp.max(jnp.abs(violations))
+        undecided_mass = hessian[0, 0]
         cold = (undecided_mass <= undecided * variance) | (eps < coldest)
         converged = cold & (residual <= tolerance * variance)
 
@@ -142,7 +145,8 @@ def solve(
     """
     # A point with h = 0 rejects with probability sigmoid(-1 / eps). This keeps that near alpha^2, or else below 2%.
     warmest = (0.5 / jnp.maximum(jnp.log((1 - alpha) / alpha), 2.0)).astype(log_h.dtype)
-    no_tilt, unsolved = jnp.zeros(len(x), log_h.dtype), jnp.array(False)
+    no_tilt = jnp.zeros(len(x), log_h.dtype)
+    unsolved = jnp.array(False)
     quantile = upper_quantile(log_h, weights, alpha, _START_BISECTIONS)
     start = Dual(quantile, no_tilt, jnp.ones_like(warmest), warmest, unsolved)
     if len(log_h) % _RUN == 0 and len(log_h) >= _FEWEST_RUNS * _RUN:

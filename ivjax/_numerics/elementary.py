@@ -26,7 +26,8 @@ def _reduced_log(x: Array, x_less_one: Array) -> Array:
     offset = jnp.where(exponent == 0, x_less_one, mantissa - 1)
     # log(1 + offset) = 2 artanh(ratio), and |ratio| < 0.172.
     ratio = offset / (2 + offset)
-    square, series = ratio * ratio, jnp.full_like(ratio, 2 / 21)
+    square = ratio * ratio
+    series = jnp.full_like(ratio, 2 / 21)
     for power in range(19, 0, -2):
         series = series * square + 2 / power
     return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + ratio * series

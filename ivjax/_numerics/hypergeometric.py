@@ -60,14 +60,16 @@ Order = float | TracedOrder
 
 def _exact_remainder(b: float, shift: float, v: np.ndarray) -> np.ndarray:
     """v R(v), from the power series or, where that is long, from SciPy's scaled Bessel function."""
-    nu, rise = b - 1, 2 * shift * v / (1 - v)
+    nu = b - 1
+    rise = 2 * shift * v / (1 - v)
     y = np.sqrt(rise * (rise + 2 * shift))
     small = y <= max(10.0, nu, nu**2 / 500)
     j = np.arange(1, y[small].max() + 40)[:, None]
     log_terms = np.cumsum(np.log(y[small] ** 2 / (4 * j * (nu + j))), axis=0)
     value = np.empty_like(v)
     value[small] = np.logaddexp(0, scipy.special.logsumexp(log_terms, axis=0)) - rise[small]
-    y, rise = y[~small], rise[~small]
+    y = y[~small]
+    rise = rise[~small]
     value[~small] = (
         np.log(scipy.special.ive(nu, y)) + math.lgamma(b) - nu * np.log(y / 2) + 2 * shift * rise / (y + rise)
     )
@@ -121,7 +123,8 @@ def slope(b: Order, x: Array) -> Array:
 
 
 def _log_ratio(b: Order, x: Array, step: Array) -> Array:
-    xp, series = namespace(x, step), _expansion_for(b, x, step)
+    xp = namespace(x, step)
+    series = _expansion_for(b, x, step)
     q_start, inverse, start = _locate(series, x)
     q_end, _, end = _locate(series, xp.maximum(x + step, 0))
     rise = 4 * step / (q_start + q_end)
@@ -136,7 +139,8 @@ def _traced_log_ratio(fixed: float, traced: TracedOrder | None, x: Array, step: 
 
 @jax_settings.usual_arithmetic()  # A derivative's rule can run after the caller's own settings are back.
 def _log_ratio_tangent(fixed: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (traced, x, step), (_, dx, dstep) = primals, tangents
+    (traced, x, step) = primals
+    (_, dx, dstep) = tangents
     b = traced or fixed
     at_end = stored(slope(b, x + step))
     zero = jax.custom_derivatives.SymbolicZero

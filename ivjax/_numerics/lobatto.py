@@ -61,8 +61,10 @@ class Panels(NamedTuple):
     def cut(self, pieces: np.ndarray) -> "Panels":
         """Each panel in so many equal pieces; none drops it."""
         parent = np.repeat(np.arange(len(pieces)), pieces)
-        place, count = np.arange(len(parent)) - (np.cumsum(pieces) - pieces)[parent], pieces[parent]
-        low, width = self.low[parent], self.width[parent]
+        place = np.arange(len(parent)) - (np.cumsum(pieces) - pieces)[parent]
+        count = pieces[parent]
+        low = self.low[parent]
+        width = self.width[parent]
         return Panels(self.owner[parent], low + width * (place / count), low + width * ((place + 1) / count))
 
     def total(self, values: np.ndarray, owners: int) -> np.ndarray:

@@ -36,7 +36,8 @@ class Net(NamedTuple):
 def net(dimensions: int, run_length: int, runs: int) -> Net:
     """Both counts are powers of two, and so is the number of runs in any part that is used as a net."""
     sobol = scipy.stats.qmc.Sobol(dimensions, bits=32, rng=0)
-    first_run, starts = sobol.random(run_length), []
+    first_run = sobol.random(run_length)
+    starts = []
     for _ in range(runs - 1):
         starts.append(sobol.random(1)[0])
         sobol.fast_forward(run_length - 1)
@@ -63,7 +64,8 @@ def _quantile_series(double: bool) -> tuple[float, ...]:
 
 def normals(bits: Array, dtype: np.dtype) -> Array:
     """The normal quantiles at the points, by arithmetic that vectorises."""
-    xp, signed = namespace(bits), bits.view(np.int32)
+    xp = namespace(bits)
+    signed = bits.view(np.int32)
     twice_tail = (xp.where(signed < 0, ~signed, signed).astype(dtype) + 0.5) * 2.0**-31
     centred = 1 - twice_tail
     depth = xp.sqrt(xp.abs(elementary.log(twice_tail * (1 + centred))))
@@ -78,7 +80,8 @@ def polar(normal: Array) -> Array:
     """
     if len(normal) <= 3:
         return normal[:-1]
-    xp, rest = namespace(normal), normal[2:]
+    xp = namespace(normal)
+    rest = normal[2:]
     # The same quantile, from SciPy on the host and from a series in a program.
     length = chi.isf(len(rest), scipy.special.ndtr(-normal[1])) if xp is np else chi.from_normal(len(rest), normal[1])
     return xp.concatenate([normal[:1], rest * (length / xp.sqrt(xp.sum(rest * rest, axis=0) + TINY))])

@@ -30,7 +30,8 @@ def _matrix_job(kind: str, cells: Cells, options: Options) -> Job:
 
 
 def job(kind: str, cells: Cells, options: Options) -> Job:
-    setting, k = cells.setting, cells.setting.k
+    setting = cells.setting
+    k = cells.setting.k
     m, t = np.abs(cells.m), np.abs(cells.t)  # Each class of tests holds the mirror image of its members.
 
     if kind == "subvector":

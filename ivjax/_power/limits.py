@@ -29,12 +29,14 @@ class Approach:
     """A design's cells, with four distant null values in place of each infinite one."""
 
     def __init__(self, cells: Cells) -> None:
-        beta0, omega = cells.columns["beta0"], cells.setting.omega
+        beta0 = cells.columns["beta0"]
+        omega = cells.setting.omega
         assert omega is not None
         self._infinite = np.isinf(beta0)
         centre = omega[0, 1] / omega[1, 1]
         distant = centre + np.sqrt(omega[0, 0] / omega[1, 1] - centre**2) / _PLACES
-        finite, infinite = np.flatnonzero(~self._infinite), np.flatnonzero(self._infinite)
+        finite = np.flatnonzero(~self._infinite)
+        infinite = np.flatnonzero(self._infinite)
         self.cells = cells.at_nulls(
             np.append(finite, np.repeat(infinite, len(_PLACES))),
             np.append(beta0[finite], np.tile(distant, len(infinite))),
@@ -42,7 +44,8 @@ class Approach:
 
     def limit(self, found: np.ndarray) -> np.ndarray:
         """Power and error in the design's own cells, from those in `cells`."""
-        result, count = np.empty((2, len(self._infinite))), np.sum(~self._infinite)
+        result = np.empty((2, len(self._infinite)))
+        count = np.sum(~self._infinite)
         power, error = found[:, count:].reshape(2, -1, len(_PLACES))
         change = np.abs(power[:, :2].mean(axis=1) - power[:, 2:].mean(axis=1))
         result[:, ~self._infinite] = found[:, :count]

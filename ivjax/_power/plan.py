@@ -33,8 +33,10 @@ class Plan:
         tests = [resolve(test) for test in tests]
         self._by_null = list(self._cells.by_null())
         setting = self._by_null[0][1].setting
-        self._options, self._identity = options, [kinds, [test._identity(setting) for test in tests]]
-        self._kinds, self._tests = kinds, dict(zip(_distinct_names(tests), tests, strict=True))
+        self._options = options
+        self._identity = [kinds, [test._identity(setting) for test in tests]]
+        self._kinds = kinds
+        self._tests = dict(zip(_distinct_names(tests), tests, strict=True))
         self._infinite = np.isinf(self._cells.columns.get("beta0", 0.0))
         at_infinity = self._tests.items() if self._infinite.any() else ()
         self._limits = {name: limits.limit_of(test, setting) for name, test in at_infinity}
@@ -53,7 +55,8 @@ class Plan:
 
         An invariant rule serves all null values in one job. A rule of the vectors has a job for each of them.
         """
-        cells, of_tests = self._cells, dict(zip(self._tests, options[len(self._kinds) :], strict=True))
+        cells = self._cells
+        of_tests = dict(zip(self._tests, options[len(self._kinds) :], strict=True))
 
         def rules_in(part: Cells, names: Iterable[str]) -> dict[str, InvariantRule | VectorRule]:
             return {name: self._rule(self._tests[name], of_tests[name].method, part) for name in names}
@@ -73,16 +76,17 @@ class Plan:
 
     def _resumed_jobs(self, methods: list[str]) -> list[Job]:
         """Under "auto", work that plain simulation began is finished by it."""
-        options, skipped, first = self._options, len(self._kinds), self._by_null[0][1]
-        if options.method != "auto" or "simulation" not in methods or len(methods) != skipped + len(self._tests):
+        skipped = len(self._kinds)
+        first = self._by_null[0][1]
+        if self._options.method != "auto" or "simulation" not in methods or len(methods) != skipped + len(self._tests):
             return self._jobs
         for test, method in zip(self._tests.values(), methods[skipped:], strict=True):
             # "auto" never took the general form of a test that had an invariant one, so that run was another.
             differs = type(self._rule(test, method, first)) is not type(self._rule(test, "auto", first))
             if differs and method == "simulation" and not test._simulates_vectors(first.setting):
                 return self._jobs
-        plain = dataclasses.replace(options, method="simulation")
-        return self._make_jobs([plain if method == "simulation" else options for method in methods])
+        plain = dataclasses.replace(self._options, method="simulation")
+        return self._make_jobs([plain if method == "simulation" else self._options for method in methods])
 
     def _model(self) -> dict[str, Any]:
         setting = self._cells.setting
@@ -101,17 +105,17 @@ class Plan:
         return {name: np.asarray(value).tolist() for name, value in model.items()}
 
     def _settings(self, chosen: list[Job]) -> dict[str, Any]:
-        options, columns = self._options, self._cells.columns
+        columns = self._cells.columns
         if not self._cells.nulls_move:  # The model holds a single null, whether or not a table shows it.
             columns = {name: values for name, values in columns.items() if name != "beta0"}
         return {
             "tests": digest(self._identity),
             "design": digest([self._model(), columns, self._cells.means]),
-            "alpha": options.alpha,
+            "alpha": self._options.alpha,
             "method": [job.method for job in chosen],
             "draws": [job.draws for job in chosen],
-            "seed": options.seed,
-            "dtype": options.dtype.name,
+            "seed": self._options.seed,
+            "dtype": self._options.dtype.name,
         } | self._tolerance()
 
     def _tolerance(self) -> dict[str, float]:
@@ -119,7 +123,8 @@ class Plan:
 
     def _parts(self, results: list[tuple[Job, np.ndarray]], is_envelope: bool) -> Iterator[Part]:
         """One for each curve, which comes from one job or from one for each null value."""
-        options, pieces = self._options, collections.defaultdict(list)
+        options = self._options
+        pieces = collections.defaultdict(list)
         for job, result in results:
             for index, name in enumerate(job.curves):
                 pieces[name].append((job, result[:, index], None if job.residual is None else job.residual[index]))
@@ -146,27 +151,31 @@ class Plan:
             yield settings, self._cells.columns | {"power": power, "error": error}
 
     def run(self, progress: bool | None, checkpoint: str | os.PathLike[str] | None) -> Curves:
-        options, chosen, saved = self._options, self._jobs, None
+        chosen = self._jobs
+        saved = None
         if checkpoint is not None:
-            saved = Checkpoint(checkpoint, options.devices)
+            saved = Checkpoint(checkpoint, self._options.devices)
             chosen = self._resumed_jobs(saved.methods)
             saved.settings = self._settings(chosen)
             functions = {name: test._users_code(self._by_null[0][1].setting) for name, test in self._tests.items()}
             saved.statistics = {name: code.fingerprint() for name, code in functions.items() if code is not None}
         if any(job.method == "quadrature" for job in chosen):
-            devices.warn_without_float64(options.devices)
-        results, count = jobs.execute(chosen, options.devices, progress, saved), len(self._kinds)
+            devices.warn_without_float64(self._options.devices)
+        results = jobs.execute(chosen, self._options.devices, progress, saved)
+        count = len(self._kinds)
         parts = list(self._parts(results[:count], True))
         of_tests = {part[0]["curve"]: part for part in self._parts(results[count:], False)}
-        return Curves(parts + [of_tests[name] for name in self._tests], devices.is_first_process(options.devices))
+        return Curves(parts + [of_tests[name] for name in self._tests], devices.is_first_process(self._options.devices))
 
 
 def _test_jobs(rules: dict[str, InvariantRule | VectorRule], options: dict[str, Options], cells: Cells) -> list[Job]:
     """A similar test and its SU form share one job if they can."""
-    made, rules = [], dict(rules)
+    made = []
+    rules = dict(rules)
     while rules:
         name = next(iter(rules))
-        rule, own = rules.pop(name), options[name]
+        rule = rules.pop(name)
+        own = options[name]
         if isinstance(rule, CalibratedRule) and own.method != "simulation":
             together = {name: rule}
             for other, candidate in rules.items():

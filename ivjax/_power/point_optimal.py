@@ -25,5 +25,6 @@ def aimed(k: int, m: np.ndarray, t: np.ndarray, symmetric: bool, options: Option
 def similar_job(k: int, m: np.ndarray, t: np.ndarray, two_sided: bool, options: Options) -> Job:
     angle = np.maximum(np.arctan2(m, t), 1e-7)
     statistic = aimed(k, m, t, True, options) if two_sided else ShiftedNorm(np.sin(angle), np.cos(angle), k)
-    name, floor = "similar" if two_sided else "one-sided", anderson_rubin.power(k, options.alpha, m)
+    name = "similar" if two_sided else "one-sided"
+    floor = anderson_rubin.power(k, options.alpha, m)
     return options.invariant_job(name, ConvexRule(statistic, len(m), two_sided), m, t, floor)

@@ -53,8 +53,10 @@ class _Windows:
     """
 
     def __init__(self, cells: Cells, within: float) -> None:
-        self._cells, self.rows = cells, _distinct_truths(cells)
-        self.beta, omega = cells.columns["beta"][self.rows], cells.setting.omega
+        self._cells = cells
+        self.rows = _distinct_truths(cells)
+        self.beta = cells.columns["beta"][self.rows]
+        omega = cells.setting.omega
         assert omega is not None
         unit = np.sqrt((omega[0, 0] - 2 * self.beta * omega[0, 1]) / omega[1, 1] + self.beta**2)
         slope = np.abs(cells.at_nulls(self.rows, self.beta + _STEP * unit).m) / _STEP
@@ -73,7 +75,8 @@ class _Windows:
         The score has mean zero there, so LM and its like lose power in a gap that could fall between any nodes.
         """
         grid = self._reach[truth] * np.linspace(-1, 1, _SURVEYED)
-        distance, edges = self._signed_distance(truth, 1, grid), [grid[[0, _SURVEYED // 2, -1]]]
+        distance = self._signed_distance(truth, 1, grid)
+        edges = [grid[[0, _SURVEYED // 2, -1]]]
         for sign in (1, -1):
             dips = extrema.dips(sign * distance)
             if len(dips := dips[dips != _SURVEYED // 2]):
@@ -173,7 +176,8 @@ def set_length(
     """
     import pandas as pd
 
-    cells, tests = cells_of(design), listed(tests)
+    cells = cells_of(design)
+    tests = listed(tests)
     options = checked(alpha, method, draws, seed, dtype, devices, tolerance)
     windows = _Windows(cells, checks.between("within", within, 0, 1e100))
     kind = checks.choice("kind", ("similar" if cells.setting.invariant else "SU") if kind is None else kind, _KINDS)
@@ -183,7 +187,8 @@ def set_length(
 
     infinite = Design(cells.at_nulls(windows.rows, np.full(len(windows.rows), np.inf)))
     frame = Plan(infinite, options, [kind], tests).run(progress, None).to_frame()
-    requests, lengths = [{"kinds": [kind]}, *({"tests": [test]} for test in tests)], []
+    requests = [{"kinds": [kind]}, *({"tests": [test]} for test in tests)]
+    lengths = []
     for name, request in zip(frame["curve"][:: len(windows.rows)], requests, strict=True):
         lengths.append(_expected_length(name, functools.partial(power_in, request), windows))
     length, error = np.hstack(lengths)

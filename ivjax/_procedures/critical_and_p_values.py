@@ -34,7 +34,8 @@ class _AtLevel(_Model, total=False):
 
 def _rule(test: str | Test, k: int, rho: float | None, omega: ArrayLike | None, beta0: float) -> InvariantRule:
     covariance = None if rho is None and omega is None else error_covariance(rho, omega)
-    test, k = resolve(test), checks.whole_number("k", k, 1, MAX_K)
+    test = resolve(test)
+    k = checks.whole_number("k", k, 1, MAX_K)
     beta0 = checks.scalar("beta0", beta0)
     try:
         rule = rule_for(test, Setting(k, omega=covariance, beta0=beta0))
@@ -108,7 +109,8 @@ def critical_value(
         >>> iv.critical_value("CLR", k=5, q_t=[1, 100]).round(2).tolist()
         [10.29, 4.0]
     """
-    alpha, q_t = checks.probability("alpha", alpha), checks.finite("q_t", q_t, 0, _MAX_Q)
+    alpha = checks.probability("alpha", alpha)
+    q_t = checks.finite("q_t", q_t, 0, _MAX_Q)
     rule = _rule(test, k, rho, omega, beta0)
     tau, inverse = np.unique(np.maximum(np.sqrt(q_t.ravel()), _SMALLEST_TAU), return_inverse=True)
     values = [_shaped(part[inverse], q_t.shape) for part in rule.critical_value(alpha, tau if tau.size else np.ones(1))]

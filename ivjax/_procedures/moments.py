@@ -23,7 +23,8 @@ class Moments(NamedTuple):
     def at(cls, r: np.ndarray, sigma: np.ndarray, b: np.ndarray) -> "Moments":
         k, columns = r.shape
         cross = (b @ sigma.reshape(columns, -1)).reshape(len(b), k, columns, k)  # Cov((R b)_i, R_lj) at [i, j, l]
-        moments, variance = b @ r.T, np.einsum("nijl,nj->nil", cross, b)
+        moments = b @ r.T
+        variance = np.einsum("nijl,nj->nil", cross, b)
         solved = np.linalg.solve(variance, moments[..., None])[..., 0]
         return cls(moments, variance, solved, r - np.einsum("nijl,ni->nlj", cross, solved))
 

@@ -26,7 +26,8 @@ ON_DATA_ONLY: set[str] = set()  # Tests with no rule, which the layer of fits na
 
 def register(rejects_for: str, *tests: Test) -> None:
     for test in tests:
-        NAMED[test.name], REJECTS_FOR[test.name] = test, rejects_for
+        NAMED[test.name] = test
+        REJECTS_FOR[test.name] = rejects_for
 
 
 def _k_class(kind: str, estimators: tuple[str, ...], estimate_sigma: bool = False) -> list[Test]:

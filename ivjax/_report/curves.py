@@ -90,7 +90,8 @@ class Curves:
         """
         import pandas as pd
 
-        shows_null, frames = any("beta0" in columns for _, columns in self._parts), []
+        shows_null = any("beta0" in columns for _, columns in self._parts)
+        frames = []
         for settings, columns in self._parts:
             names = ["curve", "k", "alpha", "method"]
             names += ["beta0"] * (shows_null and "beta" in columns and "beta0" not in columns)
@@ -174,7 +175,8 @@ class Curves:
         """
         import pandas as pd
 
-        labels, by_curve = self._labels(), collections.defaultdict(list)
+        labels = self._labels()
+        by_curve = collections.defaultdict(list)
         for place, gaps in self._gaps(against)[1].items():
             by_curve[labels[place]].append(gaps)
         rows = [shortfalls.summary(gaps) for gaps in by_curve.values()]

@@ -70,7 +70,8 @@ def image_format(path: Path) -> str:
 
 def saved(figure: Figure, path: Any) -> Figure:
     if path is not None:
-        path, image = files.as_path("path", path), io.BytesIO()
+        path = files.as_path("path", path)
+        image = io.BytesIO()
         figure.savefig(image, format=image_format(path), dpi=150)
         files.write_atomically(path, image.getvalue())
     return figure
@@ -196,7 +197,8 @@ def _draw_panel(axis: Axes, lines: list[_Line], styles: list[str]) -> dict[str, 
     for level in {line.level for line in lines}:
         axis.axhline(level, color="0.7", linewidth=0.7)
     axis.margins(x=0.01)
-    every_x, handles = np.concatenate([line.x for line in lines]), {}
+    every_x = np.concatenate([line.x for line in lines])
+    handles = {}
     ends = _make_room_for_infinity(axis, every_x) if np.isinf(every_x).any() else (-np.inf, np.inf)
     for label, x, y, _ in lines:
         finite = np.isfinite(x)
@@ -213,10 +215,12 @@ def power_panels(
     parts: list[tuple[dict, dict]], labels: list[str], scaled: bool, styles: list[str], below: str | None = None
 ) -> Figure:
     """A curve's style is its place in `styles`. If `below` names a curve, the parts hold shortfalls from it."""
-    panels, notes = _panels(parts, labels, scaled), {_what_is_held(*part) for part in parts}
+    panels = _panels(parts, labels, scaled)
+    notes = {_what_is_held(*part) for part in parts}
     note = notes.pop() if len(notes) == 1 else ""
     width = len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3 if len(panels) in (5, 6, 9) else 4
-    height, names = math.ceil(len(panels) / width), list(dict.fromkeys(labels))
+    height = math.ceil(len(panels) / width)
+    names = list(dict.fromkeys(labels))
     size = (max(3.5 * width + 0.3, 5.2), 2.7 * height + 0.8 + 0.5 * (width == 1) + 0.35 * bool(note))
     figure, axes = plt.subplots(height, width, figsize=size, sharey=True, squeeze=False, layout="constrained")
     if note:

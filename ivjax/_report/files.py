@@ -75,7 +75,8 @@ def write_atomically(path: Path, data: bytes, *, insist: bool = True) -> None:
         path.write_bytes(data)
         return
     require_writable_file("path", path)
-    target, tag = Path(os.path.realpath(path)), uuid.uuid4().hex
+    target = Path(os.path.realpath(path))
+    tag = uuid.uuid4().hex
     temporary = target.with_name(f".{tag}.tmp")
     try:
         _write_like(target, temporary, data)

@@ -87,7 +87,8 @@ def _fitted(rows: list[list[str]]) -> tuple[_Style, np.ndarray]:
     columns = list(zip(*rows, strict=True))
     natural = np.array([max(map(width, column)) for column in columns])
     for style in _STYLES:
-        least, room = _least_widths(columns, style.breaks), style.page - style.gap * (len(columns) - 1)
+        least = _least_widths(columns, style.breaks)
+        room = style.page - style.gap * (len(columns) - 1)
         if style is _STYLES[0]:
             least[0] = max(least[0], min(natural[0], _LEAST_LABEL))
         if least.sum() <= room:

@@ -81,7 +81,8 @@ class Figures(str):
 def _mathematics(character: str) -> str | None:
     if character in _MATHEMATICS:
         return _MATHEMATICS[character]
-    kind, plain = unicodedata.decomposition(character).partition(" ")[0], unicodedata.normalize("NFKD", character)
+    kind = unicodedata.decomposition(character).partition(" ")[0]
+    plain = unicodedata.normalize("NFKD", character)
     if kind in ("<super>", "<sub>") and len(plain) == 1 and (plain.isascii() or plain in _MATHEMATICS):
         return "{}" + "^_"[kind == "<sub>"] + f"{{{_MATHEMATICS.get(plain, plain)}}}"
     return _MATHEMATICS.get(plain)

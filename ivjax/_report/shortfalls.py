@@ -57,7 +57,8 @@ def gaps(parts: list[Part], labels: list[str], reference: str) -> dict[int, Part
         raise ValueError(f"these curves hold only {reference}; add a test's power to compare with it")
     found = {}
     for place in others:
-        (settings, columns), keys = parts[place], list(_cell_keys(parts[place]))
+        (settings, columns) = parts[place]
+        keys = list(_cell_keys(parts[place]))
         if missing := sum(key not in known for key in keys):
             raise ValueError(
                 f"{labels[place]} has {missing} cells that {reference} lacks; compute both in the same design and "

@@ -30,7 +30,10 @@ def _measure(program: Jaxpr, inputs: list[Var]) -> Footprint:
     """Of what depends on `inputs`, which are not counted themselves."""
     last_use = {v: i for i, step in enumerate(program.eqns) for v in step.invars if isinstance(v, Var)}
     last_use |= {v: len(program.eqns) for v in program.outvars if isinstance(v, Var)}
-    varying, alive, largest, peak = set(inputs), set(), 1, 0
+    varying = set(inputs)
+    alive = set()
+    largest = 1
+    peak = 0
     for index, step in enumerate(program.eqns):
         used = [isinstance(v, Var) and v in varying for v in step.invars]
         if not any(used):

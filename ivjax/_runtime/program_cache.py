@@ -39,7 +39,8 @@ def heal(warning: str) -> bool:
 
     The warning names the program, but not which of its entries failed. Returns whether any was deleted.
     """
-    named, healed = re.match(UNREADABLE, warning), False
+    named = re.match(UNREADABLE, warning)
+    healed = False
     if named and (folder := jax.config.jax_compilation_cache_dir):  # type: ignore[attr-defined]
         with contextlib.suppress(OSError):
             entries = [entry for entry in Path(folder).glob("*-cache") if entry.name.startswith(f"{named[1]}-")]

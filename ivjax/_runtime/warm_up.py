@@ -21,7 +21,8 @@ def compiled_meanwhile(trial: Callable[[], object], shared: object) -> Iterator[
     Only on one CPU device: several devices must meet their programs in one order, and an accelerator's program
     depends on the number of rows.
     """
-    chosen, (leaves, structure) = devices.current(), jax.tree.flatten(shared)
+    chosen = devices.current()
+    (leaves, structure) = jax.tree.flatten(shared)
     key = chosen, type(shared), structure, tuple(map(np.shape, leaves))
     if len(chosen) > 1 or devices.memory(chosen) is not None or key in _started:
         yield

@@ -1,7 +1,5 @@
 """Robust covariances of sums of the rows' scores."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -164,7 +162,8 @@ def _checked_kind(cov: str, lags: int | None, rows: Rows) -> str:
 
 
 def choose_covariance(cov: str, lags: int | None, rows: Rows) -> Covariance:
-    kind, length = _checked_kind(cov, lags, rows), int(np.count_nonzero(rows.used))
+    kind = _checked_kind(cov, lags, rows)
+    length = int(np.count_nonzero(rows.used))
     repeats = rows.weights if rows.frequency else None
     if kind not in ("HAC", "driscoll-kraay"):
         return Covariance(kind, 0, rows.clusters, repeats)

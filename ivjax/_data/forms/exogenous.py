@@ -1,7 +1,5 @@
 """The controls and instruments as a triangular factor, from which every regression coefficient follows."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

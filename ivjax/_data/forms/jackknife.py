@@ -11,8 +11,6 @@ where (M * M) s = (M e)^2 makes s unbiased for the errors' variances. M * M may 
 consistent, and all their solutions give the same A and the same variance.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,19 +62,22 @@ class Sums(NamedTuple):
 
 def _solve_squared(system: Projections, target: np.ndarray) -> np.ndarray:
     """Solve (M * M) v = target by conjugate gradients. (M * M) v is the diagonal of M diag(v) M."""
-    codes, controls, leverage = system.codes, system.controls, system.control_leverage
-    largest, transposed = system.largest, system.largest.T
+    codes = system.codes
+    controls = system.controls
+    leverage = system.control_leverage
+    transposed = system.largest.T
     pairs = [one * other for one in system.terms for other in system.terms]
 
     def apply(v: np.ndarray) -> np.ndarray:
         result = (1 - 2 * leverage) * v + sum(pair * np.bincount(codes, pair * v)[codes] for pair in pairs)
         if controls.shape[1]:
             weighted = scaled(controls, v)
-            projected = largest @ (2 * (transposed @ weighted)) + controls @ (controls.T @ weighted)
+            projected = system.largest @ (2 * (transposed @ weighted)) + controls @ (controls.T @ weighted)
             result += np.einsum("ij,ij->i", projected, controls)
         return result
 
-    shape, diagonal = (len(target),) * 2, np.maximum(1 - leverage, _LEAST_SCALE) ** 2
+    shape = (len(target),) * 2
+    diagonal = np.maximum(1 - leverage, _LEAST_SCALE) ** 2
     operator = scipy.sparse.linalg.LinearOperator(shape, apply, dtype=float)
     scaling = scipy.sparse.linalg.LinearOperator(shape, lambda v: v / diagonal, dtype=float)
     solution = np.zeros(len(target))
@@ -98,8 +99,10 @@ def _inner(left: Any, right: Any) -> float:
 
 def _pairs(system: Projections, t: np.ndarray) -> list[tuple[Any, Any]]:
     """Pairs (Q, Y) with diag(t) - M diag(t) M = sum of Q Y' + Y Q'."""
-    largest, controls = system.largest, system.controls
-    on_largest, on_controls = scaled(largest, t), scaled(controls, t)
+    largest = system.largest
+    controls = system.controls
+    on_largest = scaled(largest, t)
+    on_controls = scaled(controls, t)
     pairs = [
         (largest, on_largest - largest @ (largest.T @ on_largest) / 2),
         (controls, system.within(on_controls) - controls @ (controls.T @ on_controls) / 2),
@@ -112,7 +115,7 @@ def _variance_by_traces(system: Projections, t: np.ndarray, variances: list[np.n
 
     Off its diagonal, A is P + R, where R is a sum of products L K' of thin matrices. The diagonal of P + R is t.
     """
-    count, gamma = len(variances), system.gamma
+    count = len(variances)
     thin = [matrix for pair in _pairs(system, t) for matrix in pair]  # L is one of a pair, and K the other: place ^ 1.
     total = -(np.array(variances) * t**2) @ np.array(variances).T
 
@@ -120,15 +123,15 @@ def _variance_by_traces(system: Projections, t: np.ndarray, variances: list[np.n
         total[:] += [[function(one, other) for other in right] for one in left]
 
     # tr(P S P S~)
-    products = [gamma @ system.gram(s) for s in variances]
+    products = [system.gamma @ system.gram(s) for s in variances]
     add(lambda one, other: np.einsum("ij,ji->", one, other), products, products)
     del products
     weighted = [[scaled(matrix, s) for s in variances] for matrix in thin]
     # 2 tr(P S R S~). A pair's two terms are transposes, as the result is made symmetric below.
     for place in range(0, len(thin), 2):
         left, right = ([system.on_basis(each) for each in weighted[at]] for at in (place, place + 1))
-        for rows in chunks(left[0].shape[0], count * len(gamma)):
-            solved = [each[rows] @ gamma for each in left]
+        for rows in chunks(left[0].shape[0], count * len(system.gamma)):
+            solved = [each[rows] @ system.gamma for each in left]
             add(lambda one, other: 4 * _inner(other, one), solved, [each[rows] for each in right])
     # tr(R S R S~)
     crossed = [[[matrix.T @ each for each in others] for others in weighted] for matrix in thin]
@@ -139,7 +142,8 @@ def _variance_by_traces(system: Projections, t: np.ndarray, variances: list[np.n
 
 def _variance_by_pairs(system: Projections, t: np.ndarray, variances: list[np.ndarray]) -> np.ndarray:
     """From a few columns of A at a time."""
-    count, stacked = len(t), np.array(variances)
+    count = len(t)
+    stacked = np.array(variances)
     total = np.zeros((len(stacked),) * 2)
     for chunk in chunks(count, count):
         net = system.net_of_controls(np.eye(count, len(t[chunk]), -chunk.start))
@@ -154,7 +158,8 @@ def _variance(system: Projections, t: np.ndarray, variances: list[np.ndarray]) -
     The traces are quick, but hold terms (t_i s_i)^2 that cancel. Those are huge in rows that the controls all but fit.
     """
     total = _variance_by_traces(system, t, variances)
-    rounding, size = _ROUNDING * np.sum((np.array(variances) * t) ** 2), np.abs(total).max()
+    rounding = _ROUNDING * np.sum((np.array(variances) * t) ** 2)
+    size = np.abs(total).max()
     if rounding > _NOTABLE_ERROR * size and len(t) <= _MOST_PAIRED_ROWS:
         return _variance_by_pairs(system, t, variances)
     if rounding > _INTOLERABLE_ERROR * size:
@@ -186,7 +191,8 @@ def _ujive(system: Projections) -> Ujive | None:
         fitted = system.on_instruments(column)
         return fitted, system.net_of_controls(column) - fitted
 
-    (y, x), ratio = system.responses.T, system.leverage / system.unexplained
+    (y, x) = system.responses.T
+    ratio = system.leverage / system.unexplained
     fitted, residual = split(x)
     instrument = fitted - ratio * residual  # G x
     if not (denominator := instrument @ x):

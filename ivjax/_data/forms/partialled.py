@@ -1,7 +1,5 @@
 """The rows of a robust fit, kept for what sufficient statistics cannot give: the bootstrap and leverage."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,7 +47,7 @@ class PartialledRows:
         root = self.root_weights()
         return np.column_stack([root / np.linalg.norm(root), basis])
 
-    def with_control_as_instrument(self, direction: np.ndarray) -> PartialledRows:
+    def with_control_as_instrument(self, direction: np.ndarray) -> "PartialledRows":
         """The same regressors, with one unit `direction` of the controls as the only instrument. For leverage alone."""
         basis = self.controls(not self.effects) @ np.linalg.qr(direction[:, None], mode="complete")[0]
         others = np.hstack([basis[:, 1:], self.instruments])

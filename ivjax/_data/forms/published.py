@@ -1,7 +1,5 @@
 """From published coefficients and their covariance to a reduced form, without the rows."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -142,7 +140,8 @@ def _is_kronecker(sigma: np.ndarray, omega: np.ndarray) -> bool:
 
 def published_form(reduced_form: Any, first_stage: Any, cov: Any, gram: Any, n: Any) -> PublishedForm:
     """With G for `gram`, R is G^(1/2) times the coefficients, and sigma is their covariance in the same basis."""
-    outcome, regressors = _columns("reduced_form", reduced_form), _columns("first_stage", first_stage)
+    outcome = _columns("reduced_form", reduced_form)
+    regressors = _columns("first_stage", first_stage)
     k, p = regressors.shape
     if outcome.shape != (k, 1):
         raise ValueError(
@@ -175,13 +174,17 @@ def published_form(reduced_form: Any, first_stage: Any, cov: Any, gram: Any, n: 
     n = 0 if n is None else checks.whole_number("n", n, k + p + 2, 2**53)
     weights = _inverse(joint[:k, :k]) if gram is None else _matrix("gram", gram, k, "the instruments' Z'Z")
 
-    coefficients, triangle = np.hstack([outcome, regressors]), np.linalg.cholesky(weights).T
+    coefficients = np.hstack([outcome, regressors])
+    triangle = np.linalg.cholesky(weights).T
     is_diagonal = np.count_nonzero(triangle) == k  # Then sigma keeps its exact zeros.
     rotation, root = (np.eye(k), triangle) if is_diagonal else polar(triangle)
     blocks = root @ joint.reshape(p + 1, k, p + 1, k).transpose(0, 2, 1, 3) @ root
-    omega, sigma = np.trace(blocks, axis1=2, axis2=3) / k, blocks.transpose(0, 2, 1, 3).reshape(joint.shape)
-    omega, sigma = (omega + omega.T) / 2, (sigma + sigma.T) / 2
-    kronecker, dof = _is_kronecker(sigma, omega), max(n - k - 1, 1)
+    omega = np.trace(blocks, axis1=2, axis2=3) / k
+    sigma = blocks.transpose(0, 2, 1, 3).reshape(joint.shape)
+    omega = (omega + omega.T) / 2
+    sigma = (sigma + sigma.T) / 2
+    kronecker = _is_kronecker(sigma, omega)
+    dof = max(n - k - 1, 1)
     loadings = triangle @ coefficients
     return PublishedForm(
         r=rotation.T @ loadings,

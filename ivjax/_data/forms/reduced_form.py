@@ -1,7 +1,5 @@
 """From a sample to the sufficient statistics of the reduced form, by one QR decomposition."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -37,7 +35,7 @@ class Wide:
     Its r is right up to a rotation, and its rows and exogenous columns are those of `compact`.
     """
 
-    compact: ReducedForm  # The same model, with the fitted regressor and outcome as its instruments.
+    compact: "ReducedForm"  # The same model, with the fitted regressor and outcome as its instruments.
     lags: int | None
     first_stage_variance: float | None  # The trace of that block of sigma, if the rows are independent.
     fitted_exactly: np.ndarray | None  # A mask over the rows, if they are independent.
@@ -81,7 +79,7 @@ class ReducedForm:
     wide: Wide | None = None
 
     @property
-    def compact(self) -> ReducedForm:
+    def compact(self) -> "ReducedForm":
         """The form from which estimates and their standard errors are made."""
         return self.wide.compact if self.wide else self
 
@@ -98,7 +96,7 @@ class ReducedForm:
 
 def _partial_out_constants(sample: Sample) -> tuple[np.ndarray, Factor, int, np.ndarray]:
     """The weighted data net of the intercept or fixed effects, their factor, the rank removed, and the means."""
-    weights, effects = sample.rows.weights, sample.rows.effects
+    weights = sample.rows.weights
     n = sample.rows.n
     with np.errstate(over="ignore", invalid="ignore"):
         means = sample.values.mean(axis=0) if weights is None else weights @ sample.values / n
@@ -115,9 +113,9 @@ def _partial_out_constants(sample: Sample) -> tuple[np.ndarray, Factor, int, np.
             )
 
     rank = int(sample.intercept)
-    if effects:
-        absorb_in_place(values, effects, weights)
-        rank = absorbed_rank(effects)
+    if sample.rows.effects:
+        absorb_in_place(values, sample.rows.effects, weights)
+        rank = absorbed_rank(sample.rows.effects)
     elif not sample.intercept:
         values = sample.values if weights is None else sample.values * np.sqrt(weights)[:, None]
     return values, Factor(triangular_factor(values), spread, size), rank, means
@@ -141,10 +139,10 @@ def first_few(names: Sequence[str], count: int = _NAMES_SHOWN) -> str:
 
 
 def check_counts(sample: Sample, k: int, dof: int, dropped_instruments: list[str]) -> None:
-    n, p = sample.rows.n, len(sample.endogenous)
+    p = len(sample.endogenous)
     if dof <= p:
         raise ValueError(
-            f"too few rows: {n}{describe_dropped(sample.rows.dropped_by_cause)}, which leave {max(dof, 0)} "
+            f"too few rows: {sample.rows.n}{describe_dropped(sample.rows.dropped_by_cause)}, which leave {max(dof, 0)} "
             f"degrees of freedom where {p + 1} are needed; add rows, or use fewer instruments, controls or "
             "fixed effects"
         )
@@ -208,7 +206,9 @@ def _independent_first(factor: Factor, repeated: list[int]) -> tuple[list[int], 
 
 def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = None) -> ReducedForm:
     """Drop redundant controls and instruments, and estimate the reduced form and its covariance."""
-    n, p, names = sample.rows.n, len(sample.endogenous), sample.names
+    n = sample.rows.n
+    p = len(sample.endogenous)
+    names = sample.names
     covariance = choose_covariance(cov, lags, sample.rows)
     values, factor, constants, means = _partial_out_constants(sample)
     factor, kept, redundant = factor.without_redundant(len(names) - p - 1)
@@ -221,7 +221,8 @@ def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = 
     singularity.check_clusters(covariance, k)
     singular = Singularity(" and ".join(identities.values())) if identities else None
 
-    across, absorbed = _effects_across_clusters(sample, covariance), constants
+    across = _effects_across_clusters(sample, covariance)
+    absorbed = constants
     if len(across) < len(sample.rows.effects):
         absorbed = absorbed_rank(across) if across else 1
     cluster_dof = dof + constants - absorbed
@@ -234,7 +235,9 @@ def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = 
     loadings = triangle[controls:, responses]
     root_omega = loadings[k:] / np.sqrt(dof)
     omega = root_omega.T @ root_omega
-    rows, unrepaired, warnings = None, None, sample.rows.warnings
+    rows = None
+    unrepaired = None
+    warnings = sample.rows.warnings
     if covariance.kind == "homoskedastic":
         sigma = np.kron(omega, np.eye(k))
     else:

@@ -1,7 +1,5 @@
 """Why a reduced form's covariance is singular, and whether anything can still be estimated."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +42,9 @@ def _identity(sample: Sample, factor: Factor, target: int, controls: int, k: int
 
 def identities(sample: Sample, factor: Factor, redundant: int | None, controls: int, k: int) -> dict[int, str]:
     """The columns whose residuals repeat those of earlier ones, from the first, `redundant`, on; and the causes."""
-    places, rest, found = list(range(len(factor.triangle))), factor, {}
+    places = list(range(len(factor.triangle)))
+    rest = factor
+    found = {}
     while redundant is not None:
         target = places.pop(redundant)
         found[target] = _identity(sample, factor, target, controls, k)
@@ -72,7 +72,8 @@ def of_robust_covariance(standardised: np.ndarray, covariance: Covariance, k: in
     """`standardised` is in coordinates in which the homoskedastic covariance is the identity, whatever the units."""
     if not _is_singular(standardised):
         return None
-    units, size = covariance.units, len(standardised)
+    units = covariance.units
+    size = len(standardised)
     if np.trace(standardised) <= SINGULAR:
         raise ValueError(
             f"cov={covariance.kind!r} gives a singular covariance, of zero: the instruments vary in too few {units}; "

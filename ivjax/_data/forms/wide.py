@@ -4,8 +4,6 @@ The k-class estimates and their errors depend on the instruments only through th
 with those two as its instruments gives them, and with them R'R and the residuals.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -31,8 +29,10 @@ def beyond_limits(sample: Sample, k: int) -> str | None:
 
 
 def _wide_form(sample: Sample, cov: str, lags: int | None) -> ReducedForm:
-    system, count = projections.Projections(sample), len(sample.controls)
-    names, k = (*sample.controls, *sample.all_instruments), system.rank
+    system = projections.Projections(sample)
+    count = len(sample.controls)
+    names = (*sample.controls, *sample.all_instruments)
+    k = system.rank
     kept = np.sort(system.kept).tolist()
     instruments = tuple(names[place] for place in kept if place >= count)
     dof = sample.rows.n - k - system.largest.shape[1] - system.controls.shape[1]
@@ -75,7 +75,8 @@ def _wide_form(sample: Sample, cov: str, lags: int | None) -> ReducedForm:
 
 def form_of(sample: Sample, cov: str, lags: int | None) -> ReducedForm:
     """The reduced form: wide if the instruments are many, and there is one endogenous regressor."""
-    rows, k = len(sample.values), len(sample.all_instruments)
+    rows = len(sample.values)
+    k = len(sample.all_instruments)
     if is_wide(rows, k, sample.sparse is not None):
         if len(sample.endogenous) == 1 and projections.are_affordable(sample, rows):
             form = _wide_form(sample, cov, lags)
@@ -93,7 +94,8 @@ def form_of(sample: Sample, cov: str, lags: int | None) -> ReducedForm:
 def obstacle(form: ReducedForm) -> str | None:
     """What the dense model of a wide one needs, if it cannot be had."""
     assert form.sample is not None
-    k, covariance = len(form.r), form.rows.covariance if form.rows else None
+    k = len(form.r)
+    covariance = form.rows.covariance if form.rows else None
     if covariance is not None and covariance.is_clustered and max(covariance.counts) <= k:
         return f"more {covariance.units} than its {k:,} instruments, not {max(covariance.counts):,}"
     return beyond_limits(form.sample, k)

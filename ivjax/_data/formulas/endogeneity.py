@@ -1,7 +1,5 @@
 """Controls and instruments that are made from an endogenous regressor, and the formula that was probably meant."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
@@ -25,7 +23,8 @@ def _sources(parsed: ParsedFormula) -> dict[Term, set[str]]:
 
 def _tainted(parsed: ParsedFormula, terms: tuple[Term, ...]) -> dict[Term, Term]:
     """Those of `terms` that are made from an endogenous regressor, each with that regressor."""
-    sources, found = _sources(parsed), {}
+    sources = _sources(parsed)
+    found = {}
     for term in terms:
         if regressors := [regressor for regressor, columns in sources.items() if columns <= columns_of(term)]:
             found[term] = regressors[0]
@@ -40,7 +39,8 @@ def _pattern(names: Iterable[str]) -> str:
 
 def _substituted(factors: list[str], regressor: Term, columns: set[str], instrument: Term) -> list[str]:
     """A product with the instrument in the regressor's place: b:z for b:x, and I(z**2) for I(x**2)."""
-    source, result = _pattern(columns), []
+    source = _pattern(columns)
+    result = []
     for factor in factors:
         if not re.search(source, factor):
             result.append(factor)
@@ -63,7 +63,8 @@ def _instruments_for(term: Term, sources: dict[Term, set[str]], instruments: lis
 
 def corrected(parsed: ParsedFormula) -> str | None:
     """The formula with such controls instrumented and such instruments gone; None if that leaves no instrument."""
-    controls, sources = _tainted(parsed, parsed.controls), _sources(parsed)
+    controls = _tainted(parsed, parsed.controls)
+    sources = _sources(parsed)
     invalid = _tainted(parsed, parsed.instruments)
     valid = [term for term in parsed.instruments if term not in invalid]
     if not valid:

@@ -1,7 +1,5 @@
 """From a formula and a table to a sample."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -46,9 +44,10 @@ def _is_labels(column: Column, roles: set[str]) -> bool:
     return roles == {"category"} or (is_date and "bare" not in roles) or column.is_categorical()
 
 
-def _variables(columns: list[Column], roles: dict[str, set[str]]) -> tuple[dict[str, pd.Series], NamedArrays]:
+def _variables(columns: list[Column], roles: dict[str, set[str]]) -> "tuple[dict[str, pd.Series], NamedArrays]":
     """Each column as a float array or as a Series of labels, and where each is missing."""
-    variables, missing = {}, []
+    variables = {}
+    missing = []
     for column in columns:
         if _is_labels(column, roles[column.name]):
             import pandas as pd
@@ -92,7 +91,7 @@ def sample_from_formula(formula: str, data: Any, given: Given) -> Sample:
     variables = {name: rows.take(values) for name, values in variables.items()}
 
     @cache
-    def evaluator() -> TermEvaluator:
+    def evaluator() -> "TermEvaluator":
         from .terms import TermEvaluator
 
         return TermEvaluator(variables, rows, parsed.intercept or bool(effects))
@@ -114,9 +113,11 @@ def sample_from_formula(formula: str, data: Any, given: Given) -> Sample:
     if len(outcome) != 1:
         raise ValueError(f"formula: the outcome '{parsed.outcome}' gives {len(outcome)} columns; use one")
     endogenous = evaluate(parsed.endogenous, after=parsed.controls)
-    dense, sparse = list(parsed.instruments), None
+    dense = list(parsed.instruments)
+    sparse = None
     if not are_plain(dense):
         dense, sparse = evaluator().sparse_columns(dense, after=parsed.controls)
-    instruments, controls = evaluate(dense, after=parsed.controls), evaluate(parsed.controls)
+    instruments = evaluate(dense, after=parsed.controls)
+    controls = evaluate(parsed.controls)
     sample = assemble(outcome[0], endogenous, instruments, controls, parsed.intercept, rows, sparse)
     return replace(sample, meant=endogeneity.corrected(respelled)) if doubts else sample

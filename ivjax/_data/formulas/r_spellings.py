@@ -16,7 +16,8 @@ def blanked(text: str) -> str:
 def _powers(text: str) -> list[int]:
     """The places of each ^ that stands within Python code. Elsewhere it forms interactions."""
     logical = {match.start(1) for start in range(len(text)) if (match := _EXCLUSIVE_OR.match(text, start))}
-    places, is_code = [], [False]
+    places = []
+    is_code = [False]
     for place, char in enumerate(text):
         if char in "({[":
             is_call = re.match(r"[\w.]", text[:place].rstrip()[-1:]) is not None

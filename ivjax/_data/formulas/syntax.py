@@ -1,7 +1,5 @@
 """The grammar `outcome ~ controls + [endogenous ~ instruments]`, fixest's form of it, and the columns they use."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Callable, Iterator
@@ -88,7 +86,8 @@ def first_line(error: Exception) -> str:
 
 def _outline(text: str) -> str:
     """`text` with whatever is quoted or enclosed blanked out, so that only its own operators show."""
-    outline, expected = [], list[str]()
+    outline = []
+    expected = list[str]()
     for char in blanked(text):
         if char in "`'\"":
             raise _Malformed(f"a {char} is never closed; {_EXAMPLE}")
@@ -185,7 +184,7 @@ def _parse_sum(text: str) -> tuple[tuple[Term, ...], bool]:
     return tuple(map(_simplified, variable)), len(variable) < len(terms)
 
 
-def _simplified(term: FormulaicTerm) -> Term:
+def _simplified(term: "FormulaicTerm") -> Term:
     is_bare = len(term.factors) == 1 and term.factors[0].eval_method.value == "lookup"
     return term.factors[0].expr if is_bare else term
 

@@ -1,7 +1,5 @@
 """Transforms, interactions and categorical terms, evaluated by formulaic."""
 
-from __future__ import annotations
-
 import builtins
 import math
 from collections.abc import Sequence
@@ -60,7 +58,8 @@ def _categories(data: Any, *args: Any, levels: Any = None, **options: Any) -> Fa
 def _interacted(labels: Any, var: Any = None, ref: Any = None) -> dict[Any, np.ndarray]:
     """fixest's i(labels, var, ref): `var`, or 1, within each category but `ref`, which may be a list."""
     if var is not None and np.ndim(var) == 0:
-        var, ref = None, var
+        ref = var
+        var = None
     codes, levels = _tidy_labels(pd.Series(labels)).factorize(sort=True)
     omitted = [] if ref is None else list(ref) if np.ndim(ref) else [ref]
     if absent := [level for level in omitted if level not in levels]:
@@ -117,7 +116,8 @@ class TermEvaluator:
         self._check_size([*context, *new])
         matrix, spec = self._evaluate([*context, *new], "sparse")
         self._check_categories(new)
-        places, names = [place for term in categorical for place in spec.term_indices[term]], spec.column_names
+        places = [place for term in categorical for place in spec.term_indices[term]]
+        names = spec.column_names
         found = SparseColumns(
             tuple(names[place] for place in places), matrix[:, places].tocsr().astype(float), tuple(names)
         )
@@ -150,7 +150,8 @@ class TermEvaluator:
     def _check_size(self, terms: list[FormulaicTerm]) -> None:
         for term in terms:
             self._count(term)
-        total, rows = sum(self._dummies.values()), int(np.count_nonzero(self._rows.used))
+        total = sum(self._dummies.values())
+        rows = int(np.count_nonzero(self._rows.used))
         dense = total - sum(self._dummies[name] for name in self._sparse)
         if total > MAX_DUMMIES or dense * rows > MAX_DUMMY_ENTRIES:
             largest, count = max(self._dummies.items(), key=lambda item: item[1])

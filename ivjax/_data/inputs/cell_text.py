@@ -1,7 +1,5 @@
 """From the cells of a text file or a sheet to typed columns: missing values, numbers and labels."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence

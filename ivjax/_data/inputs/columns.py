@@ -94,7 +94,8 @@ def _without_arrow_quirks(values: Any) -> Any:
     else:
         import pyarrow as pa
 
-        array, kind = pa.chunked_array(pa.array(values.array)), values.dtype.pyarrow_dtype
+        array = pa.chunked_array(pa.array(values.array))
+        kind = values.dtype.pyarrow_dtype
         if pa.types.is_dictionary(kind):
             array = array.unify_dictionaries().combine_chunks()
             entries = _without_arrow_quirks(pd.Series(pd.arrays.ArrowExtensionArray(array.dictionary)))

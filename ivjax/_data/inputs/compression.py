@@ -1,7 +1,5 @@
 """Compressed files, recognised by their first bytes."""
 
-from __future__ import annotations
-
 import io
 import re
 import zipfile

@@ -1,7 +1,5 @@
 """Columns of labels: the groups that they form, their order, and spellings that may be slips."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -57,7 +55,7 @@ def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.unique(first.astype(np.int64) * (int(second.max()) + 1) + second, return_inverse=True)[1]
 
 
-def summing(codes: np.ndarray, values: np.ndarray) -> scipy.sparse.csc_array:
+def summing(codes: np.ndarray, values: np.ndarray) -> "scipy.sparse.csc_array":
     """The matrix that multiplies each row by its value and sums within groups."""
     return scipy.sparse.csc_array((np.ascontiguousarray(values), codes, np.arange(len(codes) + 1)))
 
@@ -83,7 +81,8 @@ def similar_spellings(name: str, codes: np.ndarray, levels: Sequence[Any]) -> li
     if labels.dtype.kind not in "OUT":
         return []
     counts = np.bincount(codes, minlength=len(labels))
-    labels, counts = labels[counts > 0].tolist(), counts[counts > 0]
+    labels = labels[counts > 0].tolist()
+    counts = counts[counts > 0]
     # One pass over all the labels joined is many times quicker than a pass over each.
     joined = "\0".join(str(label).replace("\0", "") for label in labels)
     keys = _SPACING_OR_LAST_STOP.sub("", unicodedata.normalize("NFKC", joined).casefold()).split("\0")

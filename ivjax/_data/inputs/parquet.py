@@ -1,7 +1,5 @@
 """Parquet files, alone or in a folder, without loss from their types."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import IO
 

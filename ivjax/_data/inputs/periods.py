@@ -1,7 +1,5 @@
 """The order in time of a column's labels: numbers, dates, and dates written as text."""
 
-from __future__ import annotations
-
 import datetime
 import re
 from collections.abc import Sequence
@@ -43,8 +41,10 @@ def _calendar_date(text: str, day_first: bool) -> tuple[int, int, int] | None:
     if _FIELD.sub("", text):
         return None
     fields = _FIELD.findall(text)
-    numbers, words = [number for number, _ in fields if number], [word for _, word in fields if word]
-    years, rest = [int(each) for each in numbers if len(each) == 4], [int(each) for each in numbers if len(each) != 4]
+    numbers = [number for number, _ in fields if number]
+    words = [word for _, word in fields if word]
+    years = [int(each) for each in numbers if len(each) == 4]
+    rest = [int(each) for each in numbers if len(each) != 4]
     months = [place for word in words for place, name in enumerate(_MONTHS, 1) if name.startswith(word) and word[2:]]
     if len(years) != 1 or len(months) != len(words) or len(words) > 1 or len(rest) + len(words) not in (1, 2):
         return None
@@ -126,6 +126,7 @@ def in_time_order(column: Column, codes: np.ndarray, levels: Sequence[Any]) -> n
     keys = np.asarray(levels)
     if keys.dtype.kind in "biufmM":
         return in_label_order(codes, levels)
-    used, periods = np.bincount(codes, minlength=len(keys)) > 0, np.zeros(len(keys), int)
+    used = np.bincount(codes, minlength=len(keys)) > 0
+    periods = np.zeros(len(keys), int)
     periods[used] = _periods(column.name, _as_text(keys[used].tolist()), _as_text(keys[~used].tolist()))
     return periods[codes]

@@ -1,7 +1,5 @@
 """Tables from files as people save them. Nothing in a file is ever evaluated."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import io
@@ -161,7 +159,8 @@ def _read_text(content: IO[bytes], encoding: str) -> pd.DataFrame:
         head = list(islice(lines, _HEAD_ROWS))
         candidates = _SEPARATORS
         if head and (declared := re.fullmatch(r'"?sep=([^"\n])"?\s*', head[0])):
-            candidates, head[0] = declared[1], "\n"
+            candidates = declared[1]
+            head[0] = "\n"
         for separator in candidates:
             if _is_table(list(_records(head, separator))):
                 records = _with_closed_quotes(_records(chain(head, lines), separator), separator)
@@ -173,19 +172,22 @@ def _holds_rows(cells: list[str], place: int, above: list[str], separator: str) 
     """Whether, without one cell's quotes, its record would be several rows as wide and as numeric as that `above`."""
     plain = [cell if each == place else "0" * looks_numeric(cell) for each, cell in enumerate(cells)]
     rows = [line.split(separator) for line in separator.join(plain).splitlines()]
-    widths, numbers = {len(cells), len(above)} - {1}, max(1, sum(map(looks_numeric, above)) // 2)
+    widths = {len(cells), len(above)} - {1}
+    numbers = max(1, sum(map(looks_numeric, above)) // 2)
     return sum(len(row) in widths and sum(map(looks_numeric, row)) >= numbers for row in rows) > 1
 
 
 def _with_closed_quotes(records: Iterator[Record], separator: str) -> Iterator[Record]:
     """Refuse a quoted cell that has swallowed whole rows, which would otherwise vanish unnoticed."""
-    previous, above = 0, list[str]()
+    previous = 0
+    above = list[str]()
     for line, cells in records:
         if line > previous + 1 and separator != " ":
             for place, cell in enumerate(cells):
                 if "\n" in cell and _holds_rows(cells, place, above, separator):
                     raise ValueError(f"a quote opened after line {previous} runs on to line {line}; close it")
-        previous, above = line, cells
+        previous = line
+        above = cells
         yield line, cells
 
 

@@ -1,7 +1,5 @@
 """A user's table, as columns by name. Only those asked for are ever looked at."""
 
-from __future__ import annotations
-
 import difflib
 import os
 import unicodedata

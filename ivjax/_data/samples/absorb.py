@@ -10,8 +10,6 @@ Conjugate gradients solve them from sparse products alone. The matrix is singula
 are consistent, and every solution gives the same residuals. An effect's slopes join its dummies.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -44,11 +42,11 @@ class Effects:
         self.others = scipy.sparse.hstack(others, format="csr") if others else scipy.sparse.csr_array((len(weights), 0))
 
     @cached_property
-    def dummies(self) -> scipy.sparse.csr_array:
+    def dummies(self) -> "scipy.sparse.csr_array":
         return scipy.sparse.hstack([self.largest, self.others], format="csr")
 
     @cached_property
-    def _products(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+    def _products(self) -> "tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]":
         return self.others.T @ self.others, self.largest.T @ self.others
 
     def within(self, columns: np.ndarray) -> np.ndarray:
@@ -88,7 +86,8 @@ class Effects:
         """The coefficients of many regressions on `dummies`, from the columns `dummies.T @ y`."""
         if not self.others.shape[1]:
             return sums
-        overlap, (first, rest) = self._products[1], np.split(sums, [self.largest.shape[1]])
+        overlap = self._products[1]
+        (first, rest) = np.split(sums, [self.largest.shape[1]])
         targets = rest - overlap.T @ first
         if len(rest) <= MAX_LEVELS_FOR_EXACT_RANK:
             values, vectors = self._spectrum
@@ -113,7 +112,8 @@ def absorb_in_place(values: np.ndarray, effects: Sequence[Effect], weights: np.n
 def _connected_groups(first: Effect, second: Effect) -> int:
     if not (first.intercepts and second.intercepts):
         return 0
-    size, ends = first.levels + second.levels, (first.codes, second.codes + first.levels)
+    size = first.levels + second.levels
+    ends = (first.codes, second.codes + first.levels)
     links = scipy.sparse.coo_array((np.ones(len(first.codes)), ends), shape=(size, size))
     return int(scipy.sparse.csgraph.connected_components(links, directed=False)[0])
 

@@ -1,7 +1,5 @@
 """The triangular factor of the data, and which columns repeat earlier ones."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -54,17 +52,18 @@ class Factor:
             redundant[:invertible] = unexplained[:invertible] <= rounding
         return int(np.argmax(redundant)) if redundant.any() else None
 
-    def without(self, column: int) -> Factor:
+    def without(self, column: int) -> "Factor":
         identity = np.eye(len(self.triangle))
         triangle = qr_delete(identity, self.triangle, column, which="col")[1][:-1]
         return Factor(triangle, np.delete(self.spread, column), np.delete(self.size, column))
 
-    def without_redundant(self, candidates: int) -> tuple[Factor, list[int], int | None]:
+    def without_redundant(self, candidates: int) -> "tuple[Factor, list[int], int | None]":
         """Drop those of the first `candidates` columns that repeat earlier ones.
 
         Returns the factor of the columns kept, their original places, and the first that is still redundant.
         """
-        factor, kept = self, list(range(len(self.triangle)))
+        factor = self
+        kept = list(range(len(self.triangle)))
         while (redundant := factor.first_redundant()) is not None and kept[redundant] < candidates:
             factor = factor.without(redundant)
             del kept[redundant]

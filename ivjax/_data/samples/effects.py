@@ -1,7 +1,5 @@
 """One fixed effect, with any slopes of its own, and the rows that effects fit exactly."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -34,7 +32,7 @@ class Effect:
         """The number of its coefficients."""
         return self.levels * self.terms
 
-    def on(self, rows: np.ndarray) -> Effect:
+    def on(self, rows: np.ndarray) -> "Effect":
         """The same effect on some of the rows, with its groups numbered afresh."""
         return Effect(renumbered(self.codes[rows]), tuple(slope[rows] for slope in self.slopes), self.intercepts)
 
@@ -43,7 +41,8 @@ class Effect:
 
         A term is zero in a group where those before it explain it, as when a slope's variable is constant there.
         """
-        codes, root = self.codes, np.sqrt(weights)
+        codes = self.codes
+        root = np.sqrt(weights)
 
         def lengths(column: np.ndarray) -> np.ndarray:
             return np.sqrt(np.bincount(codes, column * column))
@@ -73,9 +72,10 @@ class Effect:
     def rank(self) -> int:
         return int(self._ranks().sum()) if self.slopes else self.levels
 
-    def basis(self, weights: np.ndarray) -> scipy.sparse.csr_array:
+    def basis(self, weights: np.ndarray) -> "scipy.sparse.csr_array":
         """Orthonormal columns that span the weighted dummies and their products with the slopes' variables."""
-        terms, count = self.orthonormal_terms(weights), self.terms
+        terms = self.orthonormal_terms(weights)
+        count = self.terms
         if not self.slopes:
             return scipy.sparse.csr_array((terms[0], self.codes, np.arange(len(self.codes) + 1)))
         entries = np.column_stack(terms).ravel()
@@ -105,6 +105,7 @@ def singleton_rows(effects: Sequence[Effect], repeats: np.ndarray | None) -> np.
         found[remaining[alone]] = True
         if alone.all():
             break
-        remaining, effects = remaining[~alone], [effect.on(~alone) for effect in effects]
+        remaining = remaining[~alone]
+        effects = [effect.on(~alone) for effect in effects]
         repeats = None if repeats is None else repeats[~alone]
     return found

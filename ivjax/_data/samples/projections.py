@@ -51,7 +51,8 @@ def scaled(matrix: Any, factors: np.ndarray) -> Any:
 
 def _diagonal(left: scipy.sparse.csr_array, middle: np.ndarray, right: scipy.sparse.csr_array) -> np.ndarray:
     """That of left @ middle @ right.T, from the pairs of entries within each row."""
-    counts, result = np.diff(left.indptr), np.zeros(left.shape[0])
+    counts = np.diff(left.indptr)
+    result = np.zeros(left.shape[0])
     rows = np.repeat(np.arange(len(counts)), np.diff(right.indptr))
     for offset in range(counts.max()):
         present = counts[rows] > offset
@@ -106,7 +107,8 @@ class Projections:
     def __init__(self, sample: Sample, rows: np.ndarray | None = None, weighted: bool = True) -> None:
         chosen = np.arange(len(sample.values)) if rows is None else rows
         weights = sample.rows.weights[chosen] if weighted and sample.rows.weights is not None else np.ones(len(chosen))
-        root, effects = np.sqrt(weights), [effect.on(chosen) for effect in _effects(sample)]
+        root = np.sqrt(weights)
+        effects = [effect.on(chosen) for effect in _effects(sample)]
         system = Effects(effects, weights)
         self.largest = system.largest
         self.within = system.within
@@ -153,13 +155,16 @@ class Projections:
         return basis @ triangular_inverse(factor.triangle[:-1, :-1]) if kept[:-1] else basis, np.array(kept[:-1], int)
 
     def _use(self, sparse: scipy.sparse.csr_array) -> None:
-        self._sparse, self._overlap = sparse, (self.largest.T @ sparse).tocsr()
+        self._sparse = sparse
+        self._overlap = (self.largest.T @ sparse).tocsr()
 
     def _solve(self) -> np.ndarray:
         """Keep the sparse instruments that add to the others, and return their places. Set Gamma."""
-        dense, count = self._dense.shape[1], self.controls.shape[1]
+        dense = self._dense.shape[1]
+        count = self.controls.shape[1]
         loadings = self._sparse.T @ self._dense
-        kept, self.gamma = np.zeros(0, int), np.zeros((dense, dense))
+        kept = np.zeros(0, int)
+        self.gamma = np.zeros((dense, dense))
         if self._sparse.shape[1]:
             gram = self._sparse_gram(np.ones(len(self.codes)))
             if dense:
@@ -180,7 +185,8 @@ class Projections:
 
     def _sparse_gram(self, factors: np.ndarray) -> np.ndarray:
         """(D - F E)' S (D - F E) = D'S D + E'Y + Y'E, with E = F'D and Y = F'S (F E / 2 - D)."""
-        weighted, overlap = scaled(self._sparse, factors), self._overlap
+        weighted = scaled(self._sparse, factors)
+        overlap = self._overlap
         half = (self.largest.T @ scaled(self.largest, factors / 2)) @ overlap - self.largest.T @ weighted
         gram = _cross_product(*(scipy.sparse.vstack(pair, format="csr") for pair in ((overlap, half), (half, overlap))))
         own = (self._sparse.T @ weighted).tocoo()
@@ -227,9 +233,9 @@ class Projections:
         dense = self._dense.shape[1]
         if not self._sparse.shape[1]:
             return np.sum(self._dense[:, self.controls.shape[1] :] ** 2, axis=1)
-        sparse, inverse = self._sparse, self.gamma[dense:, dense:]
-        product = self._dense @ self.gamma[:dense, :dense] + 2 * self.within(sparse @ self.gamma[dense:, :dense])
-        result = np.einsum("ij,ij->i", product, self._dense) + _diagonal(sparse, inverse, sparse)
+        inverse = self.gamma[dense:, dense:]
+        product = self._dense @ self.gamma[:dense, :dense] + 2 * self.within(self._sparse @ self.gamma[dense:, :dense])
+        result = np.einsum("ij,ij->i", product, self._dense) + _diagonal(self._sparse, inverse, self._sparse)
         if not self.terms:
             return result
         # What netting out the largest effect adds, for some of its groups at a time.
@@ -239,10 +245,11 @@ class Projections:
             rows = order[starts[chunk.start] : starts[min(chunk.stop, len(starts) - 1)]]
             largest = self.largest[rows]
             columns = np.unique(largest.indices)
-            largest, overlap = largest[:, columns], self._overlap[columns]
+            largest = largest[:, columns]
+            overlap = self._overlap[columns]
             solved = (overlap @ self.gamma[dense:])[:, dense:]  # Whole rows of Gamma need no copy.
             result[rows] += _diagonal(largest, overlap @ solved.T, largest) - 2 * _diagonal(
-                largest, solved, sparse[rows]
+                largest, solved, self._sparse[rows]
             )
         return result
 

@@ -1,7 +1,5 @@
 """Which of the user's rows are used, with their weights and groups."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -89,7 +87,7 @@ class Rows:
     """The rows in use, with their weights and groups. Groups are numbered from 0 without gaps."""
 
     used: np.ndarray  # a mask over the user's rows
-    index: pd.Index | None  # the user's row labels
+    index: "pd.Index | None"  # the user's row labels
     weights: np.ndarray | None  # positive: counts, or else with mean 1
     clusters: tuple[np.ndarray, ...]
     periods: np.ndarray | None  # in order of time
@@ -167,7 +165,7 @@ def _effect(grouping: Grouping, codes: list[np.ndarray], used: np.ndarray) -> Ef
 
 
 def select_rows(
-    missing: NamedArrays, index: pd.Index | None, structure: Structure, categories: Sequence[Column] = ()
+    missing: NamedArrays, index: "pd.Index | None", structure: Structure, categories: Sequence[Column] = ()
 ) -> Rows:
     """Drop rows with a missing value or zero weight, then singletons. `categories` are the formula's labels."""
     roles = structure.checked_roles()

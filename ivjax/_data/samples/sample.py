@@ -1,7 +1,5 @@
 """The estimation sample: validated columns on the rows that can be used."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -25,7 +23,7 @@ def is_wide(rows: int, instruments: int, sparse: bool = True) -> bool:
 
 class SparseColumns(NamedTuple):
     names: tuple[str, ...]
-    matrix: scipy.sparse.csr_array
+    matrix: "scipy.sparse.csr_array"
     written: tuple[str, ...] = ()  # These and the dense columns, in the formula's order.
 
 
@@ -51,11 +49,12 @@ class Sample:
     def all_instruments(self) -> tuple[str, ...]:
         return self.instruments + (self.sparse.names if self.sparse else ())
 
-    def dense(self) -> Sample:
+    def dense(self) -> "Sample":
         """The same sample, with every instrument among its `values`, in the formula's order."""
         if self.sparse is None:
             return self
-        names, written = self.all_instruments, {name: place for place, name in enumerate(self.sparse.written)}
+        names = self.all_instruments
+        written = {name: place for place, name in enumerate(self.sparse.written)}
         order = sorted(range(len(names)), key=lambda place: written.get(names[place], -1))
         controls, instruments, responses = np.split(
             self.values.T, np.cumsum([len(self.controls), len(self.instruments)])

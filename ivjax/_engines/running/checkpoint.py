@@ -48,7 +48,8 @@ def _from_first_process(data: bytes | None, chosen: devices.Devices) -> bytes | 
 
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], chosen: devices.Devices) -> None:
-        self.path, self._devices = files.as_path("checkpoint", path), chosen
+        self.path = files.as_path("checkpoint", path)
+        self._devices = chosen
         self.settings: dict[str, Any] = {}  # Of this run.
         self.statistics: dict[str, str | None] = {}  # The fingerprints of its users' functions, by curve.
         self._failures = 0
@@ -69,7 +70,8 @@ class Checkpoint:
             return {}
         try:
             content = json.loads(data)
-            ours, version = content["format"] == FORMAT, content["version"]
+            ours = content["format"] == FORMAT
+            version = content["version"]
             intact = ours and content.pop("checksum") == files.checksum(content)
         except (ValueError, KeyError, TypeError):
             intact = False

@@ -135,7 +135,8 @@ def execute(
     state = checkpoint.progress([job.curves for job in jobs]) if checkpoint else {}
     with contextlib.closing(Bar(len(jobs), progress, chosen)) as bar, devices.using(chosen):
         try:
-            run, results = _Runner(len(jobs), bar, checkpoint, state), []
+            run = _Runner(len(jobs), bar, checkpoint, state)
+            results = []
             for index, job in enumerate(jobs):
                 with jobs[index + 1].compiling_meanwhile() if index + 1 < len(jobs) else contextlib.nullcontext():
                     results.append(run(job, index))

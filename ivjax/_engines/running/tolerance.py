@@ -23,12 +23,18 @@ class UntilPrecise(Job):
     """Runs a job, whose own length is the most allowed, in stages."""
 
     def __init__(self, job: Job, tolerance: float, draws_per_unit: int, first_stage: int) -> None:
-        self.curves, self.method, self.draws, self.units = job.curves, job.method, job.draws, job.units
-        self._job, self._tolerance, self._draws_per_unit = job, tolerance, draws_per_unit
+        self.curves = job.curves
+        self.method = job.method
+        self.draws = job.draws
+        self.units = job.units
+        self._job = job
+        self._tolerance = tolerance
+        self._draws_per_unit = draws_per_unit
         self._stages = [min(first_stage, job.units)]
         while self._stages[-1] < job.units:
             self._stages.append(min(math.ceil(_GROWTH * self._stages[-1]), job.units))
-        self._done, self._expected = 0, float(job.units)  # Units; the second is for the progress bar.
+        self._done = 0
+        self._expected = float(job.units)  # Units, for the progress bar.
 
     @property
     def chunk(self) -> int:
@@ -68,7 +74,8 @@ class UntilPrecise(Job):
     def finish(self, total: np.ndarray) -> np.ndarray:
         stopped = self._stopped(self._done)
         result = stopped.finish(total)
-        self.draws, self.residual = stopped.draws, stopped.residual
+        self.draws = stopped.draws
+        self.residual = stopped.residual
         return result
 
 

@@ -18,7 +18,8 @@ def kappas(form: ReducedForm, dof: int) -> dict[str, float]:
 
     `dof` is the whole model's, which differs from the form's if that is a wide one's compact form.
     """
-    scale, liml = np.sqrt(np.diag(form.omega)), 0.0
+    scale = np.sqrt(np.diag(form.omega))
+    liml = 0.0
     if len(form.r) >= len(scale):
         whitened, basis = _whitened(form.r / scale, form.metric / np.outer(scale, scale))
         _, values, right = np.linalg.svd(whitened, full_matrices=False)
@@ -92,7 +93,8 @@ def effective_f(form: ReducedForm) -> float:
 
 def figure_scales(form: ReducedForm, beta: np.ndarray) -> np.ndarray:
     """Homoskedastic standard errors, kept finite where the first stage vanishes."""
-    b, scale = np.append(1, -beta), np.sqrt(np.diag(form.omega))[1:]
+    b = np.append(1, -beta)
+    scale = np.sqrt(np.diag(form.omega))[1:]
     first_stage = form.r[:, 1:] / scale
     _, values, right = np.linalg.svd(first_stage, full_matrices=False)
     residual_length = np.linalg.norm(form.exogenous.residual_loadings @ b)

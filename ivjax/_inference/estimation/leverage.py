@@ -88,14 +88,15 @@ def _between_periods(leverage: np.ndarray, k: int, lags: int) -> tuple[float, fl
 
 def missed_by_lags(rows: PartialledRows) -> float:
     """The share of the long-run variance that Bartlett's weights miss, if the scores are an AR(1) (Andrews 1991)."""
-    covariance, lagged, squared = rows.covariance, 0.0, 0.0
-    if covariance.kind not in ("HAC", "driscoll-kraay"):
+    lagged, squared = 0.0, 0.0
+    if rows.covariance.kind not in ("HAC", "driscoll-kraay"):
         return 0.0
-    (periods,) = covariance.groups or (np.arange(rows.units),)
+    (periods,) = rows.covariance.groups or (np.arange(rows.units),)
     for residual in rows.residuals.T:
         scores = summing(periods, residual) @ rows.instruments
         lagged, squared = lagged + np.sum(scores[1:] * scores[:-1]), squared + np.sum(scores**2)
-    rho, width = np.clip(lagged / squared, 0, 0.99), covariance.lags + 1
+    rho = np.clip(lagged / squared, 0, 0.99)
+    width = rows.covariance.lags + 1
     return float(2 * rho * (1 - rho**width) / (width * (1 - rho**2)))
 
 
@@ -103,7 +104,8 @@ def _correlation(rows: PartialledRows, codes: np.ndarray, loading: np.ndarray) -
     """The share of the errors' variance that a cluster has in common, from the residuals' products within clusters."""
     squares = np.einsum("ij,ij->i", rows.residuals, rows.residuals)
     shared = summing(codes, loading) @ rows.residuals
-    own, masses = loading**2, np.bincount(codes, loading**2)
+    own = loading**2
+    masses = np.bincount(codes, loading**2)
     if rows.covariance.repeats is not None:
         own = np.ones(len(codes))
     pairs = masses @ masses - own @ loading**2
@@ -114,9 +116,11 @@ def _correlation(rows: PartialledRows, codes: np.ndarray, loading: np.ndarray) -
 
 def _clustered(rows: PartialledRows, codes: np.ndarray, scales: np.ndarray | None) -> tuple[float, float, np.ndarray]:
     """The estimate's total variance, its mean over the truth, and each cluster's share of the truth's trace."""
-    k, root = rows.instruments.shape[1], rows.root_weights()
+    k = rows.instruments.shape[1]
+    root = rows.root_weights()
     basis = _reweighted(np.hstack([rows.instruments, rows.controls(True)]), scales)
-    rho, products = _correlation(rows, codes, root), group_products(codes, basis[:, :k], basis)
+    rho = _correlation(rows, codes, root)
+    products = group_products(codes, basis[:, :k], basis)
     sums = summing(codes, root) @ basis
     # Each cluster's covariance of the instruments' scores with those of all the regressors.
     own = (1 - rho) * products + rho * sums[:, :k, None] * sums[:, None, :]
@@ -138,7 +142,9 @@ def _squared_leverage_of_sums(rows: PartialledRows, codes: np.ndarray) -> float:
 
 
 def _one_way(form: ReducedForm, rows: PartialledRows, codes: np.ndarray | None) -> Wishart:
-    k, covariance, scales = rows.instruments.shape[1], rows.covariance, _error_scales(rows)
+    k = rows.instruments.shape[1]
+    covariance = rows.covariance
+    scales = _error_scales(rows)
     instruments = _reweighted(rows.instruments, scales)
     leverage = np.einsum("ij,ij->i", instruments, instruments)
     leverage = leverage if codes is None else np.bincount(codes, leverage)

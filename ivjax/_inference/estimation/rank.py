@@ -22,11 +22,12 @@ def has_critical_value(statistics: SampleStatistics) -> bool:
 
 def _blocks(statistics: SampleStatistics) -> np.ndarray:
     """W, with [i, :, j, :] for a block. A two-way repair is left out if the first stage does not need it."""
-    k, columns, form = statistics.k, statistics.p + 1, statistics.form
+    columns = statistics.p + 1
+    form = statistics.form
     sigma = statistics.sigma
     if form.unrepaired is not None and form.singularity is None:
-        sigma = estimates.covariance_for(form, np.kron(np.diag(np.diag(form.omega) ** -0.5)[1:], np.eye(k)))
-    return sigma.reshape(columns, k, columns, k)
+        sigma = estimates.covariance_for(form, np.kron(np.diag(np.diag(form.omega) ** -0.5)[1:], np.eye(statistics.k)))
+    return sigma.reshape(columns, statistics.k, columns, statistics.k)
 
 
 def _traces(blocks: np.ndarray) -> np.ndarray:

@@ -48,7 +48,8 @@ def frame(terms: Terms, level: Any, small_sample: Any, t_dof: int) -> "pd.DataFr
     dof = t_dof if checks.truth("small_sample", small_sample) else None
     if terms.mended:
         warnings.warn(MENDED, UserWarning, stacklevel=3)
-    t, half = terms.estimates / np.maximum(terms.errors, 1e-150), t_quantile(alpha, dof) * terms.errors
+    t = terms.estimates / np.maximum(terms.errors, 1e-150)
+    half = t_quantile(alpha, dof) * terms.errors
     pvalue = 2 * (scipy.special.stdtr(dof, -np.abs(t)) if dof else scipy.special.ndtr(-np.abs(t)))
     columns = {"estimate": terms.estimates, "std_error": terms.errors, "statistic": t, "pvalue": pvalue}
     ends = {"low": terms.estimates - half, "high": terms.estimates + half}
@@ -66,12 +67,16 @@ def covariance_frame(terms: Terms, matrix: np.ndarray, mended: bool) -> "pd.Data
 
 def first_stage(form: ReducedForm, index: int) -> Terms:
     """The regression of one endogenous regressor on the instruments and controls."""
-    k, rows, inverse = len(form.r), form.rows, form.exogenous.to_coefficients
+    k = len(form.r)
+    rows = form.rows
+    inverse = form.exogenous.to_coefficients
     order = np.roll(np.arange(len(inverse)), k)
     if isinstance(form, PublishedForm):
-        variances, mended = form.errors[:, index + 1] ** 2, False
+        variances = form.errors[:, index + 1] ** 2
+        mended = False
     elif rows is None:
-        variances, mended = form.omega[index + 1, index + 1] * np.sum(inverse**2, axis=1), False
+        variances = form.omega[index + 1, index + 1] * np.sum(inverse**2, axis=1)
+        mended = False
     else:
         basis = np.hstack([rows.controls(not rows.effects), rows.instruments])
         variances, mended = rows.covariance.variances(rows.residuals @ rows.loadings[k:, index + 1], inverse @ basis.T)
@@ -121,7 +126,8 @@ class Structural:
     @functools.cached_property
     def _residuals(self) -> np.ndarray:
         assert (rows := self.form.rows) is not None
-        k, loadings = len(self.form.r), rows.loadings @ self._b
+        k = len(self.form.r)
+        loadings = rows.loadings @ self._b
         return rows.instruments @ loadings[:k] + rows.residuals @ loadings[k:]
 
     @functools.cached_property
@@ -168,9 +174,10 @@ class Structural:
 
     def _with_controls(self) -> tuple[np.ndarray, np.ndarray]:
         """The estimates of the endogenous regressors and then the controls, and `_errors_in` them."""
-        form, count, p = self.form, len(self.form.controls), len(self.beta)
-        inverse = form.exogenous.to_coefficients[:count, :count]
-        on_controls = inverse @ form.exogenous.loadings[:count]
+        count = len(self.form.controls)
+        p = len(self.beta)
+        inverse = self.form.exogenous.to_coefficients[:count, :count]
+        on_controls = inverse @ self.form.exogenous.loadings[:count]
         errors = self._errors_in(np.vstack([np.eye(p), -on_controls[:, 1:]]), np.pad(inverse, ((p, 0), (0, 0))))
         return np.append(self.beta, on_controls @ self._b), errors
 
@@ -197,8 +204,8 @@ class Structural:
 
     def _whitened_loadings(self) -> np.ndarray:
         """The loadings on the instruments, scaled so that the moments have unit variance at these residuals."""
-        form, rows = self.form, self.form.rows
-        homoskedastic = self._sum_of_squares / form.n
+        rows = self.form.rows
+        homoskedastic = self._sum_of_squares / self.form.n
         if rows is None:
             return self._on_instruments / np.sqrt(homoskedastic)
         variance = rows.covariance.of_products(self._residuals[None], rows.instruments.T)[0]

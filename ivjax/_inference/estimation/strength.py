@@ -15,7 +15,8 @@ _ANGLES = 96
 
 def _worst_bias(statistics: SampleStatistics, estimator: str) -> float:
     """The largest ratio of the estimator's Nagar bias to its benchmark, over beta and first-stage directions."""
-    k, omega = statistics.k, statistics.form.metric
+    k = statistics.k
+    omega = statistics.form.metric
     if estimator == "simplified" or k == 1:
         return 1.0
     if statistics.homoskedastic:
@@ -24,7 +25,8 @@ def _worst_bias(statistics: SampleStatistics, estimator: str) -> float:
 
     def negated(angle: np.ndarray) -> np.ndarray:
         b = statistics.circle.directions(angle)
-        variance, cross = statistics.between(b, b), statistics.between(b, np.array([0.0, 1.0]))
+        variance = statistics.between(b, b)
+        cross = statistics.between(b, np.array([0.0, 1.0]))
         g = (estimator == "LIML") * (b @ omega[:, 1] / np.sum(b @ omega * b, axis=1))[:, None, None]
         extremes = np.linalg.eigvalsh(cross + cross.mT - g * variance)[:, [0, -1]]
         bias = np.abs(np.trace(cross - g * variance, axis1=1, axis2=2)[:, None] - extremes).max(axis=1)
@@ -59,10 +61,13 @@ def rank_critical(statistics: SampleStatistics) -> float | None:
 
 def conditional_f(form: ReducedForm) -> dict[str, float]:
     """Sanderson and Windmeijer (2016): the F of what the other regressors' first stages leave of each one's."""
-    k, p, scale = len(form.r), len(form.endogenous), np.sqrt(np.diag(form.omega))
+    k = len(form.r)
+    p = len(form.endogenous)
+    scale = np.sqrt(np.diag(form.omega))
     found = {}
     for column, name in enumerate(form.endogenous, start=1):
-        b, others = np.eye(p + 1)[column], [j for j in range(1, p + 1) if j != column]
+        b = np.eye(p + 1)[column]
+        others = [j for j in range(1, p + 1) if j != column]
         b[others] = -np.linalg.lstsq(form.r[:, others] / scale[others], form.r[:, column])[0] / scale[others]
         found[name] = estimates.wald(form, b, np.eye(k)) / (k - p + 1)
     return found
@@ -70,7 +75,8 @@ def conditional_f(form: ReducedForm) -> dict[str, float]:
 
 def sentence(statistics: SampleStatistics) -> str:
     """The instruments' strength against its critical value."""
-    form, spare = statistics.form, statistics.k - statistics.p + 1
+    form = statistics.form
+    spare = statistics.k - statistics.p + 1
     first_stage_f = estimates.rank_statistic(form)
     if statistics.p == 1:
         value = estimates.effective_f(form)
@@ -79,11 +85,14 @@ def sentence(statistics: SampleStatistics) -> str:
         aside = f" ({simple:.2f} by the simplified test)" * (critical < value <= simple)
     elif (of_rank := rank_critical(statistics)) is not None:
         name, least = min(conditional_f(form).items(), key=lambda item: item[1])
-        value, critical, aside = rank.statistic(statistics), of_rank, ""
+        value = rank.statistic(statistics)
+        critical = of_rank
+        aside = ""
         subject = f"Rank statistic {value:.2f} (Lewis and Mertens; the least conditional F is {least:.2f}, for {name})"
     else:
         name, value = min(conditional_f(form).items(), key=lambda item: item[1])
-        critical, aside = patnaik_critical(np.full(spare, 1 / spare), 1 / TOLERANCE), " (a guide only)"
+        critical = patnaik_critical(np.full(spare, 1 / spare), 1 / TOLERANCE)
+        aside = " (a guide only)"
         others = f"Rank statistic {rank.statistic(statistics):.2f}, First-stage F {first_stage_f:.2f}"
         subject = f"The least conditional F, {value:.2f} for {name} ({others}),"
     side, verdict = ("above", "is under") if value > critical else ("below", "may exceed")

@@ -153,7 +153,8 @@ def _refusal(
     statistics: SampleStatistics, name: str, needs: Needs, *, coefficient: bool, subject: str = ""
 ) -> ValueError:
     """Why a form cannot run on these data, and what can."""
-    unmet, p = needs.unmet(statistics.situation), statistics.p
+    unmet = needs.unmet(statistics.situation)
+    p = statistics.p
     if needs.rows and statistics.published:  # No other cov or instruments would help.
         unmet = Unmet.ROWS
     subject = subject or f"the {'subvector ' * needs.coefficient}{name} test"

@@ -102,7 +102,8 @@ class RuleProcedure(Procedure):
     def outcomes(self, beta0: np.ndarray) -> Outcome:
         statistics = self.statistics
         if self.is_anderson_rubin:
-            k, q_s = statistics.k, statistics.exact_anderson_rubin(directions(beta0))
+            k = statistics.k
+            q_s = statistics.exact_anderson_rubin(directions(beta0))
             p = scipy.special.fdtrc(k, self.f_dof, q_s / k) if self.f_dof else scipy.special.chdtrc(k, q_s)
             return Outcome(q_s / k, p, 0 * p)
         if isinstance(self._sample_rule, InvariantRule):
@@ -170,12 +171,12 @@ class MomentProcedure(Procedure):
         return Outcome(*np.array([rule.outcome(*pair, self.request.seed, 0) for pair in zip(s, d, strict=True)]).T)
 
     def accepted(self, alpha: float) -> Intervals:
-        statistics, circle = self.statistics, self.statistics.circle
+        circle = self.statistics.circle
 
         def margin(angle: np.ndarray) -> np.ndarray:
             return self.outcomes(circle.beta(angle)[:, None]).pvalue - alpha
 
-        grid = search.starting_grid(statistics.stationary_angles, statistics.peak_width, _FORMULA_POINTS)
+        grid = search.starting_grid(self.statistics.stationary_angles, self.statistics.peak_width, _FORMULA_POINTS)
         return search.accepted(margin, circle, grid, search.FINEST)
 
 

@@ -52,7 +52,8 @@ class JackknifeAndersonRubin(Form):
 
     def outcomes(self, beta0: np.ndarray) -> Outcome:
         found = self.statistics.jackknife
-        statistic, rank = found.statistic(directions(beta0)), found.sums.rank
+        statistic = found.statistic(directions(beta0))
+        rank = found.sums.rank
         p = scipy.special.chdtrc(rank, np.maximum(rank + np.sqrt(2 * rank) * statistic, 0))
         return Outcome(statistic, p, 0 * p)
 
@@ -62,9 +63,10 @@ class JackknifeAndersonRubin(Form):
         The decision can change only at the roots of Q^2 - c^2 V and of V. A point between each two of them decides that
         stretch. The ends are then found from Q and V themselves, as squaring has cost half the digits.
         """
-        found, polynomial = self.statistics.jackknife, np.polynomial.Polynomial
-        (to_unit, form, variance), rank = found.quadratics, found.sums.rank
-        critical = (scipy.special.chdtri(rank, alpha) - rank) / np.sqrt(2 * rank)
+        found = self.statistics.jackknife
+        polynomial = np.polynomial.Polynomial
+        (to_unit, form, variance) = found.quadratics
+        critical = (scipy.special.chdtri(found.sums.rank, alpha) - found.sums.rank) / np.sqrt(2 * found.sums.rank)
         squares = [polynomial([1.0]), polynomial([0, 2.0]), polynomial([0, 0, 1.0])]
         quadratic = form[0, 0] * squares[0] + form[0, 1] * squares[1] + form[1, 1] * squares[2]
         quartic = sum((variance[i, j] * squares[i] * squares[j] for i, j in np.ndindex(3, 3)), polynomial([0.0]))

@@ -62,7 +62,8 @@ class Procedure(abc.ABC):
 
     def projected(self, alpha: float, index: int) -> Intervals:
         """With several regressors, the values of one coefficient that the joint region holds."""
-        statistics, remedies = self.statistics, []
+        statistics = self.statistics
+        remedies = []
         if not statistics.situation.singular_at_every_null:
             remedies.append(f"pass coefficient= with {'CLR' if statistics.homoskedastic else 'LC'} for one coefficient")
             remedies.append("use 'AR' for the projected sets")
@@ -78,7 +79,8 @@ class Procedure(abc.ABC):
 
     def sets(self, level: float) -> dict[str, ConfidenceSet]:
         """Each regressor's confidence set."""
-        names, alpha = self.statistics.form.endogenous, 1 - level
+        names = self.statistics.form.endogenous
+        alpha = 1 - level
         found = [self.projected(alpha, j) for j in range(len(names))] if len(names) > 1 else [self.accepted(alpha)]
         return {name: ConfidenceSet(self.name, level, pieces) for name, pieces in zip(names, found, strict=True)}
 

@@ -45,8 +45,10 @@ class Resampler(abc.ABC):
     """Draws for the columns `responses @ combinations`, of which there are J. The first draw is the sample."""
 
     def __init__(self, rows: PartialledRows, combinations: np.ndarray) -> None:
-        self.units, self.k = rows.units, rows.instruments.shape[1]
-        self._rows, self._columns = rows, rows.responses() @ combinations
+        self.units = rows.units
+        self.k = rows.instruments.shape[1]
+        self._rows = rows
+        self._columns = rows.responses() @ combinations
         self._effects = None if rows.nested else Effects(largest_first(rows.effects), rows.root_weights() ** 2)
         self._controls = rows.controls(constant=not rows.effects)
 
@@ -58,7 +60,8 @@ class Resampler(abc.ABC):
             patterns = np.arange(2 ** (self.units - 1))[:, None] >> np.arange(self.units) & 1
             yield from np.array_split(1.0 - 2.0 * patterns, -(-len(patterns) // 256))
             return
-        generator, chunk = np.random.default_rng(seed), int(np.clip(_CHUNK_ENTRIES // width, 16, 256))
+        generator = np.random.default_rng(seed)
+        chunk = int(np.clip(_CHUNK_ENTRIES // width, 16, 256))
         for start in range(0, draws, chunk):
             signs = self._random_signs(generator, min(chunk, draws - start))
             signs[: start == 0] = 1
@@ -78,7 +81,8 @@ class ClusterResampler(Resampler):
     def __init__(self, rows: PartialledRows, combinations: np.ndarray) -> None:
         (codes,) = rows.covariance.groups or (np.arange(rows.units),)
         super().__init__(rows, combinations)
-        drawn, count = self._columns_to_draw(), self._columns.shape[1]
+        drawn = self._columns_to_draw()
+        count = self._columns.shape[1]
         both = np.hstack([rows.instruments, drawn])
         products = group_products(codes, both, np.hstack([self._columns, drawn, self._controls]))
         own, on_drawn, on_controls = np.split(products, [count, 2 * count], axis=2)
@@ -118,7 +122,8 @@ class ClusterResampler(Resampler):
             scores -= explained.reshape(scores.shape)
             if chunk == 0:
                 scores[:, 0] = self._sample_scores
-            factors, products = self._factor_of_covariance(scores), []
+            factors = self._factor_of_covariance(scores)
+            products = []
             for i, j in zip(*np.triu_indices(len(scores)), strict=True):
                 product = factors[i] @ factors[j].mT
                 products.append(product if i == j else product + product.mT)
@@ -170,15 +175,16 @@ class RowResampler(Resampler):
         return signed
 
     def moments(self, seed: int, draws: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        instruments, columns = self._rows.instruments, np.ascontiguousarray(self._columns.T)
-        pairs, (upper, lower) = np.transpose(np.triu_indices(len(columns))), np.triu_indices(self.k)
+        columns = np.ascontiguousarray(self._columns.T)
+        pairs = np.transpose(np.triu_indices(len(columns)))
+        (upper, lower) = np.triu_indices(self.k)
         step = max(_CHUNK_ENTRIES // len(upper), 1)
         for signs in self._signs(seed, draws, max(self.units, self.k**2)):
             residuals = [self._residuals(signs * column) for column in columns]
             packed = np.zeros((len(pairs), len(signs), len(upper)))
             for start in range(0, self.units, step):
                 block = slice(start, start + step)
-                squares = instruments[block, upper] * instruments[block, lower]
+                squares = self._rows.instruments[block, upper] * self._rows.instruments[block, lower]
                 for total, (i, j) in zip(packed, pairs, strict=True):
                     product = residuals[i][:, block] * residuals[j][:, block]
                     if self._repeats is not None:  # The spread of the signs within a row.
@@ -187,7 +193,7 @@ class RowResampler(Resampler):
                     total += (1 + (i != j)) * (product @ squares)
             products = np.empty((*packed.shape[:2], self.k, self.k))
             products[..., upper, lower] = products[..., lower, upper] = packed
-            yield np.array([each @ instruments for each in residuals]), products
+            yield np.array([each @ self._rows.instruments for each in residuals]), products
 
 
 def resampler(rows: PartialledRows, combinations: np.ndarray) -> Resampler:

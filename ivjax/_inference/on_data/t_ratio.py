@@ -55,8 +55,9 @@ class WaldProcedure(Form):
         if len(names) > 1:
             values, vectors = np.linalg.eigh(self._structural.covariance / np.outer(error, error))
             ratios = ratios @ vectors / np.sqrt(np.maximum(values, 1e-16))
-        statistic, p, dof = np.sum(ratios**2, axis=1), len(names), self._dof
-        pvalue = scipy.special.fdtrc(p, dof, statistic / p) if dof else scipy.special.chdtrc(p, statistic)
+        statistic = np.sum(ratios**2, axis=1)
+        p = len(names)
+        pvalue = scipy.special.fdtrc(p, self._dof, statistic / p) if self._dof else scipy.special.chdtrc(p, statistic)
         return Outcome(statistic, pvalue, 0 * pvalue)
 
     def _interval(self, name: str, alpha: float) -> Intervals:
@@ -85,7 +86,8 @@ class AdjustedTProcedure(Form):
     @property
     def _parts(self) -> tuple[float, float, float]:
         """The estimate, its standard error and the first stage's t ratio."""
-        terms, f = self.statistics.structural["2SLS"].endogenous, estimates.rank_statistic(self.statistics.form) ** 0.5
+        terms = self.statistics.structural["2SLS"].endogenous
+        f = estimates.rank_statistic(self.statistics.form) ** 0.5
         return terms.estimates.item(), terms.errors.item(), f
 
     def outcomes(self, beta0: np.ndarray) -> Outcome:

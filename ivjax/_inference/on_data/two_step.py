@@ -57,7 +57,8 @@ def tail(k: int, a: float, x: float) -> float:
     if k == 1 or a == 0 or x == 0:
         return float(beyond)
     end = np.arcsin(min((k**0.5 + _CHI_REACH) * np.sqrt(a * (1 + a) / x), 1))
-    (angle, weights), edge = quadrature.panels(np.array([0, end]), 48 + 4 * int(k**0.5)), np.sqrt(x / (1 + a))
+    (angle, weights) = quadrature.panels(np.array([0, end]), 48 + 4 * int(k**0.5))
+    edge = np.sqrt(x / (1 + a))
     density = np.sqrt(2 / np.pi) * np.exp(-((edge * np.cos(angle)) ** 2) / 2) * edge * np.sin(angle)
     return float(beyond + weights @ (density * scipy.special.chdtrc(k - 1, x * np.sin(angle) ** 2 / a)))
 
@@ -69,7 +70,8 @@ def weight(k: int, alpha: float) -> float:
     It solves tail(k, a, q) = alpha + LEAST_DISTORTION, by Brent's method. The tail rises with a, from alpha at zero.
     The statistic is at least a times a chi-square(k), which gives the bracket's upper end.
     """
-    q, size = scipy.special.chdtri(1, alpha), alpha + LEAST_DISTORTION
+    q = scipy.special.chdtri(1, alpha)
+    size = alpha + LEAST_DISTORTION
     return scipy.optimize.brentq(
         lambda a: tail(k, a, q) - size, 0, q / scipy.special.chdtri(k, size), xtol=_WEIGHT_TOLERANCE
     )
@@ -94,7 +96,8 @@ class TwoStep(CoefficientForm):
     @property
     def size_doubt(self) -> leverage.Doubt | None:
         """A tested control acts as its own instrument, so its leverage counts too."""
-        form, control = self.statistics.form, self.split.control
+        form = self.statistics.form
+        control = self.split.control
         if form.rows is None or control is None:
             return super().size_doubt
         critical = scipy.special.chdtri(1, leverage.LEVEL)
@@ -111,7 +114,8 @@ class TwoStep(CoefficientForm):
         """K and AR, for each row b of weights on the split's columns."""
         split = self.split
         if self.statistics.homoskedastic:
-            moments, cross = b @ split.r.T, b @ split.omega
+            moments = b @ split.r.T
+            cross = b @ split.omega
             variance = np.maximum(np.sum((b @ split.root_omega.T) ** 2, axis=1), 1e-24)
             solved = moments / variance[:, None]
             first_stage = split.r - solved[:, :, None] * cross[:, None]
@@ -179,7 +183,8 @@ class TwoStep(CoefficientForm):
 
         That weight is the maximum of (q - K) / AR outside the interval, found on a grid whose best points are refined.
         """
-        q, (low, high) = scipy.special.chdtri(1, alpha), self.split.angle(np.array(self._wald(alpha)))
+        q = scipy.special.chdtri(1, alpha)
+        (low, high) = self.split.angle(np.array(self._wald(alpha)))
         negated = functools.partial(self._least, lambda score, anderson_rubin: (score - q) / (anderson_rubin + 1e-12))
         grid = np.linspace(high, low + np.pi, self._grids.for_distortion)
         values = negated(grid)

@@ -50,7 +50,9 @@ def _stored_size(statistics: SampleStatistics, draws: int) -> int:
 def _statistics(sums: np.ndarray, products: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Every draw's statistic for each row b of weights on the columns."""
     i, j = np.triu_indices(b.shape[1])
-    moments, variance, k = np.tensordot(b, sums, 1), np.tensordot(b[:, i] * b[:, j], products, 1), sums.shape[-1]
+    moments = np.tensordot(b, sums, 1)
+    variance = np.tensordot(b[:, i] * b[:, j], products, 1)
+    k = sums.shape[-1]
     # The moments lie in the span of the covariance, so a vanishing ridge gives the generalised inverse.
     diagonal = variance.reshape(*variance.shape[:-2], k * k)[..., :: k + 1]
     diagonal += 1e-13 * diagonal.sum(axis=-1, keepdims=True) + 1e-200
@@ -70,13 +72,15 @@ class WildAndersonRubin(Form):
     @classmethod
     def is_affordable(cls, statistics: SampleStatistics) -> bool:
         """Each draw passes over the units once, and solves for about 200 null values."""
-        form, k = statistics.form, statistics.k
+        form = statistics.form
+        k = statistics.k
         assert form.rows is not None
         return DRAWS * (form.rows.units * (3 * k * k + 4 * len(form.controls) + 200) + 200 * k**3) <= _MOST_WORK
 
     @classmethod
     def obstacle(cls, statistics: SampleStatistics) -> str | None:
-        rows, k = statistics.form.rows, statistics.k
+        rows = statistics.form.rows
+        k = statistics.k
         assert rows is not None
         if not statistics.form.wide or DRAWS * k * k * (rows.units + k) <= _MOST_WORK_ASKED_FOR:
             return None
@@ -143,13 +147,15 @@ class WildAndersonRubin(Form):
 
     def outcomes(self, beta0: np.ndarray) -> Outcome:
         drawn = self._drawn_once(directions(beta0)) if len(beta0) == 1 else self._drawn(directions(beta0))
-        p, count = np.mean(drawn >= _TIE * drawn[:, :1], axis=1), drawn.shape[1]
+        p = np.mean(drawn >= _TIE * drawn[:, :1], axis=1)
+        count = drawn.shape[1]
         error = np.where(p * count < 1.5, p, np.sqrt(p * (1 - p) / count))  # If no draw reaches it, p is a bound.
         return Outcome(drawn[:, 0] / self.statistics.k, p, error * (not is_exhaustive(self._rows, self.draws)))
 
     def accepted(self, alpha: float) -> Intervals:
         """Where the sample's statistic is at most the draws' critical order statistic, always with the same signs."""
-        circle, (sums, products) = self.statistics.circle, self._stored
+        circle = self.statistics.circle
+        (sums, products) = self._stored
         others = math.ceil(alpha * sums.shape[1]) - 1  # How many draws must reach the sample's statistic.
         if not others:
             if not is_exhaustive(self._rows, self.draws):

@@ -79,7 +79,8 @@ def gather(
     level: float,
     small_sample: bool,
 ) -> Findings:
-    rows, notes = [], _notes(statistics, procedures, by_default)
+    rows = []
+    notes = _notes(statistics, procedures, by_default)
     if small_sample and "tF" in [each.name for each in procedures]:
         notes.append("tF has no small-sample form, so its set can be narrower than the others.")
     alone = [each for each in procedures if _is_subvector(each) and not each.has_projection]

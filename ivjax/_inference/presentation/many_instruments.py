@@ -30,7 +30,8 @@ def reported(statistics: SampleStatistics) -> SampleStatistics:
 
 def recorded(statistics: SampleStatistics) -> SampleStatistics:
     """What a record is made from: the dense model, unless that would take too long or too much memory."""
-    form, k = statistics.form, statistics.k
+    form = statistics.form
+    k = statistics.k
     if not form.wide or wide.obstacle(form):
         return statistics
     assert form.sample is not None
@@ -58,10 +59,10 @@ def verdict(found: Jackknife) -> str:
 
 
 def sentences(found: Jackknife) -> list[str]:
-    count, sums = found.dropped_rows, found.sums
+    count = found.dropped_rows
     dropped = (
         f" It and UJIVE drop {count} row{'s that are' if count > 1 else ' that is'} fitted exactly, which leaves "
-        f"{sums.rows} rows and {sums.rank} instruments."
+        f"{found.sums.rows} rows and {found.sums.rank} instruments."
     )
     return [
         f"{BIAS} UJIVE removes that bias, and its standard error allows effects to differ between rows.",

@@ -22,7 +22,8 @@ _FAR = 15  # In standard errors from LIML.
 def _view(statistics: SampleStatistics, index: int, pieces: Intervals) -> tuple[float, float]:
     """A range that holds LIML and those ends of the sets that are not far out of scale."""
     liml = statistics.estimates["LIML"]
-    centre, error = liml[index], estimates.figure_scales(statistics.form, liml)[index]
+    centre = liml[index]
+    error = estimates.figure_scales(statistics.form, liml)[index]
     shown = [end for piece in pieces for end in piece if abs(end - centre) < _FAR * error]
     shown += [centre - 2.5 * error, centre + 2.5 * error]
     return min(shown) - 0.2 * np.ptp(shown), max(shown) + 0.2 * np.ptp(shown)
@@ -37,7 +38,8 @@ def _pieces(procedure: Procedure, level: float) -> Intervals:
 
 def _whole_grid(procedures: list[Procedure], references: list[Procedure], level: float) -> tuple[np.ndarray, Intervals]:
     """Null values across every bounded piece of the sets; and the main view, if some piece lies far beyond it."""
-    statistics, slow = procedures[0].statistics, any(procedure.simulated for procedure in procedures)
+    statistics = procedures[0].statistics
+    slow = any(procedure.simulated for procedure in procedures)
     found = {each.name: each for each in (*references, *procedures)}
     sets = {name: _pieces(each, level) for name, each in found.items()}
     main = _view(statistics, 0, [piece for pieces in sets.values() for piece in pieces])

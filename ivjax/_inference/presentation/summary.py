@@ -31,9 +31,10 @@ from .findings import Findings
 
 
 def _explanation(statistics: SampleStatistics, found: ConfidenceSet, name: str) -> str | None:
-    subject, intervals, form = f"The {found.test} set for {name}", found.intervals, statistics.form
+    subject = f"The {found.test} set for {name}"
+    intervals = found.intervals
     whole_line = intervals == [(-math.inf, math.inf)]
-    if whole_line and found.test == wild.NAME and (units := wild.too_few_signs(form, 1 - found.level)):
+    if whole_line and found.test == wild.NAME and (units := wild.too_few_signs(statistics.form, 1 - found.level)):
         return f"{subject} is the whole line: {units} are too few for the bootstrap to reject anything at this level."
     if not intervals and found.test == jackknife_ar.NAME:
         return (
@@ -121,7 +122,8 @@ def _overidentification(statistics: SampleStatistics) -> Overidentification | No
 
 
 def _diagnostics(statistics: SampleStatistics) -> list[str]:
-    found, conventional = _overidentification(statistics), f"These standard errors are {NOT_ROBUST}"
+    found = _overidentification(statistics)
+    conventional = f"These standard errors are {NOT_ROBUST}"
     if found is not None:
         conventional += f", and nor is {found.test}'s J of {found.statistic:.3g} (p = {found.pvalue:.2g})"
     jackknife = many_instruments.leading(statistics)
@@ -154,7 +156,8 @@ def _tests(form: ReducedForm, findings: Findings) -> list[layout.Block]:
 
 
 def text(statistics: SampleStatistics, findings: Findings) -> Text:
-    form, groups = statistics.form, [*findings.subvector.values(), *(found for _, found in findings.rows)]
+    form = statistics.form
+    groups = [*findings.subvector.values(), *(found for _, found in findings.rows)]
     sets = [(name, group[name]) for name in form.endogenous for group in groups if group]
     blocks = [_model(form), _estimates(statistics), _diagnostics(statistics), *_tests(form, findings)]
     if statistics.p > 1 and sets:
@@ -189,7 +192,8 @@ def _jackknife_record(found: Jackknife) -> dict[str, object]:
 
 def _strength_record(statistics: SampleStatistics, jackknife: Jackknife | None) -> dict[str, object]:
     """What a wide fit would need its dense model for is None."""
-    form, single = statistics.form, statistics.p == 1
+    form = statistics.form
+    single = statistics.p == 1
     has_effective_f = single and (form.wide is None or form.wide.first_stage_variance is not None)
     conditional = {} if form.wide else strength.conditional_f(form)
     return {
@@ -206,8 +210,11 @@ def _strength_record(statistics: SampleStatistics, jackknife: Jackknife | None) 
 def record(statistics: SampleStatistics, findings: Findings) -> dict[str, object]:
     """Fit for strict JSON, which has no infinity: it becomes the string "inf" or "-inf"."""
     in_full = statistics.in_full if findings.dense else many_instruments.recorded(statistics)
-    form, single, structural = in_full.form, statistics.p == 1, _regressions(statistics) | in_full.structural
-    terms, overidentification = structural["2SLS"].terms, _overidentification(in_full)
+    form = in_full.form
+    single = statistics.p == 1
+    structural = _regressions(statistics) | in_full.structural
+    terms = structural["2SLS"].terms
+    overidentification = _overidentification(in_full)
 
     def by_regressor(values: np.ndarray) -> float | list[float]:
         return values.item() if single else values.tolist()

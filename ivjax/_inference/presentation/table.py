@@ -129,7 +129,8 @@ def _chosen_controls(controls: Any, fits: Iterable[Fit]) -> list[str]:
 
 def _default_tests(statistics: SampleStatistics) -> list[str]:
     """AR and an efficient test, or the one that suffices; and the fallbacks that a summary would show."""
-    offered, of_one = catalogue.default_tests(statistics, False), catalogue.coefficient_tests(statistics)
+    offered = catalogue.default_tests(statistics, False)
+    of_one = catalogue.coefficient_tests(statistics)
     efficient = [name for name in _EFFICIENT if name in of_one][: statistics.k > 1]
     if statistics.p > 1:  # Of the joint tests only AR has a set to show, its projection.
         is_quick = statistics.homoskedastic or two_step.TwoStep.is_affordable(statistics)
@@ -193,8 +194,8 @@ def _size_notes(statistics: SampleStatistics, tests: Any) -> list[str | None]:
 
 def _estimates(column: _Column, tests: Any, with_controls: bool, digits: int | None) -> tuple[Cells, list[str]]:
     """And what a reader must be told about this column."""
-    regression, statistics = column.regression, column.fit._reported
-    terms = regression.terms if with_controls else regression.endogenous
+    statistics = column.fit._reported
+    terms = column.regression.terms if with_controls else column.regression.endogenous
     cells: Cells = {}
     for name, estimate, error in zip(terms.names, terms.estimates, terms.errors, strict=True):
         cells |= {(name, ""): _number(estimate, digits), (name, "error"): Figures(f"({_number(error, digits)})")}
@@ -230,7 +231,9 @@ def _legend(columns: list[_Column]) -> list[str]:
 
 
 def _diagnostics(column: _Column) -> Cells:
-    fit, statistics, cells = column.fit, column.fit._reported, Cells()
+    fit = column.fit
+    statistics = column.fit._reported
+    cells = Cells()
     if (jackknife := column.jackknife) is not None and jackknife.has_test:
         cells["Jackknife strength", ""] = Figures(f"{jackknife.strength:.2f}")
     if statistics.form.wide:
@@ -249,12 +252,12 @@ def _diagnostics(column: _Column) -> Cells:
 
 
 def _model(column: _Column) -> Cells:
-    fit, instruments = column.fit, Figures(column.fit.k) if column.is_instrumented else ""
-    facts = {"Observations": Figures(fit.n) if fit.n else "", "Instruments": instruments}
+    instruments = Figures(column.fit.k) if column.is_instrumented else ""
+    facts = {"Observations": Figures(column.fit.n) if column.fit.n else "", "Instruments": instruments}
     if (jackknife := column.jackknife) is not None and jackknife.dropped_rows:
         facts["Jackknife's observations"] = Figures(jackknife.sums.rows)
         facts["Jackknife's instruments"] = Figures(jackknife.sums.rank)
-    facts |= summary.specification(fit._form)
+    facts |= summary.specification(column.fit._form)
     return {(label, ""): value for label, value in facts.items()}
 
 
@@ -325,7 +328,8 @@ def table(
         | 95% CLR set for educ |               | [0.18, 0.36]  |
     """
     render = latex if checks.choice("format", format, ("markdown", "latex")) == "latex" else layout.markdown
-    columns, level = _columns(fits, estimator), checks.probability("level", level)
+    columns = _columns(fits, estimator)
+    level = checks.probability("level", level)
     digits = None if digits is None else checks.whole_number("digits", digits, 0, _MOST_DIGITS)
     shown = [name for column in columns for name in column.fit._form.endogenous]
     shown += (others := _chosen_controls(controls, (column.fit for column in columns)))

@@ -42,7 +42,8 @@ def conditional_lr(spectrum: Spectrum, alpha: float) -> Intervals:
 
 def score(spectrum: Spectrum, alpha: float) -> Intervals:
     """LM = x (M - N - x) / (M - x) with x = LR. It vanishes where Q_S is largest too, which gives a second arc."""
-    critical, spread = scipy.special.chdtri(1, alpha), spectrum.largest - spectrum.smallest
+    critical = scipy.special.chdtri(1, alpha)
+    spread = spectrum.largest - spectrum.smallest
     discriminant = (spread - critical) ** 2 - 4 * critical * spectrum.smallest
     if discriminant <= 0 or spread <= critical:
         return [(-np.inf, np.inf)]

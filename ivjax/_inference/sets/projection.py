@@ -17,7 +17,8 @@ def shadow(quadric: np.ndarray, circle: Circle) -> Intervals:
 
     That is a Schur complement's sign (Dufour and Taamouti 2005).
     """
-    nuisance, cross = quadric[2:, 2:], quadric[2:, :2]
+    nuisance = quadric[2:, 2:]
+    cross = quadric[2:, :2]
     if np.any(np.linalg.eigvalsh(nuisance) <= 0):
         return [(-np.inf, np.inf)]
     values, vectors = np.linalg.eigh(quadric[:2, :2] - cross.T @ np.linalg.solve(nuisance, cross))

@@ -75,11 +75,14 @@ def _newton_step(objective: Objective, owner: np.ndarray, x: np.ndarray, value: 
 
 def _iterate(objective: Objective, owner: np.ndarray, state: _State) -> _State:
     """One Newton step for each active row, with the step size that gives the least value."""
-    x, value, active = state.x.copy(), state.value.copy(), state.active
+    x = state.x.copy()
+    value = state.value.copy()
+    active = state.active
     step = _newton_step(objective, owner[active], x[active], value[active])
     trials = x[active, None] + _STEP_SIZES[:, None] * step[:, None]
     values = _on_grid(objective, owner[active], trials)
-    best, lowest = trials[np.arange(len(active)), values.argmin(axis=1)], values.min(axis=1)
+    best = trials[np.arange(len(active)), values.argmin(axis=1)]
+    lowest = values.min(axis=1)
     decrease = value[active] - lowest
     x[active[decrease > 0]] = (best / np.linalg.norm(best, axis=1, keepdims=True))[decrease > 0]
     value[active] = np.minimum(value[active], lowest)
@@ -91,7 +94,8 @@ def least(objective: Objective, guesses: np.ndarray) -> np.ndarray:
     count, size = guesses.shape
     if size == 1:
         return objective(np.arange(count), guesses)
-    x, owner = _starts(objective, guesses).reshape(-1, size), np.repeat(np.arange(count), _STARTS + 1)
+    x = _starts(objective, guesses).reshape(-1, size)
+    owner = np.repeat(np.arange(count), _STARTS + 1)
     state = _State(x, objective(owner, x), np.arange(len(x)))
     for _ in range(_MAX_ITERATIONS):
         state = _iterate(objective, owner, state)

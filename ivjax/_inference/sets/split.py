@@ -34,12 +34,17 @@ class Split:
 
     @classmethod
     def of(cls, form: ReducedForm, name: str) -> "Split":
-        k, count, exogenous = len(form.r), len(form.controls), form.exogenous
-        r, root, control = exogenous.centred_loadings[-k:], exogenous.residual_loadings / np.sqrt(form.dof), None
+        k = len(form.r)
+        count = len(form.controls)
+        exogenous = form.exogenous
+        r = exogenous.centred_loadings[-k:]
+        root = exogenous.residual_loadings / np.sqrt(form.dof)
+        control = None
         if name in form.endogenous:
             place = 1 + form.endogenous.index(name)
         else:
-            row, place = exogenous.to_coefficients[form.controls.index(name), :count], r.shape[1]
+            row = exogenous.to_coefficients[form.controls.index(name), :count]
+            place = r.shape[1]
             length = 1 / np.linalg.norm(row)
             control = row * length
             r = np.vstack([np.pad(r, ((0, 0), (0, 1))), np.append(control @ exogenous.loadings[:count], length)])
@@ -67,7 +72,8 @@ class Split:
     @functools.cached_property
     def sigma(self) -> np.ndarray:
         """The robust covariance of the stacked columns of `r`."""
-        form, rows = self.form, self.form.rows
+        form = self.form
+        rows = self.form.rows
         if isinstance(form, PublishedForm):
             columns = np.linalg.solve(form.exogenous.residual_loadings / np.sqrt(form.dof), self.root_omega)
             loading = np.kron(columns, form.rotation.T)
@@ -87,7 +93,8 @@ class Split:
     def spans(self, angle: np.ndarray) -> np.ndarray:
         """For each angle, an orthonormal basis of the null: y - x beta, and then the nuisance."""
         spans = np.zeros((len(angle), self.nuisance + 2, self.nuisance + 1))
-        spans[:, :2, 0], spans[:, 2:, 1:] = self.circle.directions(angle), np.eye(self.nuisance)
+        spans[:, :2, 0] = self.circle.directions(angle)
+        spans[:, 2:, 1:] = np.eye(self.nuisance)
         return spans
 
     def least(self, function: sphere_search.Objective, angle: np.ndarray) -> np.ndarray:

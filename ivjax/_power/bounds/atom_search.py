@@ -82,7 +82,8 @@ class _Search:
 
     def excess(self, table: LevelTable, t: Array, distance: Array, guess: Array) -> tuple[Array, Array]:
         """size(r) - alpha at every r, and the offset, which is sought near `guess`."""
-        line, fixed = self.line, jax.lax.stop_gradient
+        line = self.line
+        fixed = jax.lax.stop_gradient
         log_ratio = stored(log_density_ratio(self.k, t, distance, line.tau))
         # The size at the atom is linear between those at the two nearest values of r.
         above = jnp.clip(jnp.sum(line.r <= t + distance), 1, len(line.r) - 2)
@@ -126,7 +127,8 @@ class _Search:
     def __call__(self, row: tuple[LevelTable, Array]) -> Atom:
         import optax
 
-        (table, t), adam = row, optax.scale_by_adam(**_ADAM)
+        (table, t) = row
+        adam = optax.scale_by_adam(**_ADAM)
         centre, scale = self.typical(table, t)
 
         def soft_violation(log_distance: Array, temperature: Array, guess: Array) -> tuple[Array, _Candidate]:
@@ -153,5 +155,6 @@ class _Search:
 
 def search(k: int, t: np.ndarray, table: LevelTable, alpha: float, steps: int) -> Atom:
     """`table` has one row for each alternative, at `strength.half_line_nodes(NODES)`."""
-    shared, width = _Search(strength.half_line(k, NODES), alpha, steps, Dof(k)), 8 if len(t) > 1 else 1
+    shared = _Search(strength.half_line(k, NODES), alpha, steps, Dof(k))
+    width = 8 if len(t) > 1 else 1
     return devices.map_rows(_Search.__call__, shared, (table, t), batch=width, width=width)

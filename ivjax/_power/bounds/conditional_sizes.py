@@ -33,11 +33,14 @@ def _null_values(statistic: Statistic, tau: Array, seed: Array, block: Array, co
 
 def _relaxed(shared: tuple, row: tuple) -> tuple[Array, Array, Array]:
     """With a sigmoid for the indicator, at thresholds about the critical one."""
-    (seed, alpha, probits), (statistic, tau) = shared, row
-    values, inner_level = _null_values(statistic, tau, seed, _SEARCH_BLOCK, _SEARCH_DRAWS), (1 + 3 * alpha) / 4
+    (seed, alpha, probits) = shared
+    (statistic, tau) = row
+    values = _null_values(statistic, tau, seed, _SEARCH_BLOCK, _SEARCH_DRAWS)
+    inner_level = (1 + 3 * alpha) / 4
     critical, inner = (roots.upper_quantile(values, 1 / _SEARCH_DRAWS, level) for level in (alpha, inner_level))
     scale = (critical - inner) / (ndtri(inner_level) - ndtri(alpha))
-    thresholds, softness = critical - scale * (probits - ndtri(alpha)), _SOFTNESS * scale
+    thresholds = critical - scale * (probits - ndtri(alpha))
+    softness = _SOFTNESS * scale
     indicator = jax.nn.sigmoid((values - thresholds[:, None]) / softness)
     return thresholds, indicator.mean(axis=1), (indicator * (1 - indicator)).mean(axis=1) / softness
 
@@ -52,7 +55,8 @@ def relaxed_table(rule: ConvexRule, alpha: float, tau: np.ndarray, seed: int) ->
 
 
 def _count(shared: tuple, row: tuple) -> Array:
-    (seed, tau), (statistic, thresholds, block, used) = shared, row
+    (seed, tau) = shared
+    (statistic, thresholds, block, used) = row
     values = _null_values(statistic, tau[:, None], seed, block, BLOCK)
     return jnp.sum((values > thresholds[:, None]) & (jnp.arange(BLOCK) < used), axis=1)
 
@@ -61,7 +65,8 @@ def counted(
     rule: ConvexRule, members: np.ndarray, tau: np.ndarray, thresholds: np.ndarray, draws: int, seed: int
 ) -> np.ndarray:
     """By member and tau, like `thresholds`."""
-    counts, per_member = np.zeros(thresholds.shape, np.int64), math.ceil(draws / BLOCK)
+    counts = np.zeros(thresholds.shape, np.int64)
+    per_member = math.ceil(draws / BLOCK)
     for start in range(0, len(members) * per_member, _ROWS_AT_A_TIME):
         index, block = np.divmod(np.arange(start, min(start + _ROWS_AT_A_TIME, len(members) * per_member)), per_member)
         used = np.minimum(draws - BLOCK * block, BLOCK).astype(np.int32)

@@ -80,7 +80,8 @@ def least_favorable(
         >>> round(found.lower, 3), round(found.upper, 3)
         (0.39, 0.39)
     """
-    cells, options = cells_of(Design.polar(k, r2, theta)), checked(alpha, method, draws, seed)
+    cells = cells_of(Design.polar(k, r2, theta))
+    options = checked(alpha, method, draws, seed)
     support = checks.choice("support", support, ("mixture", "one-point"))
     steps = checks.whole_number("steps", steps, 0, 100_000)
     devices.warn_without_float64(options.devices)

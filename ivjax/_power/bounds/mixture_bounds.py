@@ -38,7 +38,8 @@ class _Node(NamedTuple):
 @side_by_side
 def _conditional_test(shared: tuple[Acceptance, Array], node: _Node) -> tuple[Array, Array, Array, Array]:
     """Its power, size and threshold, and whether they converged."""
-    (acceptance, fixed), (statistic, tau, level, threshold, low, high) = shared, node
+    (acceptance, fixed) = shared
+    (statistic, tau, level, threshold, low, high) = node
     found = boundary.similar(acceptance.angles, boundary.traced_request(statistic, tau, level, threshold, fixed, high))
     power = 1 - acceptance((statistic.m[0], statistic.t[0], tau, low, high, stored(found.radii)))
     return power, found.size, found.threshold, found.converged
@@ -67,7 +68,8 @@ class _Bounds:
     ) -> list[np.ndarray]:
         """Power, size and threshold, row by row."""
         acceptance = quadrature.acceptance_at(self.rule.k, self.rule.symmetric, self.alpha, resolution)
-        statistic, width = take(self.points, member), self.rule.width(acceptance.angles) // 2
+        statistic = take(self.points, member)
+        width = self.rule.width(acceptance.angles) // 2
         m, t = statistic.m[:, 0], statistic.t[:, 0]
         low, high = quadrature.radial_window(self.rule.k, m)
         if self.rule.members <= quadrature.FEW_CELLS:  # The engine's two programs are compiled already.
@@ -114,6 +116,7 @@ class _Bounds:
 
 def evaluate(rule: ConvexRule, alpha: float, mixtures: list[Mixture]) -> np.ndarray:
     """The valid test's power and its error, and the dual bound and its error, for each member of the rule."""
-    bounds, cells = _Bounds(rule, alpha, mixtures), np.arange(rule.members)
+    bounds = _Bounds(rule, alpha, mixtures)
+    cells = np.arange(rule.members)
     m = bounds.points.m[:, 0]
     return np.vstack([quadrature.refine(bound, rule.k, m, cells, _LEVELS) for bound in (bounds.primal, bounds.dual)])

@@ -58,7 +58,8 @@ def _support(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
 def solve(k: int, m: np.ndarray, t: np.ndarray, two_sided: bool, options: Options, steps: int) -> list[LeastFavorable]:
     alpha = options.alpha
     similar, similar_error, upper, settled = _similar_and_ceiling(k, m, t, two_sided, options)
-    lower, error = np.maximum(similar - similar_error, 0), similar_error.copy()
+    lower = np.maximum(similar - similar_error, 0)
+    error = similar_error.copy()
     mixtures: dict[int, Mixture] = {}
     gains = np.zeros(len(m), bool)
 
@@ -108,19 +109,23 @@ def warn_unconverged(count: int, total: int) -> None:
 
 class NonsimilarJob(Job):
     def __init__(self, kind: str, k: int, m: np.ndarray, t: np.ndarray, options: Options) -> None:
-        self.curves, self.units = (f"{kind} lower", f"{kind} upper"), len(m)
-        self._problem, self._options = (k, m, t, kind == "nonsimilar"), options
+        self.curves = (f"{kind} lower", f"{kind} upper")
+        self.units = len(m)
+        self._problem = (k, m, t, kind == "nonsimilar")
+        self._options = options
         if kind != "nonsimilar" and options.alpha > LOPSIDED_LIMIT:
             raise ValueError(f"alpha={options.alpha:g}; the {kind} envelope needs alpha <= {LOPSIDED_LIMIT}")
         similar = similar_job(*self._problem, options)  # The valid test runs on the same engine.
-        self.method, self.draws = similar.method, similar.draws
+        self.method = similar.method
+        self.draws = similar.draws
 
     @property
     def chunk(self) -> int:
         return chunk()
 
     def run(self, start: int, stop: int) -> np.ndarray:
-        (k, m, t, two_sided), total = self._problem, np.zeros((4, self.units))
+        (k, m, t, two_sided) = self._problem
+        total = np.zeros((4, self.units))
         results = solve(k, m[start:stop], t[start:stop], two_sided, self._options, nonsimilar.STEPS)
         total[:, start:stop] = np.transpose([(r.lower, r.upper, r.error, not r.converged) for r in results])
         return total

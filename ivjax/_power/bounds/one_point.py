@@ -64,7 +64,8 @@ class _Family:
         return atom_search.log_density_ratio(self.rule.k, self.t[cells], self.atom.distance[cells], tau)
 
     def trial(self, offset: np.ndarray, cells: np.ndarray) -> _Trial:
-        tau, member = self.line.tau, cells[:, None]
+        tau = self.line.tau
+        member = cells[:, None]
         critical = offset[:, None] + self._log_density_ratio(tau, member)
         if draws := self.draws:
             sizes = conditional_sizes.counted(self.rule, cells, tau, critical, draws, self.options.seed)
@@ -88,7 +89,8 @@ class _Family:
             return np.log(np.maximum(size(rates, cells), 1e-9 * target) / target)
 
         state = offset, rates, derivatives = _Trial(*map(np.copy, start))
-        slope, cells = -2 / self.atom.scale, np.arange(len(offset))
+        slope = -2 / self.atom.scale
+        cells = np.arange(len(offset))
         gap = log_gap(rates, cells)
         for _ in range(_MAX_STEPS):
             cells = cells[np.abs(gap[cells]) * target > tolerance]
@@ -121,13 +123,17 @@ def _best_family(k: int, m: np.ndarray, t: np.ndarray, options: Options, steps: 
     else:
         # With many instruments and a huge tau, the region of a higher level is a slab too thin for the angles.
         top = level_table.top_level(rule, options.alpha) if k <= _MANY_INSTRUMENTS else 1 - (1 - options.alpha) / 5
-        cells, coarsening = np.arange(len(m)), 2 if k <= 5 else 1
+        cells = np.arange(len(m))
+        coarsening = 2 if k <= 5 else 1
         table = level_table.tabulate(rule, options.alpha, np.tile(tau, (len(m), 1)), cells, coarsening, top)
     return _Family(rule, m, t, atom_search.search(k, t, table, options.alpha, steps), options)
 
 
 def _bounds(family: _Family) -> list[LeastFavorable]:
-    alpha, draws, atom, cells = family.options.alpha, family.draws, family.atom, np.arange(len(family.m))
+    alpha = family.options.alpha
+    draws = family.draws
+    atom = family.atom
+    cells = np.arange(len(family.m))
     if draws:
         tolerance = min(max(_NOISE_SHARE * np.sqrt(alpha / draws), 1 / draws), alpha / 4)
     else:
@@ -138,14 +144,16 @@ def _bounds(family: _Family) -> list[LeastFavorable]:
     start = family.trial(exact.offset + np.log1p(violation / alpha) * atom.scale / 2, cells) if draws else exact
     valid, rates, _ = family.calibrate(lambda rates, _: strength.peak(rates), start, alpha - tolerance, tolerance)
 
-    (upper, upper_error), (lower, lower_error) = family.power(exact.offset), family.power(valid)
+    (upper, upper_error) = family.power(exact.offset)
+    (lower, lower_error) = family.power(valid)
     error = np.maximum(upper_error, lower_error)
     if draws:  # An error in the size moves power by the critical likelihood ratio.
         error = np.hypot(error, np.exp(exact.offset) * np.sqrt(alpha * (1 - alpha) / draws))
     else:
         lower, upper = np.maximum(lower - lower_error, 0), np.minimum(upper + upper_error, 1)
     converged = atom.converged & (strength.peak(rates) <= alpha + 1e-12)
-    atoms, figures = (family.t + atom.distance)[:, None], np.transpose([violation, lower, upper, error]).tolist()
+    atoms = (family.t + atom.distance)[:, None]
+    figures = np.transpose([violation, lower, upper, error]).tolist()
     sizes = [strength.RateCurve(family.line.r, row) for row in rates]
     return [LeastFavorable(alpha, atoms[i], np.ones(1), *figures[i], bool(converged[i]), sizes[i]) for i in cells]
 

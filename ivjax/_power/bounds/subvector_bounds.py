@@ -76,14 +76,16 @@ def _integrals(
 
 def evaluate(k: int, alpha: float, kappas: tuple[float, float], mixture: Mixture) -> Bounds:
     """If the test's size may exceed alpha, it is made to reject only with the probability that restores it."""
-    (first, last), step = mixture.window.strengths(k, _MARGIN), profiles.step_for(_SIZE_SHARE * alpha)
+    (first, last) = mixture.window.strengths(k, _MARGIN)
+    step = profiles.step_for(_SIZE_SHARE * alpha)
     strengths = first + step * np.arange(-2, math.ceil((last - first) / step) + 3)
     check, found = (_integrals(k, alpha, kappas, mixture, strengths, rule) for rule in _RULES)
 
     size_errors = np.abs(found.sizes - check.sizes)
     size = max(profiles.highest_rate(rates, step, 1.0) for rates in (check.sizes, 2 * found.sizes - check.sizes))
     size = size * (1 + _OUTSIDE) + two_roots.CERTAIN
-    power_error, dual_error = abs(found.power - check.power) + _OUTSIDE, abs(found.dual - check.dual) + _OUTSIDE
+    power_error = abs(found.power - check.power) + _OUTSIDE
+    dual_error = abs(found.dual - check.dual) + _OUTSIDE
     lower = (found.power - power_error) * min(alpha / size, 1)
     return Bounds(lower, found.dual + dual_error, max(power_error, dual_error, size_errors.max()))
 
@@ -124,7 +126,9 @@ class SubvectorJob(Job):
             raise ValueError("the subvector envelope is for one coefficient; pass coefficient=0 or coefficient=1")
         if options.method not in ("auto", "quadrature"):
             raise ValueError(f"method={options.method!r}; the subvector envelope is found by quadrature, so use 'auto'")
-        self.units, self._k, self._alpha = len(cells), setting.k, options.alpha
+        self.units = len(cells)
+        self._k = setting.k
+        self._alpha = options.alpha
         self._roots = one_coefficient.population_roots(cells)
 
     def run(self, start: int, stop: int) -> np.ndarray:

@@ -52,7 +52,8 @@ class _InvariantPower:
             inverse,
             rows.cell,
         )
-        self._tilted, self._cells = tilted, len(cells)
+        self._tilted = tilted
+        self._cells = len(cells)
 
     def __call__(self, r2: Array, theta: Array, mass: Array) -> jax.Array:
         with jax_settings.usual_arithmetic():
@@ -131,7 +132,8 @@ def power_function(
         >>> round(float(value), 2), round(float(slope), 2)  # Aiming nearer to 0.5 would raise the power.
         (0.35, -0.15)
     """
-    cells, checked = cells_of(design), options.checked(alpha, draws=draws, seed=seed)
+    cells = cells_of(design)
+    checked = options.checked(alpha, draws=draws, seed=seed)
     constraint = checks.choice("constraint", constraint, ("similar", "LU", "SU"))
     general = is_on_first_stages(cells, "power_function", constraint == "SU")
     if general and constraint == "LU":

@@ -55,7 +55,8 @@ class _Linearisation:
         does not follow (see `Response`). Another cell's power changes by its own density over that move. The Jacobian
         is therefore the covariance of those parts along the boundary, F F' for the factor F.
         """
-        k, score = len(one.t), self.weight.exponents(one.t)
+        k = len(one.t)
+        score = self.weight.exponents(one.t)
         s_means, t_means = self.weight.means[:, :k], self.weight.means[:, k:]
         rule = self.rule.turned(one.axes, one.frames)
         region, response = shared_draws.calibrate(score, rule, self.level, self.unbiased)
@@ -81,7 +82,8 @@ class _Linearisation:
 def _linearise(problem: _Linearisation, draws: shared_draws.Draws, target: np.ndarray, log_mass: np.ndarray) -> Model:
     """The shortfalls of the test with these masses, and the Jacobian of its power."""
     problem = dataclasses.replace(problem, weight=dataclasses.replace(problem.weight, log_mass=log_mass))
-    rows, totals = jax.tree.map(lambda leaf: leaf.reshape(-1, _RUN, *leaf.shape[1:]), draws), [np.zeros(())] * 3
+    rows = jax.tree.map(lambda leaf: leaf.reshape(-1, _RUN, *leaf.shape[1:]), draws)
+    totals = [np.zeros(())] * 3
     step = max(_JACOBIAN_ELEMENTS // len(log_mass) ** 2, _FEWEST_ROWS)
     for start in range(0, len(rows.t), step):
         some = take(rows, slice(start, start + step))
@@ -97,10 +99,16 @@ class HacFamily(Family):
     caveat = "Tuned to this design's first stages; it may be poor at others."
 
     def __init__(self, design: Design, options: Options, constraint: str, subject: str) -> None:
-        self.design, self.options, self.constraint, self.tests = design, options, constraint, constraint
-        cells, alpha = cells_of(design), options.alpha
-        k, off_null = cells.setting.k, np.abs(cells.m) > NEAREST_TO_NULL
-        self._means, self.point = cells.mean_matrices()[off_null], np.where(off_null, np.cumsum(off_null) - 1, -1)
+        self.design = design
+        self.options = options
+        self.constraint = constraint
+        self.tests = constraint
+        cells = cells_of(design)
+        alpha = options.alpha
+        k = cells.setting.k
+        off_null = np.abs(cells.m) > NEAREST_TO_NULL
+        self._means = cells.mean_matrices()[off_null]
+        self.point = np.where(off_null, np.cumsum(off_null) - 1, -1)
         require_few_cells(len(self), subject)
         if k > MAX_K or (constraint == "similar" and alpha > LOPSIDED_LIMIT):
             raise ValueError(

@@ -70,7 +70,8 @@ class _Solved(NamedTuple):
 
 class HacPower:
     def __init__(self, cells: Cells, options: Options, symmetric: bool, unbiased: bool) -> None:
-        setting, means = cells.setting, cells.mean_matrices()
+        setting = cells.setting
+        means = cells.mean_matrices()
         require_few_cells(len(cells), "power_function")
         wanted = options.draws or max(_DEFAULT_DRAWS // len(cells), _FEWEST_PER_CELL)
         each = 1 << (wanted - 1).bit_length()
@@ -79,7 +80,8 @@ class HacPower:
         draws = shared_draws.draw(means[..., 1], setting.score_map, each, options.seed)
         rule = directions.rule(setting.k, directions.ring_count(setting.k, options.alpha), options.alpha, options.seed)
         self._constants = _Constants(setting.transform, means, draws, rule, Level.of(setting.k, options.alpha))
-        self._options, self._setting = (symmetric, unbiased), setting
+        self._options = (symmetric, unbiased)
+        self._setting = setting
 
     def __call__(self, beta: Array, mu: Array, mass: Array) -> jax.Array:
         with jax_settings.usual_arithmetic():
@@ -101,7 +103,9 @@ class HacPower:
 def _traced(symmetric: bool, unbiased: bool, constants: _Constants, beta: Array, mu: Array, mass: Array) -> Array:
     """Power in each cell."""
     transform, cell_means, draws, rule, level = constants
-    k, s_means, t_means = mu.shape[1], cell_means[..., 0], cell_means[..., 1]
+    k = mu.shape[1]
+    s_means = cell_means[..., 0]
+    t_means = cell_means[..., 1]
     loadings = coordinates.loading(transform, jnp.stack([beta, jnp.ones_like(beta)], axis=1))
     point_means = jnp.sum(loadings * mu[:, None], axis=2)
     log_mass = log_masses(mass, jnp.sum(point_means[:, :k] ** 2, axis=1))

@@ -103,7 +103,10 @@ class _Verdict(NamedTuple):
 
 class _Search:
     def __init__(self, test: Test, design: Design, family: Family, slack: float, tolerance: float | None) -> None:
-        self.given_test, self.design, self.family, self.slack = test, design, family, slack
+        self.given_test = test
+        self.design = design
+        self.family = family
+        self.slack = slack
         # Whether the given test is simulated shows only once it has run.
         if_simulated = max(tolerance or hac_learning.DEFAULT_TOLERANCE, hac_learning.LEAST_TOLERANCE)
         self.precision = hac_learning.CHECK_SHARE * if_simulated
@@ -116,7 +119,8 @@ class _Search:
         self.errors_allowed = -scipy.special.ndtri(_FALSE_ALARM / len(design)) if self.simulated else 1.0
 
         # Of the cells that share a point, the one where the given test is best decides whether the slack is kept.
-        self.on_null, order = family.point < 0, np.lexsort((-self.target.value, family.point))
+        self.on_null = family.point < 0
+        order = np.lexsort((-self.target.value, family.point))
         self.binding = order[np.searchsorted(family.point[order], np.arange(len(family)))]
         self.share = np.bincount(family.point[~self.on_null]) / len(design)
         # On the null, and next to it, no test of size alpha has more power than a one-sided z test.
@@ -131,7 +135,8 @@ class _Search:
     def verdict(self, mass: np.ndarray, multipliers: np.ndarray, stage: int) -> _Verdict:
         test = WAP(self.family.weight(mass), self.family.constraint, f"Improved {self.given_test.name}")
         gain = _difference(_power(test, self.design, self.options, stage), self.given)
-        allowance, hopeful = self.errors_allowed * gain.error, gain.value.copy()
+        allowance = self.errors_allowed * gain.error
+        hopeful = gain.value.copy()
         hopeful[self.on_null] = self.null_ceiling - self.given.value[self.on_null]
         bound = hopeful.mean() + multipliers @ (gain.value[self.binding] + self.slack)
         bound_error = gain.error.mean() + multipliers @ gain.error[self.binding]
@@ -178,7 +183,8 @@ class _Search:
         def frame(design: Design, gain: np.ndarray, error: np.ndarray) -> "pd.DataFrame":
             return pd.DataFrame(cells_of(design).columns).assign(gain=gain, error=error)
 
-        frames, options = [], dataclasses.replace(self.options, tolerance=_BETWEEN_COARSENING * self.precision)
+        frames = []
+        options = dataclasses.replace(self.options, tolerance=_BETWEEN_COARSENING * self.precision)
         for design in designs_between(self.design, centres_only=self.simulated):
             try:
                 given = _power(self.given_test, design, options, _VERDICT_SEED)
@@ -242,7 +248,9 @@ def improve(
         >>> better.converged, round(better.mean_gain, 2), round(better.upper_bound, 2)
         (True, 0.02, 0.02)
     """
-    test, slack, steps = resolve(test), checks.scalar("slack", slack, 0, 1), checked_steps(steps)
+    test = resolve(test)
+    slack = checks.scalar("slack", slack, 0, 1)
+    steps = checked_steps(steps)
     family = family_of(design, alpha, constraint, seed, "improve")
     if tolerance is not None:
         least = hac_learning.LEAST_TOLERANCE if family.simulated else _LEAST_TOLERANCE
@@ -251,7 +259,8 @@ def improve(
         search = _Search(test, design, family, slack, tolerance)
         verdict = search.run(steps)
         between = search.between(verdict.test)
-    gain, matched = verdict.gain.value, verdict.least_loss <= slack
+    gain = verdict.gain.value
+    matched = verdict.least_loss <= slack
     converged = matched and search.has_converged(verdict)
     note = _finding(test.name, family, slack, verdict, converged)
     if not converged:

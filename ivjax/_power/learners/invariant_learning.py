@@ -25,7 +25,8 @@ def _rule(k: int, m: np.ndarray, t: np.ndarray, log_mass: np.ndarray) -> ConvexR
 
 def _linearise(k: int, m: np.ndarray, t: np.ndarray, alpha: float, target: np.ndarray, log_mass: np.ndarray) -> Model:
     resolution = quadrature.Resolution(int(quadrature.first_index(k, np.minimum(m, 8)).max()), 0)
-    rows, acceptance = resolution.tau_rule(k, t), quadrature.acceptance_at(k, True, alpha, resolution)
+    rows = resolution.tau_rule(k, t)
+    acceptance = quadrature.acceptance_at(k, True, alpha, resolution)
     tau, inverse = np.unique(rows.tau, return_inverse=True)
     cap = quadrature.radial_window(k, m)[1].max()
     found = _rule(k, m, t, log_mass).solve(tau, np.zeros(len(tau), int), alpha, angles=acceptance.angles, cap=cap)
@@ -35,9 +36,11 @@ def _linearise(k: int, m: np.ndarray, t: np.ndarray, alpha: float, target: np.nd
     # along the boundary, of each cell's share of that density.
     probability = np.zeros((len(tau), len(m)))
     probability[inverse, rows.cell] = rows.weight
-    factors, used = [], acceptance.angles.weights > 0
+    factors = []
+    used = acceptance.angles.weights > 0
     for i, (radii, sensitivity) in enumerate(zip(found.radii[:, used], found.sensitivity[:, used], strict=True)):
-        z, evidence = radii * acceptance.angles.cosines[used], log_tau_kernel(k, t, tau[i])
+        z = radii * acceptance.angles.cosines[used]
+        evidence = log_tau_kernel(k, t, tau[i])
         sides = [log_likelihood_ratio(k, m[:, None], t[:, None], radii**2, side * z, tau[i]) for side in (1, -1)]
         log_shares = np.logaddexp(*sides) - np.log(2) + (evidence - logsumexp(evidence + log_mass))[:, None]
         shares = np.exp(log_shares - found.threshold[i])
@@ -48,19 +51,24 @@ def _linearise(k: int, m: np.ndarray, t: np.ndarray, alpha: float, target: np.nd
 
 
 class InvariantFamily(Family):
-    constraint, simulated = "similar", False
+    constraint = "similar"
+    simulated = False
     search_share = 1
-    tests, caveat = "sign-invariant similar", "Tuned to this design's strengths."
+    tests = "sign-invariant similar"
+    caveat = "Tuned to this design's strengths."
 
     def __init__(self, cells: Cells, options: Options, subject: str) -> None:
-        self.k, self.options, off_null = cells.setting.k, options, np.abs(cells.m) > NEAREST_TO_NULL
+        self.k = cells.setting.k
+        self.options = options
+        off_null = np.abs(cells.m) > NEAREST_TO_NULL
         means = np.abs(np.stack([cells.m, cells.t], axis=1))[off_null].round(12)
         distinct, inverse = np.unique(means, axis=0, return_inverse=True)
         if not 0 < len(distinct) <= MAX_CELLS:
             raise ValueError(
                 f"the design has {len(distinct):,} distinct cells off the null; {subject} needs 1 to {MAX_CELLS:,}"
             )
-        (self.m, self.t), self.point = distinct.T, np.full(len(cells), -1)
+        (self.m, self.t) = distinct.T
+        self.point = np.full(len(cells), -1)
         self.point[off_null] = inverse.ravel()
 
     def weight(self, mass: np.ndarray) -> Weight:

@@ -120,7 +120,8 @@ def learn_weight(
         >>> learned.converged, round(learned.regret, 2)
         (True, 0.01)
     """
-    family, steps = family_of(design, alpha, constraint, seed, "learn_weight"), checked_steps(steps)
+    family = family_of(design, alpha, constraint, seed, "learn_weight")
+    steps = checked_steps(steps)
     default, least = (
         (hac_learning.DEFAULT_TOLERANCE, hac_learning.LEAST_TOLERANCE) if family.simulated else (2e-4, 1e-6)
     )

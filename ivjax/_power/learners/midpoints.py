@@ -36,7 +36,9 @@ def designs_between(design: Design, centres_only: bool) -> list[Design]:
     The centres, midpoints of both, are about as many as the cells, and a third of all these.
     """
     cells = cells_of(design)
-    setting, columns, polar = cells.setting, cells.columns, cells.kind == "polar"
+    setting = cells.setting
+    columns = cells.columns
+    polar = cells.kind == "polar"
     truths, nulls = np.unique(columns["theta" if polar else "beta"]), np.unique(columns.get("beta0", setting.beta0))
 
     def build(strengths: np.ndarray, departures: np.ndarray) -> Design:

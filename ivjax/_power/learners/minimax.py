@@ -26,7 +26,8 @@ def weight_file(k: int) -> Path:
 
 def trimmed(weight: Weight, k: int) -> Weight:
     """The points that matter, and a trace of mass at each greater strength, which keeps the test efficient there."""
-    kept, strong = weight.mass > _NEGLIGIBLE, np.sqrt(k) * _STRENGTHS[_STRENGTHS > 7]
+    kept = weight.mass > _NEGLIGIBLE
+    strong = np.sqrt(k) * _STRENGTHS[_STRENGTHS > 7]
     mass = np.append(weight.mass[kept] / weight.mass[kept].sum(), np.full(len(strong), _NEGLIGIBLE / 2))
     return Weight.points(
         np.append(weight.r2[kept], strong), np.append(weight.theta[kept], np.arcsin(2.5 / np.sqrt(strong))), mass

@@ -33,7 +33,8 @@ class _Statistic(Statistic):
     function: Any  # A `FrozenFunction` of three numbers.
 
     def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
-        arguments, elementwise = jnp.broadcast_arrays(q_s, z * tau, tau * tau), self.function.__call__
+        arguments = jnp.broadcast_arrays(q_s, z * tau, tau * tau)
+        elementwise = self.function.__call__
         for _ in range(arguments[0].ndim):
             elementwise = jax.vmap(elementwise)
         return elementwise(*arguments)
@@ -62,7 +63,8 @@ def _checked_params(params: Any) -> tuple[list[np.ndarray], Any]:
     try:
         leaves, structure = jax.tree.flatten(params)
     except (TypeError, ValueError):  # Keys that cannot be sorted.
-        leaves, structure = [params], None
+        leaves = [params]
+        structure = None
     for leaf in leaves:
         checks.untraced("params", leaf)
         if np.asarray(leaf).dtype.kind not in "biuf":

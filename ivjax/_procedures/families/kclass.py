@@ -65,9 +65,11 @@ class _TStatistic(ConfocalStatistic):
 
     def _t_ratio(self, root_lr: Array, first_stage: Array, smallest_eigenvalue: Array) -> Array:
         """From `_liml_parts` and Q's smallest eigenvalue, LIML's kappa. Fuller's is one less, and 2SLS's is zero."""
-        xp, endogeneity = namespace(root_lr), self.endogeneity
+        xp = namespace(root_lr)
+        endogeneity = self.endogeneity
         below_liml = xp.where(self.is_2sls, smallest_eigenvalue, self.is_fuller)
-        numerator, precision = root_lr * first_stage + below_liml * endogeneity, first_stage**2 + below_liml + _TINY
+        numerator = root_lr * first_stage + below_liml * endogeneity
+        precision = first_stage**2 + below_liml + _TINY
         # The estimate less beta0 is numerator / precision. This is the residuals' variance there, over the null's.
         variance = (numerator / precision - endogeneity) ** 2 + (1 - endogeneity**2) + _TINY
         return numerator / xp.sqrt(precision * xp.where(self.estimate_sigma, variance, 1))
@@ -98,7 +100,8 @@ class _TStatistic(ConfocalStatistic):
         passes the value at which the residuals' variance is least.
         """
         vanishes = -self._t_part(lines) / jnp.where(self.endogeneity == 0, _TINY, self.endogeneity)
-        smallest_eigenvalue, distance = (lines.tau * lines.sine) ** 2, jnp.abs(vanishes)
+        smallest_eigenvalue = (lines.tau * lines.sine) ** 2
+        distance = jnp.abs(vanishes)
         lead = jnp.cbrt(distance * smallest_eigenvalue) * self.is_2sls + _LEAST_LEAD
         lag = smallest_eigenvalue * (1 - self.endogeneity**2) / (self.endogeneity**2 * distance + _TINY)
         shift = jnp.where(self.is_2sls * self.estimate_sigma * (lines.sine > 0), lag, -lead)
@@ -192,8 +195,10 @@ class _EstimatedSigmaTRule(_TRule):
         return TwoTailedRule.cutoffs(self, alpha, tau, member)
 
     def _room(self, alpha: Array, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> _Room:
-        (held, tau), rows = self._held_at_floor(tau, member), np.arange(len(tau))
-        found, t = TwoTailedRule.cutoffs(held, alpha, tau, rows), held.value(q_s, z, tau, rows)
+        rows = np.arange(len(tau))
+        (held, tau) = self._held_at_floor(tau, member)
+        found = TwoTailedRule.cutoffs(held, alpha, tau, rows)
+        t = held.value(q_s, z, tau, rows)
         inside = np.minimum(found.upper - t, t - found.second)
         density = np.where(found.upper - t < t - found.second, found.sensitivity, found.second_sensitivity)
         # An empty tail has no density at its critical value, which must not make a distant t seem near it.
@@ -217,7 +222,8 @@ class _EstimatedSigmaTRule(_TRule):
     def solved_p_values(
         self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray, level: float | None = None
     ) -> PValues:
-        found, data = super().solved_p_values(q_s, z, tau, member), (q_s, z, tau, member)
+        found = super().solved_p_values(q_s, z, tau, member)
+        data = (q_s, z, tau, member)
         if len(rows := np.flatnonzero(~self._agrees_with_critical_values(found.value, data))):
             lowest, highest = _INVERTED_LEVELS
 
@@ -247,7 +253,9 @@ class _LimlRule(ClrRule):
 class KClass(Test):
     def __init__(self, kind: str, estimator: str, estimate_sigma: bool) -> None:
         self.name = f"{kind}-{estimator}" + "-sigma" * estimate_sigma
-        self._estimator, self._estimate_sigma, self._squared = estimator, estimate_sigma, kind == "Wald"
+        self._estimator = estimator
+        self._estimate_sigma = estimate_sigma
+        self._squared = kind == "Wald"
 
     def _limit(self, setting: Setting) -> Limit:
         """See `_TRule` and `_EstimatedSigmaTRule` for what happens to their equations."""
@@ -293,7 +301,8 @@ class _OneSidedLR(Statistic):
 
 class OneSidedLikelihoodRatio(Test):
     def __init__(self, name: str, side: int) -> None:
-        self.name, self._side = name, side
+        self.name = name
+        self._side = side
 
     def _limit(self, setting: Setting) -> Limit:
         """It tends to CLR at one end, and to the one-sided LM test at the other."""

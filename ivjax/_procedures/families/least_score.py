@@ -50,7 +50,8 @@ def _highest_sum(height: Array, rising: Array, middle: Array, falling: Array) ->
 
 def margin(roots: Array, weights: Array, bound: Array) -> Array:
     """Not negative exactly where the least K is at most `bound`. The last axis holds the q_i, and the w_i."""
-    xp, count = namespace(roots, weights), roots.shape[-1]
+    xp = namespace(roots, weights)
+    count = roots.shape[-1]
     others = (np.arange(count)[:, None] + np.arange(1, count)) % count
     finite = roots < VAST_ROOT
     gap = xp.where(finite[..., None], roots[..., None] - roots[..., others], VAST_ROOT)
@@ -58,7 +59,8 @@ def margin(roots: Array, weights: Array, bound: Array) -> Array:
     apart = xp.abs(gap) > half_range[..., None] + half_range[..., others]
     # In units of the gap, with t = q_i + sqrt(c q_i) (y - 1) / (y + 1), each term of the sum is a bell.
     inverse_gap = apart / xp.where(apart, gap, 1)
-    own, other2 = half_range[..., None] * inverse_gap, (half_range[..., others] * inverse_gap) ** 2
+    own = half_range[..., None] * inverse_gap
+    other2 = (half_range[..., others] * inverse_gap) ** 2
     rising, falling = (xp.maximum((1 + side * own) ** 2 - other2, xp.finfo(own.dtype).eps) for side in (1, -1))
     highest = _highest_sum(4 * weights[..., others] * other2, rising, 2 * (1 - own * own - other2), falling)
     by_root = xp.where(apart.all(axis=-1), xp.log(highest + TINY) - xp.log(weights + TINY), 1)

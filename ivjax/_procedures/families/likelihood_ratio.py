@@ -69,13 +69,15 @@ class ClrRule(InvariantRule):
         return p_values(self.k, self.statistic(q_s, z, tau), tau * tau)
 
     def radii(self, alpha: float, tau: np.ndarray, member: np.ndarray, angles: Angles, cap: float) -> np.ndarray:
-        lr, q_t = self.cutoffs(alpha, tau, member).upper[:, None], tau[:, None] ** 2
+        lr = self.cutoffs(alpha, tau, member).upper[:, None]
+        q_t = tau[:, None] ** 2
         return np.sqrt(lr * (lr + q_t) / (lr + q_t * angles.cosines**2))
 
 
 def _quasi_lr(maps: tuple[Array, Array | None], s: Array, t: Array) -> tuple[Array, Array]:
     """Equation (2.7) of Moreira and Moreira (2015), and its measure of strength: T'T, after any map of T."""
-    xp, (direction_map, strength_map) = namespace(s, t), maps
+    xp = namespace(s, t)
+    (direction_map, strength_map) = maps
     q_t = xp.sum((t if strength_map is None else strength_map @ t) ** 2, axis=(-2, -1))
     return eigenvalue_gaps(xp.sum(s * s, axis=-1), xp.sqrt(score.projection(direction_map, s, t)), xp.sqrt(q_t))[0], q_t
 
@@ -89,13 +91,14 @@ def _kronecker_omega(sigma: np.ndarray, root: np.ndarray) -> np.ndarray:
 
 def _kronecker_strength_map(setting: Setting) -> np.ndarray:
     """The map from T to the D of `MomentTest`."""
-    k, covariance = setting.k, setting.covariance
+    covariance = setting.covariance
     a0 = np.array([float(setting.beta0), 1.0]) / covariance.units
     a0 /= np.linalg.norm(a0)
-    b0, blocks = np.array([a0[1], -a0[0]]), covariance.unitless.reshape(2, k, 2, k)
+    b0 = np.array([a0[1], -a0[0]])
+    blocks = covariance.unitless.reshape(2, setting.k, 2, setting.k)
     root = matrix_power(np.einsum("i,iajb,j->ab", b0, blocks, b0), -0.5)
     omega = _kronecker_omega(covariance.unitless, root)
-    to_t = coordinates.loading(setting.transform, a0 * covariance.units)[k:]
+    to_t = coordinates.loading(setting.transform, a0 * covariance.units)[setting.k :]
     return root @ np.linalg.inv(to_t) * np.sqrt(a0 @ np.linalg.solve(omega, a0))
 
 
@@ -128,7 +131,8 @@ class _QuasiRule(VectorRule):
 
 def _joint_lr(s: Array, t: Array) -> tuple[Array, Array]:
     """LR and the ascending eigenvalues of T'T. Singular values keep the digits that Q would lose."""
-    xp, (k, p) = namespace(s, t), t.shape[-2:]
+    xp = namespace(s, t)
+    (k, p) = t.shape[-2:]
     both = xp.concatenate([s[..., None], t], axis=-1)
     smallest = xp.linalg.svd(both, compute_uv=False)[..., -1] ** 2 if k > p else 0
     return xp.maximum(xp.sum(s * s, axis=-1) - smallest, 0), xp.linalg.svd(t, compute_uv=False)[..., ::-1] ** 2
@@ -171,7 +175,8 @@ class _JointRule(VectorRule):
         return _JointDecider(alpha), None
 
     def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
-        (k, p), (lr, eigenvalues) = t.shape, _joint_lr(s, t)
+        (k, p) = t.shape
+        (lr, eigenvalues) = _joint_lr(s, t)
         repeats = 1 if p == 2 else 8
         shares = np.stack([_direction_shares(p, 128 if p == 2 else 1024, seed + j) for j in range(repeats)])
         tails = devices.map_rows(_joint_tail, (Dof(k - p), lr, eigenvalues), shares, batch=1)

@@ -57,7 +57,8 @@ def _spacing(k: int) -> float:
 @functools.lru_cache(maxsize=8)
 def _acceptance_table(k: int) -> np.ndarray:
     """P(K + a J <= its critical value), by the two means and a."""
-    means, critical = 3 * np.sinh(_spacing(k) * np.arange(_GRID)), _critical_values(k, _TUNING_LEVEL, len(_CANDIDATES))
+    means = 3 * np.sinh(_spacing(k) * np.arange(_GRID))
+    critical = _critical_values(k, _TUNING_LEVEL, len(_CANDIDATES))
     angle, weights = quadrature.panels(np.array([-np.pi / 2, np.pi / 2]), 40)
     z, room = np.outer(np.sqrt(critical), np.sin(angle)), np.outer(np.sqrt(critical), np.cos(angle))
     of_k = weights * room * np.exp(-((z - means[:, None, None]) ** 2) / 2) / np.sqrt(2 * np.pi)
@@ -75,7 +76,8 @@ class _Tuning(NamedTuple):
 
     @classmethod
     def of(cls, setting: Setting) -> "_Tuning":
-        k, sweep = setting.k, gaussian_scores.sweep(setting, gaussian_scores.Integrand.LR)
+        k = setting.k
+        sweep = gaussian_scores.sweep(setting, gaussian_scores.Integrand.LR)
         near = np.geomspace(1e-5, 0.07, 18)  # With strong instruments, all that matters lies close to the null.
         angle = np.concatenate([near, -near, np.pi * ((np.arange(36) + 0.5) / 36 - 0.5)])[:, None, None]
         loadings = np.cos(angle) * sweep.start + np.sin(angle) * sweep.turn
@@ -90,7 +92,8 @@ class _Tuning(NamedTuple):
         along = (means @ axes.T) ** 2 / jnp.sum(axes * axes, axis=1)
         lengths = jnp.sqrt(jnp.stack([along, jnp.maximum(jnp.sum(means * means, axis=1)[:, None] - along, 0)]))
         position = jnp.minimum(jnp.arcsinh(lengths / 3) / _spacing(k), _GRID - 1.001)
-        (i, j), (x, y) = position.astype(jnp.int32), (position % 1)[..., None]
+        (i, j) = position.astype(jnp.int32)
+        (x, y) = (position % 1)[..., None]
         low, high = ((1 - y) * self.table[row, j] + y * self.table[row, j + 1] for row in (i, i + 1))
         accepted = ((1 - x) * low + x * high).mean(axis=1)
         regret = (accepted - accepted.min(axis=1, keepdims=True)).max(axis=0)

@@ -31,7 +31,8 @@ _FIRST_SLOPE = 0.5  # Of minus the log of the tail. It is the limit for every ch
 def eigenvalue_gaps(q_s: Array, z: Array, tau: Array) -> tuple[Array, Array]:
     """Q_S - N, which is LR, and Q_T - N, in a form that does not cancel."""
     xp = namespace(q_s, z, tau)
-    half_difference, q_st2 = (q_s - tau * tau) / 2, (z * tau) ** 2
+    half_difference = (q_s - tau * tau) / 2
+    q_st2 = (z * tau) ** 2
     larger = xp.abs(half_difference) + xp.sqrt(half_difference**2 + q_st2)
     smaller = q_st2 / xp.maximum(larger, 1e-30)
     return xp.where(half_difference > 0, larger, smaller), xp.where(half_difference > 0, smaller, larger)

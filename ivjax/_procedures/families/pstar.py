@@ -40,7 +40,8 @@ class _ElementaryRatio(Statistic):
     k: AnyDof
 
     def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
-        nu, signal = dof.value(self.k) / 2 - 1, self.t * tau
+        nu = dof.value(self.k) / 2 - 1
+        signal = self.t * tau
         start = jnp.sqrt(nu**2 + signal**2 + 1e-30)
 
         def log_ratio(step: Array) -> Array:

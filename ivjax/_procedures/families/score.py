@@ -51,9 +51,11 @@ class NormalRule(InvariantRule):
 
     def exact_power(self, alpha: float, m: np.ndarray, t: np.ndarray, level: int) -> np.ndarray:
         """Given the angle psi between T and the first stage, z is normal with mean m cos(psi)."""
-        edge, sides = self._edge(alpha), [self.statistic.side] if self.statistic.side else [-1, 1]
+        edge = self._edge(alpha)
+        sides = [self.statistic.side] if self.statistic.side else [-1, 1]
         rows = strength.tau_rule(self.k, t, 12 + 2 * level)
-        starts, power = np.searchsorted(rows.cell, np.arange(len(t) + 1)), np.empty(len(t))
+        starts = np.searchsorted(rows.cell, np.arange(len(t) + 1))
+        power = np.empty(len(t))
         for cell in range(len(t)):
             own = slice(starts[cell], starts[cell + 1])
             cosines, log_weights = _angle_rule(self.k, np.hypot(m[cell], t[cell]), level)
@@ -71,7 +73,8 @@ def rule(k: int, side: int) -> NormalRule:
 def projection(direction_map: Array, s: Array, t: Array) -> Array:
     """The squared length of S projected on the columns of `direction_map` T. Leading axes are draws."""
     xp = namespace(s, t)
-    columns, total = list(xp.moveaxis(direction_map @ t, -1, 0)), 0
+    columns = list(xp.moveaxis(direction_map @ t, -1, 0))
+    total = 0
     while columns:
         unit = columns[0] / xp.maximum(xp.linalg.norm(columns[0], axis=-1, keepdims=True), 1e-30)
         total = total + xp.sum(unit * s, axis=-1) ** 2
@@ -117,7 +120,8 @@ class LagrangeMultiplier(MomentTest):
 
 class OneSidedLagrangeMultiplier(Test):
     def __init__(self, name: str, side: int) -> None:
-        self.name, self._side = name, side
+        self.name = name
+        self._side = side
 
     def _invariant_rule(self, setting: Setting) -> InvariantRule:
         return rule(setting.k, self._side)

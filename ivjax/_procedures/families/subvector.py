@@ -117,7 +117,8 @@ class _ConditionalAndersonRubin(SubvectorTest):
     """
 
     def __init__(self, name: str, given: int) -> None:
-        self.name, self._given = name, given
+        self.name = name
+        self._given = given
 
     def is_anderson_rubin(self, dof: int, nuisance: int) -> bool:
         return not nuisance

@@ -73,7 +73,8 @@ def curve(alpha: float) -> Curve:
     while (going := points[-1].c > points[-1].f).any():
         points.append(_image(alpha, points[-1].f[going], points[-1].c[going]))
     f, c = np.concatenate(points, axis=1)
-    u, one_sided = edge / f[::-1], -scipy.special.ndtri(alpha)
+    u = edge / f[::-1]
+    one_sided = -scipy.special.ndtri(alpha)
     apart = np.unique(np.floor(np.sqrt(1 - u) * _KNOT_CELLS), return_index=True)[1][::-1]
     u, c = u[apart], c[::-1][apart]
     product = scipy.interpolate.CubicSpline(np.hstack([0, u, 1]), np.hstack([one_sided, c * np.sqrt(1 - u * u), q]))

@@ -33,7 +33,8 @@ class _Statistic(Statistic):
     k: AnyDof
 
     def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
-        xp, c = namespace(q_s, z, tau, self.endogeneity), self.endogeneity
+        xp = namespace(q_s, z, tau, self.endogeneity)
+        c = self.endogeneity
         s = xp.sqrt(1 - c * c)
         across = xp.maximum(q_s - z * z, 0) * (self.k > 1)
         length = (c * z + s * tau) ** 2 + c * c * across + 1e-30
@@ -47,7 +48,8 @@ def _rejection(k: int, critical: float, c: float, m: float, t: float, f: np.ndar
     Given its angle to its mean too, S's part w along it is normal, and the test rejects where a quadratic in w is
     positive: between the roots if f^2 is below the critical value, and outside them otherwise.
     """
-    s, f = np.sqrt(1 - c * c), f[..., None]
+    s = np.sqrt(1 - c * c)
+    f = f[..., None]
     mean, shift = c * m + s * t, s * m - c * t
     mean, shift = abs(mean), shift * (-1 if mean < 0 else 1)
     cosine, log_weight = np.array([-1.0, 1.0]), np.zeros(2)
@@ -60,7 +62,8 @@ def _rejection(k: int, critical: float, c: float, m: float, t: float, f: np.ndar
     weight = np.exp(log_weight - log_weight.max(axis=-1, keepdims=True))
 
     spread = abs(c) * critical + np.sqrt(critical * np.maximum(f * f - critical * s * s, 0)) + 1e-300
-    side, excess = -1 if c < 0 else 1, np.where(f * f == critical, 1e-100, f * f - critical)
+    side = -1 if c < 0 else 1
+    excess = np.where(f * f == critical, 1e-100, f * f - critical)
     near, far = (
         (root - abs(c) * f) / s - side * shift * cosine for root in (critical * f / spread, -spread * f / excess)
     )
@@ -100,7 +103,8 @@ class _InvariantWald(InvariantRule):
         return scipy.special.chdtrc(1, self.value(q_s, z, tau, member))
 
     def exact_power(self, alpha: float, m: np.ndarray, t: np.ndarray, level: int) -> np.ndarray:
-        critical, c = scipy.special.chdtri(1, alpha), np.broadcast_to(self.statistic.endogeneity, m.shape)
+        critical = scipy.special.chdtri(1, alpha)
+        c = np.broadcast_to(self.statistic.endogeneity, m.shape)
         return np.array([_power(self.k, critical, *cell, level) for cell in zip(c, m, t, strict=True)])
 
 
@@ -113,9 +117,11 @@ class _Ratios:
 
     def __call__(self, s: Array, t: Array) -> tuple[Array, Array]:
         """|t| for 2SLS, and the root of the effective F."""
-        xp, k = namespace(s, t), s.shape[-1]
+        xp = namespace(s, t)
+        k = s.shape[-1]
         both = xp.concatenate([s, t[..., 0]], axis=-1) @ self.to_moments.T
-        moments, first_stage = both[..., :k], both[..., k:]
+        moments = both[..., :k]
+        first_stage = both[..., k:]
         length = xp.sqrt(xp.sum(first_stage**2, axis=-1, keepdims=True) + 1e-30)
         unit = first_stage / length
         along = xp.sum(moments * unit, axis=-1, keepdims=True)

@@ -22,7 +22,8 @@ class Factors(NamedTuple):
     log_mass: Array
 
     def at(self, t: Array) -> Quadratics:
-        xp, from_t = namespace(self.on_s, t), self.on_t @ t
+        xp = namespace(self.on_s, t)
+        from_t = self.on_t @ t
         constant = (xp.sum(from_t * from_t, axis=1) - t @ t) / 2 + self.log_mass
         return Quadratics(self.on_s.mT @ self.on_s, xp.sum(self.on_s * from_t[..., None], axis=1), constant)
 
@@ -40,7 +41,8 @@ class Factors(NamedTuple):
 
 def integrate_mu(loadings: Array, precision: Array | None, maximise: bool = False) -> Factors:
     """For (S, T) = loadings mu + noise, with mu ~ N(0, I / precision), or else flat or maximised out."""
-    xp, k = namespace(loadings), loadings.shape[-1]
+    xp = namespace(loadings)
+    k = loadings.shape[-1]
     information = loadings.mT @ loadings
     if precision is not None:
         information = information + precision[:, None, None] * xp.eye(k, dtype=loadings.dtype)
@@ -80,7 +82,8 @@ class PointMasses(QuadraticScore):
 
     def mirrored(self) -> "PointMasses":
         """With each mass shared between its point and the one whose S has the opposite mean."""
-        xp, signs = namespace(self.means), np.repeat([-1, 1], self.means.shape[1] // 2).astype(self.means.dtype)
+        xp = namespace(self.means)
+        signs = np.repeat([-1, 1], self.means.shape[1] // 2).astype(self.means.dtype)
         return PointMasses(xp.vstack([self.means, self.means * signs]), xp.tile(self.log_mass - math.log(2), 2))
 
     def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:

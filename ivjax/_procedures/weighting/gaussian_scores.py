@@ -112,7 +112,9 @@ class Sweep(QuadraticScore):
 
     def _log_weights(self, spacing: Array, sine_ratio2: Array) -> Array:
         """From d angle / du and, for CIL's weight |sin(angle)|^(k - 2), the square of sin(angle) / sin(u)."""
-        xp, count, power = namespace(spacing), len(spacing), self.start.shape[-1] - 2
+        xp = namespace(spacing)
+        count = len(spacing)
+        power = self.start.shape[-1] - 2
         log_weights = xp.log(spacing / count)
         if self.kind is not Integrand.CIL:
             return log_weights
@@ -140,7 +142,8 @@ class Sweep(QuadraticScore):
             if self.kind is Integrand.CIL:  # Its weight has a kink at the null, where the centre must stay.
                 factor = xp.where(east > 0, _CIL_WIDTH_PER_SPREAD * spread, _MOST_WIDENING)
             else:
-                centre, factor = centre + _opened(xp.arctan2(north, east) / 2, width), _WIDTH_PER_SPREAD * spread
+                centre = centre + _opened(xp.arctan2(north, east) / 2, width)
+                factor = _WIDTH_PER_SPREAD * spread
             return _Focus(centre, xp.minimum(width * xp.clip(factor, _MOST_NARROWING, _MOST_WIDENING), 1))
 
         return repeat(_FOCUS_ROUNDS, narrow, _Focus(xp.zeros((), t.dtype), xp.ones((), t.dtype)))
@@ -149,7 +152,8 @@ class Sweep(QuadraticScore):
         return circle.bends(self.start, self.turn, _SHARP_BEND)
 
     def _focus_and_bends(self, t: Array) -> circle.Foci:
-        xp, focus = namespace(t), self._focus(t)
+        xp = namespace(t)
+        focus = self._focus(t)
         if self.bends is None:
             return circle.Foci(focus.centre[None], focus.width[None])
         centres = xp.append(focus.centre, self.bends.centres)
@@ -188,7 +192,8 @@ class Sweep(QuadraticScore):
         return self._at(namespace(t).zeros(1, t.dtype)).at(t).constant[0]
 
     def given(self, t: Array) -> tuple[OfS, Array]:
-        base, nodes = self._base(t[:, 0]), self._covering(self.nodes, self._focus_and_bends(t)).at(t[:, 0])
+        base = self._base(t[:, 0])
+        nodes = self._covering(self.nodes, self._focus_and_bends(t)).at(t[:, 0])
         score = Exponents(nodes._replace(constant=nodes.constant - base), self.kind is Integrand.LR)
         return lambda s: self.scale * score(s), base
 
@@ -236,7 +241,8 @@ class Sweep(QuadraticScore):
 
     def _with_enough_nodes(self, typical_t: np.ndarray) -> "Sweep":
         """Add nodes until half of them already give the integral to 5%; all then give it to 0.2% or better."""
-        s, count = _probes(typical_t.shape[1]), self.nodes
+        s = _probes(typical_t.shape[1])
+        count = self.nodes
         for t in typical_t:
             foci = self._focus_and_bends(t)
             while self._coarse_error(count, foci, s, t[:, 0]) > _HALF_RULE_ERROR:
@@ -284,7 +290,8 @@ def _probes(k: int) -> np.ndarray:
 @functools.cache
 def _log_sine_power(power: int, count: int) -> np.ndarray:
     """log |sin u|^power at the midpoints. An odd power has a kink, which its truncated Fourier series integrates."""
-    u, n = circle.midpoints(count), np.arange(1, count // 2)[:, None]
+    u = circle.midpoints(count)
+    n = np.arange(1, count // 2)[:, None]
     size = 2 / np.pi * (1 - 2 * np.sum(np.cos(2 * n * u) / (4 * n * n - 1), axis=0))
     return power // 2 * np.log(np.sin(u) ** 2) + power % 2 * np.log(size)
 
@@ -312,7 +319,8 @@ def _frame(omega: np.ndarray, beta0: float) -> np.ndarray:
 
 
 def sweep(setting: Setting, kind: Integrand, scale: float = 1.0) -> Sweep:
-    covariance, kind = setting.covariance, Integrand(kind)
+    covariance = setting.covariance
+    kind = Integrand(kind)
     units, omega, phi = (
         prior_frame(setting) if kind.has_gaussian_prior else (covariance.units, *covariance.unitless_factors)
     )

@@ -57,8 +57,11 @@ class LineRatio(Statistic):
         return 8 * _NODES
 
     def _log_integrand(self, b: Array, q_s: Array, z: Array, tau: Array) -> Array:
-        m, rise, at_null = self.m_slope * b, self.t_slope * b, 1 + self.t_null**2
-        t, growth = self.t_null + rise, rise * (2 * self.t_null + rise)
+        m = self.m_slope * b
+        rise = self.t_slope * b
+        at_null = 1 + self.t_null**2
+        t = self.t_null + rise
+        growth = rise * (2 * self.t_null + rise)
         quadratic = m * (m * q_s + 2 * t * tau * z) + tau * tau * (growth - (self.t_null * m) ** 2) / at_null
         determinant = 1 + m * m + t * t
         return (quadratic / determinant - dof.value(self.k) * elementary.log(determinant / at_null) - b * b) / 2
@@ -86,16 +89,20 @@ class LineRatio(Statistic):
             return (m_left * m_right * q_s + cross + t_left * t_right * tau * tau) / least
 
         turn = spread * self.m_slope, spread * self.t_slope
-        half_difference, mixed = (form(m, t, m, t) - form(*turn, *turn)) / 2, form(m, t, *turn)
+        half_difference = (form(m, t, m, t) - form(*turn, *turn)) / 2
+        mixed = form(m, t, *turn)
         gap = jnp.sqrt(half_difference**2 + mixed**2)
         # The data's part of the exponent is -(east x - north)^2 / (2 + 2 x^2), and a constant.
         east = jnp.sqrt(jnp.maximum(gap + half_difference, 0))
         north = jnp.where(mixed < 0, -1, 1) * jnp.sqrt(jnp.maximum(gap - half_difference, 0))
-        null, prior = -middle / spread, spread**2
+        null = -middle / spread
+        prior = spread**2
 
         def newton(state: _Peak) -> _Peak:
             x = state.x
-            shrink, residual, slope = 1 / (1 + x * x), east * x - north, east + north * x
+            shrink = 1 / (1 + x * x)
+            residual = east * x - north
+            slope = east + north * x
             second = (slope**2 - residual**2 - 2 * x * residual * slope) * shrink + dof.value(self.k) * (1 - x * x)
             exact = second * shrink**2 + prior
             gauss_newton = ((slope * shrink) ** 2 + dof.value(self.k)) * shrink + prior

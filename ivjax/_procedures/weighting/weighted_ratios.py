@@ -66,7 +66,8 @@ class PointRatio(PointStatistic):
             return jnp.full_like(like, _LOG_OF_NOTHING), jnp.zeros_like(like)
 
         # A running sum keeps memory flat in the number of points.
-        start, points = (empty(q_s + z + tau), empty(tau)), (self.m, self.t, self.log_mass)
+        start = (empty(q_s + z + tau), empty(tau))
+        points = (self.m, self.t, self.log_mass)
         if self.used is None:  # Only a loop of fixed length has reverse derivatives.
             sums = jax.lax.scan(lambda state, point: (add(state, point), None), start, points)[0]
         else:
@@ -131,12 +132,14 @@ class MatrixRatio(Score):
         k = len(t)
 
         def log_density(s: Array) -> Array:
-            q_s, q_st = jnp.sum(s * s, axis=1), s @ t
+            q_s = jnp.sum(s * s, axis=1)
+            q_st = s @ t
 
             def one(point: tuple[Array, Array]) -> Array:
                 factor, log_mass = point
                 on_s, on_t = factor[:, 0], factor[:, 1:]
-                fixed, cross = on_t @ t.T @ t @ on_t.T, q_st @ on_t.T
+                fixed = on_t @ t.T @ t @ on_t.T
+                cross = q_st @ on_t.T
                 first, mixed, second = (
                     on_s[i] * on_s[j] * q_s + on_s[i] * cross[:, j] + on_s[j] * cross[:, i] + fixed[i, j]
                     for i, j in ((0, 0), (0, 1), (1, 1))
@@ -146,7 +149,8 @@ class MatrixRatio(Score):
                 kernel = hypergeometric.log_hyp0f1_matrix(k / 2, larger / 4, smaller / 4, 8)
                 return log_mass - jnp.sum(factor**2) / 2 + kernel
 
-            factors, log_mass = self.factors, self.log_mass
+            factors = self.factors
+            log_mass = self.log_mass
             if self.symmetric:
                 factors = jnp.concatenate([factors, factors.at[:, :, 0].multiply(-1)])
                 log_mass = jnp.tile(log_mass - math.log(2), 2)

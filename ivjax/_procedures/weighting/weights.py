@@ -117,13 +117,15 @@ class Weight:
             >>> iv.Weight.hac(beta=[-1, 1], mu=[2, 2]).mu.tolist()
             [[2.0, 2.0], [2.0, 2.0]]
         """
-        beta, mu = checks.grid("beta", beta), first_stages(mu)
+        beta = checks.grid("beta", beta)
+        mu = first_stages(mu)
         if len({len(beta), len(mu)} - {1}) > 1:
             raise ValueError(
                 f"beta has {len(beta)} entries and mu {len(mu)} rows; they are paired, so use from_design for a grid"
             )
         a = np.ones((max(len(beta), len(mu)), 2))
-        a[:, 0], mu = beta, np.broadcast_to(mu, (len(a), mu.shape[1])).copy()
+        mu = np.broadcast_to(mu, (len(a), mu.shape[1])).copy()
+        a[:, 0] = beta
         return cls(FirstStages(_masses(mass, np.linalg.norm(mu, axis=1)), checks.truth("symmetric", symmetric), a, mu))
 
     @classmethod

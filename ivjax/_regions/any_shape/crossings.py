@@ -59,7 +59,8 @@ def even_points() -> np.ndarray:
     """
     shift = np.tile(_STAGGER * (np.arange(lobatto.NODES) * GOLDEN_RATIO % 1 - 0.5), 2)
     shares = (np.arange(-1, POINTS - 1)[:, None] + shift) / (POINTS - 2)
-    shares[:2], shares[-1] = 0, 1
+    shares[:2] = 0
+    shares[-1] = 1
     return shares
 
 
@@ -77,7 +78,8 @@ def _surveyed_points(statistic: Statistic, lines: Lines) -> Array:
     if isinstance(statistic, ConfocalStatistic):
         # The distance from the spike is cubed within the zone, and stretched beyond it so that both ends stay put.
         spike = jnp.clip((statistic.spike(lines) - lines.start) / length, 0, 1)
-        offset, to_end = shares - spike, jnp.where(shares > spike, 1 - spike, spike)
+        offset = shares - spike
+        to_end = jnp.where(shares > spike, 1 - spike, spike)
         crowded = offset**3 * (to_end**2 + _SPIKE_ZONE**2) / ((offset**2 + _SPIKE_ZONE**2) * (to_end**2 + 1e-30))
         # The nearest point goes to the spike itself, unless it is one of those that mark the ends.
         below, above = _nearest_within(shares)
@@ -106,7 +108,8 @@ def _for_each_bit(
     """
 
     def step(loop: _BitLoop) -> _BitLoop:
-        present, others = loop.unvisited != 0, loop.unvisited & (loop.unvisited - 1)
+        present = loop.unvisited != 0
+        others = loop.unvisited & (loop.unvisited - 1)
         lowest_bit = jnp.where(present, jax.lax.population_count(loop.unvisited - others - 1), 0)
         return _BitLoop(visit(loop.state, loop.turn, lowest_bit, present), others, loop.turn + 1)
 
@@ -143,8 +146,10 @@ class _Panel(NamedTuple):
 
 def _with_peaks(panel: _Panel, survey: _Survey) -> _Survey:
     """The survey, with each point that turns just short of a threshold moved to the peak or trough beside it."""
-    gaps, changes = jnp.diff(survey.a, axis=0), jnp.diff(survey.values, axis=0)
-    turns, next_gap_ratio = changes[:-1] * changes[1:] < 0, gaps[1:] / gaps[:-1]
+    gaps = jnp.diff(survey.a, axis=0)
+    changes = jnp.diff(survey.values, axis=0)
+    turns = changes[:-1] * changes[1:] < 0
+    next_gap_ratio = gaps[1:] / gaps[:-1]
     # A concave peak lies below each side's chord, continued across the other side. Twice that allows for a sharper one.
     overshoot = 2 * (changes[:-1] * next_gap_ratio - changes[1:] / next_gap_ratio)
     middle = survey.values[1:-1]
@@ -165,7 +170,7 @@ def _with_peaks(panel: _Panel, survey: _Survey) -> _Survey:
 
 def _locate(places: Array, panel: _Panel) -> Crossings:
     """The first `len(places)` crossings on one panel's lines. `inside` is negative where the statistic is NaN."""
-    lines, points = panel.lines, _surveyed_points(panel.statistic, panel.lines)
+    points = _surveyed_points(panel.statistic, panel.lines)
     survey = _with_peaks(panel, _Survey(points, panel.value(points)))
     inside = _packed(panel.excess(survey.values[:, None]) > 0)
     changes = (inside ^ (inside >> 1)) & ((1 << (POINTS - 1)) - 1)
@@ -177,13 +182,13 @@ def _locate(places: Array, panel: _Panel) -> Crossings:
         bracket = roots.Bracket(*ends.a)
         values = roots.Bracket(*rising * excess)
         position = roots.chandrupatla(
-            lambda a: rising * panel.excess(panel.value(a)), bracket, values, present, lines.root_tolerance
+            lambda a: rising * panel.excess(panel.value(a)), bracket, values, present, panel.lines.root_tolerance
         )
         beside = panel.value(position + np.array([-_SLOPE_STEP, _SLOPE_STEP])[:, None, None])
         speed = 2 * _SLOPE_STEP / jnp.maximum(jnp.abs(beside[1] - beside[0]), _LEAST_CHANGE)
         return found._replace(
             position=jax.lax.dynamic_update_index_in_dim(
-                found.position, jnp.where(present, position, lines.end), turn, 0
+                found.position, jnp.where(present, position, panel.lines.end), turn, 0
             ),
             speed=jax.lax.dynamic_update_index_in_dim(found.speed, jnp.where(present, speed, 0), turn, 0),
         )
@@ -192,7 +197,7 @@ def _locate(places: Array, panel: _Panel) -> Crossings:
     none_yet = Crossings(
         jnp.where(jnp.isnan(survey.values).any(), -1, inside),
         jax.lax.population_count(changes),
-        unused + lines.end,
+        unused + panel.lines.end,
         unused,
     )
     return _for_each_bit(solve, changes, none_yet, len(places))

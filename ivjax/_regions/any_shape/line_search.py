@@ -32,7 +32,8 @@ def peak(function: Callable[[Array], Array], points: Array, heights: Array) -> t
     def zoom(_: int, state: _PeakState) -> _PeakState:
         before, after = state.points[1] - state.points[0], state.points[2] - state.points[1]
         rise, fall = state.heights[1] - state.heights[0], state.heights[1] - state.heights[2]
-        concavity, span = 2 * (rise * after + fall * before), before + after
+        concavity = 2 * (rise * after + fall * before)
+        span = before + after
         to_vertex = (rise * after**2 - fall * before**2) / concavity
         uphill = jnp.sign(rise - fall) * span
         step = jnp.clip(jnp.where(concavity > 0, to_vertex, uphill), -span, span)

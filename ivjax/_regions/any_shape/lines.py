@@ -50,7 +50,8 @@ class Lines(NamedTuple):
     @classmethod
     def at(cls, k: int, tau: np.ndarray, angles: np.ndarray, inner: np.ndarray, outer: np.ndarray) -> "Lines":
         """For each tau, the lines at a row of angles and their mirror images, with |S| from `inner` to `outer`."""
-        tau, angles = tau[:, None], angles * (k > 1)
+        tau = tau[:, None]
+        angles = angles * (k > 1)
         cosine, sine = np.cos(angles), np.sin(angles)
         start, end = (np.sqrt(np.maximum(radius[:, None] ** 2 - (tau * sine) ** 2, 0)) for radius in (inner, outer))
 
@@ -94,7 +95,8 @@ def largest_angle(k: int, tau: np.ndarray, reach: Array) -> np.ndarray:
 
 def first_panels(k: int, tau: np.ndarray, reach: Array) -> Panels:
     """Panels in e for each tau, up to `largest_angle`."""
-    owners, zero = np.arange(len(tau)), np.zeros(len(tau))
+    owners = np.arange(len(tau))
+    zero = np.zeros(len(tau))
     if k == 1:
         return Panels(owners, zero, zero + 1)
     end = largest_angle(k, tau, reach)

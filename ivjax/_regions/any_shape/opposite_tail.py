@@ -47,7 +47,8 @@ _TOWARDS_AXIS = np.array([0, 1 / 216, 1 / 36, 1 / 6, 1])
 
 
 def _graded_towards_axis(panels: Panels) -> Panels:
-    first, others = take(panels, panels.low == 0), take(panels, panels.low > 0)
+    first = take(panels, panels.low == 0)
+    others = take(panels, panels.low > 0)
     edges = first.high[:, None] * _TOWARDS_AXIS
     graded = np.repeat(first.owner, len(_TOWARDS_AXIS) - 1), edges[:, :-1], edges[:, 1:]
     return Panels(*map(np.append, graded, others))
@@ -55,7 +56,8 @@ def _graded_towards_axis(panels: Panels) -> Panels:
 
 def _near_then_far(tails: Tails, far_is_upper: np.ndarray) -> Tails:
     """The integrands with the near tail first, and the sign of z chosen so that it is positive in the far tail."""
-    swap, sign = far_is_upper[:, None, None], np.where(far_is_upper, 1, -1)[:, None, None]
+    swap = far_is_upper[:, None, None]
+    sign = np.where(far_is_upper, 1, -1)[:, None, None]
     return Tails(*(np.where(swap, part[:, ::-1], part) for part in tails)).with_z_times(sign)
 
 
@@ -80,7 +82,8 @@ class _Prediction(NamedTuple):
 def _predict_from_middle(tails: Tails) -> _Prediction:
     """Newton's method on the equation as it stands, which is close to linear while little lies between the two."""
     accepted = np.maximum(1 - tails.size.sum(axis=1), _TINY)
-    imbalance, rate = tails.moment.sum(axis=1), tails.size_rate[:, 1]
+    imbalance = tails.moment.sum(axis=1)
+    rate = tails.size_rate[:, 1]
     # The mean of z between the two is -imbalance / accepted, and each unit of size that joins it brings z at c.
     slope = tails.z_at_threshold[:, 1] + imbalance / accepted
     valid = (slope > 0) & (rate > 0)
@@ -96,7 +99,9 @@ def _predict_from_tails(tails: Tails, ends_in_sight: np.ndarray, negligible: np.
 
     It needs a positive far moment, and a positive z at c.
     """
-    (near, far), far_moment, z = tails.size.T, tails.moment[:, 1], tails.z_at_threshold[:, 1]
+    (near, far) = tails.size.T
+    far_moment = tails.moment[:, 1]
+    z = tails.z_at_threshold[:, 1]
     log_ratio = np.log(np.maximum(-tails.moment[:, 0], negligible * far_moment / far) / far_moment)
     elasticity = far_moment / far / z  # Of the far tail's size in its moment.
     predicted = np.minimum(far * np.exp(elasticity * log_ratio), 1)

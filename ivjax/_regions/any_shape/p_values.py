@@ -75,17 +75,21 @@ def solve(shape: Shape, q_s: np.ndarray, tau: np.ndarray, observed: np.ndarray, 
     A p-value that turns out too small for the domain is found again on a wider one.
     """
     method = opposite_tail.p_values if shape.tails == "unbiased" else _beyond
-    found, rows = PValues(*np.zeros((2, len(tau)))), np.arange(len(tau))
+    found = PValues(*np.zeros((2, len(tau))))
+    rows = np.arange(len(tau))
     covered = np.full(len(tau), min(_FIRST_DOMAIN, level or 1))
     for _ in range(_MOST_PASSES):
-        domain, left_out = Domain.for_probability(shape.k, covered), TRUNCATION * covered
+        domain = Domain.for_probability(shape.k, covered)
+        left_out = TRUNCATION * covered
         p, error = method(shape.of_members(rows), tau[rows], observed[rows], domain, Precision(left_out, level))
-        found.value[rows], found.error[rows] = np.clip(p, 0, 1), error + left_out
+        found.value[rows] = np.clip(p, 0, 1)
+        found.error[rows] = error + left_out
 
         too_small = (p < _DOMAIN_MARGIN * covered) & (covered > _SMALLEST_DOMAIN)
         if level is not None or not too_small.any():
             break
         # A tail that was not met at all touches the observed S, so a domain that holds that point will meet it.
         unmet = np.minimum(scipy.special.chdtrc(shape.k, q_s[rows]), left_out)
-        rows, covered = rows[too_small], np.maximum(np.where(p > 0, p, unmet), _SMALLEST_DOMAIN)[too_small]
+        rows = rows[too_small]
+        covered = np.maximum(np.where(p > 0, p, unmet), _SMALLEST_DOMAIN)[too_small]
     return found

@@ -30,7 +30,8 @@ class RoughQuantiles(NamedTuple):
 
     @classmethod
     def of(cls, shape: Shape, tau: np.ndarray, domain: Domain) -> "RoughQuantiles":
-        k, count = shape.k, len(tau)
+        k = shape.k
+        count = len(tau)
         angles = largest_angle(k, tau, domain.reach - _UNSEEN_REACH)[:, None] * (np.arange(_ANGLES) + 0.5) / _ANGLES
         lines = Lines.at(k, tau, angles, domain.inner, domain.outer)
         shares = (np.arange(_POINTS)[:, None] + (np.arange(1, 2 * _ANGLES + 1) * GOLDEN_RATIO) % 1) / _POINTS

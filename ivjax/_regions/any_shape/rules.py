@@ -42,13 +42,17 @@ class AnyShapeRule(InvariantRule):
         return Shape(self.statistic, "upper")
 
     def cutoffs(self, alpha: Array, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
-        shape, alpha, tolerance = self.shape(), np.broadcast_to(alpha, tau.shape), np.full(len(tau), _SIZE_TOLERANCE)
+        shape = self.shape()
+        alpha = np.broadcast_to(alpha, tau.shape)
+        tolerance = np.full(len(tau), _SIZE_TOLERANCE)
         batches = [
             critical_values.solve(shape.of_members(member[rows]), alpha[rows], tau[rows], tolerance[rows])
             for rows in _in_batches(len(tau))
         ]
         found = critical_values.Thresholds(*map(np.concatenate, zip(*batches, strict=True)))
-        upper, rate, size_error = found.value[:, 0], found.size_rate[:, 0], found.size_error.sum(axis=1)
+        upper = found.value[:, 0]
+        rate = found.size_rate[:, 0]
+        size_error = found.size_error.sum(axis=1)
         if self.form == "interval":
             return Cutoffs(upper, -found.value[:, -1], rate, found.size_rate[:, -1], size_error)
         return Cutoffs(upper, np.zeros_like(upper), rate, size_error=size_error)
@@ -57,7 +61,8 @@ class AnyShapeRule(InvariantRule):
         self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray, level: float | None = None
     ) -> PValues:
         """p-values and their errors. With a `level`, they are exact only near it."""
-        shape, observed = self.shape(), self._observed(q_s, z, tau, member)
+        shape = self.shape()
+        observed = self._observed(q_s, z, tau, member)
         require_defined(np.isnan(observed), tau)
         if (huge := observed >= LARGEST).any():
             raise ValueError(f"the statistic overflows at Q_S={q_s[huge][0]:.6g}; return its logarithm instead")

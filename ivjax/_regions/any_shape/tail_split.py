@@ -49,7 +49,8 @@ class TailSplit:
 
     def _imbalance(self, rows: np.ndarray, tails: Tails, errors: Tails) -> tuple[np.ndarray, np.ndarray]:
         """What the imbalance would be if each tail had its size, to first order, and the uncertainty of that."""
-        z, missing_size = tails.z_at_threshold, self.sizes(rows) - tails.size
+        z = tails.z_at_threshold
+        missing_size = self.sizes(rows) - tails.size
         imbalance = np.sum(tails.moment + z * missing_size, axis=1)
 
         # Over the missing size, z changes by no more than its own scale times the relative change in the tail.

@@ -41,7 +41,8 @@ def reflected(rows: Array, axis: Array) -> Array:
 
     Leading axes, if there are any, broadcast.
     """
-    xp, is_first = namespace(rows, axis), np.arange(axis.shape[-1]) == 0
+    xp = namespace(rows, axis)
+    is_first = np.arange(axis.shape[-1]) == 0
     axis = xp.where(is_first & (xp.abs(axis) < TINY_LENGTH), TINY_LENGTH, axis)[..., None, :]  # Zero has no direction.
     length = xp.sqrt(xp.sum(axis * axis, axis=-1, keepdims=True))
     normal = xp.where(is_first, axis + xp.where(axis < 0, -length, length), axis)
@@ -87,7 +88,8 @@ def rule(k: int, rings: int, alpha: float, seed: int | tuple[int, ...], padded_r
     """2 (k - 1) directions on each ring. Rings of no weight, up to `padded_rings`, let rules share a program."""
     if k == 1:
         return Directions(np.ones((1, 1)), np.full(1, 0.5))
-    padding, per_ring = (0, max(padded_rings - rings, 0)), 2 * (k - 1)
+    padding = (0, max(padded_rings - rings, 0))
+    per_ring = 2 * (k - 1)
     cosines, weights = _rings(k, rings, alpha)
     cosines, weights = np.pad(cosines, padding, "edge"), np.pad(weights, padding)
     frames = np.linalg.qr(np.random.default_rng(seed).standard_normal((len(cosines), k - 1, k - 1)))[0]

@@ -42,7 +42,8 @@ class Quadratics(NamedTuple):
 
 def _second_order(curvature: Array, s: Array) -> tuple[Array, list[Array]]:
     """Coefficients and features whose product is S'AS / 2."""
-    xp, (row, column) = namespace(s, curvature), np.triu_indices(s.shape[1])
+    xp = namespace(s, curvature)
+    (row, column) = np.triu_indices(s.shape[1])
     coefficients = curvature[:, row, column] * xp.asarray(np.where(row == column, 0.5, 1), s.dtype)
     return coefficients, [s.T[i] * s.T[i:] for i in range(s.shape[1])]
 
@@ -167,7 +168,8 @@ class Exponents:
 
     def uphill(self, s: Array) -> Array:
         """A multiple of the gradient of the sum of exponentials, at one point. That stands in for a maximum too."""
-        xp, (curvature, slope, constant) = namespace(s, self.nodes.slope), self.nodes
+        xp = namespace(s, self.nodes.slope)
+        (curvature, slope, constant) = self.nodes
         from_curvature = 0 if curvature is None else xp.sum(curvature * s, axis=2)
         terms = constant + xp.sum((slope + from_curvature / 2) * s, axis=1)
         return xp.sum(xp.exp(terms - terms.max())[:, None] * (slope + from_curvature), axis=0)
@@ -177,7 +179,8 @@ class Exponents:
 
         It is found by the power method from `start`, which needs no LAPACK. Only efficiency rests on its accuracy.
         """
-        xp, (curvature, slope, constant) = namespace(start, self.nodes.slope), self.nodes
+        xp = namespace(start, self.nodes.slope)
+        (curvature, slope, constant) = self.nodes
         shares = xp.exp(constant - constant.max())
         hessian = (shares * slope.T) @ slope + (0 if curvature is None else xp.tensordot(shares, curvature, 1))
         power = stored(hessian)
@@ -203,7 +206,8 @@ class LocalScore:
     peak: bool = static()
 
     def given(self, t: Array) -> Exponents:
-        offset, (curvature, slope, constant) = t - self.centre, self.nodes
+        offset = t - self.centre
+        (curvature, slope, constant) = self.nodes
         constant = constant + (self.drift * offset).sum(axis=1)
         if self.on_t is not None:
             moved = (self.on_t * offset).sum(axis=2)

@@ -97,15 +97,18 @@ class _Table(NamedTuple):
 
 
 def _tabulate(shared: tuple[Calibration, _AdjustedScore], row: tuple[Array, Array]) -> _Table:
-    (calibration, score), (t, index) = shared, row
+    (calibration, score) = shared
+    (t, index) = row
     s = calibration.draws(t, jax.random.key(index))
-    (log_h, log_ratios), log_densities = score.parts(t), score.log_densities(t)
+    (log_h, log_ratios) = score.parts(t)
+    log_densities = score.log_densities(t)
     return _Table(log_h(s), score.directions @ s.T, log_ratios, jnp.exp(log_densities - logsumexp(log_densities)))
 
 
 def _slopes(shared: tuple[Array, Array, Array], table: _Table) -> tuple[Array, Array]:
     """One T's part in each slope, and in their Jacobian in arcsinh(c)."""
-    (arcsinh_c, weights, alpha), no_conditions = shared, table.projections[:0]
+    (arcsinh_c, weights, alpha) = shared
+    no_conditions = table.projections[:0]
 
     def slopes(arcsinh_c: Array) -> tuple[Array, Array]:
         coefficients = _coefficients(jnp.sinh(arcsinh_c), table.log_ratios)
@@ -160,19 +163,20 @@ class LocallyUnbiasedRule(CalibratedRule):
         return False
 
     def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:
-        setting, k = self.setting, self.setting.k
+        k = self.setting.k
         assert self.mu is not None
         mu = np.unique(self.mu[self.mu.any(axis=1)], axis=0)  # At mu = 0 the condition is empty.
         if not len(mu):
             return super().decider(alpha, seed, typical_t)
         if len(mu) > MAX_FIRST_STAGES:
             raise ValueError(f"the LU test was given {len(mu)} first stages; pass at most {MAX_FIRST_STAGES} as mu=")
-        null_means = mu @ coordinates.loading(setting.transform, np.array([setting.beta0, 1.0]))[k:].T
-        directions = mu @ setting.transform[:k, :k].T
+        null_means = mu @ coordinates.loading(self.setting.transform, np.array([self.setting.beta0, 1.0]))[k:].T
+        directions = mu @ self.setting.transform[:k, :k].T
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         t = (null_means[:, None] + quadrature.antithetic_normals(_T_DRAWS, k, seed)).reshape(-1, k, 1)
 
-        fitting, zeros = self.calibration(alpha, seed, _S_DRAWS), np.zeros(len(mu))
+        fitting = self.calibration(alpha, seed, _S_DRAWS)
+        zeros = np.zeros(len(mu))
         resolved = self.score.resolved(np.concatenate([typical_t, t[:: _T_DRAWS // 2]]))
         score = _AdjustedScore(resolved, fitting.null, alpha, null_means, directions, zeros, zeros)
         return self.calibration(alpha, seed, self.null_count), with_member_axis(_with_multipliers(score, fitting, t))

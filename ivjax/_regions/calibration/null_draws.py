@@ -48,9 +48,11 @@ def _importance_sample(normals: list[Array]) -> NullDraws:
 
     A draw's weight is the null density over that of the laws' mixture.
     """
-    xp, k = namespace(*normals), normals[0].shape[1]
+    xp = namespace(*normals)
+    k = normals[0].shape[1]
     scales = np.ones((4, k), normals[0].dtype)  # A row for each quarter of the draws, so the first law has two.
-    scales[2, 0], scales[3] = _AXIS_STRETCH, math.sqrt(1 + _RADIAL_STRETCH / math.sqrt(k))
+    scales[2, 0] = _AXIS_STRETCH
+    scales[3] = math.sqrt(1 + _RADIAL_STRETCH / math.sqrt(k))
     s = xp.concatenate([part * scale for part, scale in zip(normals, scales[1:], strict=True)])
     log_ratios = (1 - scales**-2) @ s.T**2 / 2 - np.log(scales).sum(axis=1, keepdims=True)
     return NullDraws(s, len(scales) / len(s) * xp.exp(-logsumexp(log_ratios)))
@@ -130,7 +132,8 @@ class FreshCalibration(Decider):
         return cls(dataclasses.replace(calibration, null=empty), nets.net(k + 1, count // 4, 1))
 
     def __call__(self, score: Score, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
-        points, (for_shifts, for_turn) = self.net.first_run, jax.random.split(key)
+        points = self.net.first_run
+        (for_shifts, for_turn) = jax.random.split(key)
         shifts = nets.shifts(for_shifts, len(_DIVISORS) * len(points)).reshape(len(_DIVISORS), -1, 1)
         bits = [points[:, : 2 * points.shape[1] // divisor] ^ shifts[law] for law, divisor in enumerate(_DIVISORS)]
         normal = stored(nets.polar(nets.normals(jnp.hstack(bits), s.dtype))).T

@@ -123,7 +123,8 @@ class ObservedOnDraws(Observation):
             self._value = np.float64(self._statistic)
         if np.isnan(self._null_values).any() or np.isnan(self._value):
             raise ConvergenceError(_UNDEFINED)
-        self._weights, self._shared = calibration.null.weights, (calibration, null_s, self._null_values, s, self._value)
+        self._weights = calibration.null.weights
+        self._shared = (calibration, null_s, self._null_values, s, self._value)
 
     @property
     def statistic(self) -> float:
@@ -202,7 +203,10 @@ class ObservedOnRays(Observation):
         draws: int,
         on_draws: Callable[[], Observation],
     ) -> None:
-        self._score, self._s, self._t, self._on_draws = score, s, t, on_draws
+        self._score = score
+        self._s = s
+        self._t = t
+        self._on_draws = on_draws
         self._local = score.near(t.T[None], _FEWEST_NODES)[0].given(t[:, 0])
         self._value = value = float(self._local(s[None])[0])
         far = np.linalg.norm(s) > _CHECKED_RADIUS * chi.isf(len(s), 0.05)
@@ -259,7 +263,8 @@ class ObservedOnRays(Observation):
         """By the delta method: the margin's standard error over its slope in the level."""
         if p > _MAX_LEVEL_ON_RAYS:
             return self._on_draws().unbiased_error(p)
-        here, below = self._margins(p), self._margins(_NEARBY_LEVEL * p)
+        here = self._margins(p)
+        below = self._margins(_NEARBY_LEVEL * p)
         if here is None or below is None or below.mean() <= here.mean():
             return self._on_draws().unbiased_error(p)
         slope = (below.mean() - here.mean()) / ((1 - _NEARBY_LEVEL) * p)

@@ -110,6 +110,7 @@ def boundary_moments(rule: Directions, radii: Array, mass: Array) -> Array:
     If `mass` is the null probability that a unit rise of the plane takes into the region along each ray, this is minus
     the Jacobian of `violations` in the plane's intercept and slopes.
     """
-    border, second = boundary_sums(rule, radii, mass), mass * radii * radii
+    border = boundary_sums(rule, radii, mass)
+    second = mass * radii * radii
     inner = (rule.units.T * (second[0] + second[1])) @ rule.units
     return jnp.block([[border[None]], [border[1:, None], inner]])

@@ -137,9 +137,9 @@ class _PlaneSearch(NamedTuple):
 
 def _newton_step(rule: Directions, region: Region, sensitivity: Array, violated: Array) -> _Step:
     """The change in the plane that removes the violations to first order, shortened to the trust region."""
-    radii, density = region.radii, null_density(rule, region.radii)
-    change = solve_definite(boundary_moments(rule, radii, density * sensitivity), violated)
-    moves = sensitivity * (change[0] + radii * tilt_along(rule, change[1:]))
+    density = null_density(rule, region.radii)
+    change = solve_definite(boundary_moments(rule, region.radii, density * sensitivity), violated)
+    moves = sensitivity * (change[0] + region.radii * tilt_along(rule, change[1:]))
     typical_move = jnp.sqrt(jnp.sum(density * moves * moves) / (jnp.sum(density) + TINY))
     step_size = jnp.minimum(1, _MAX_BOUNDARY_MOVE / (typical_move + TINY))
     change *= jnp.minimum(step_size, _MAX_INTERCEPT_FALL / jnp.maximum(-change[0], TINY))
@@ -161,7 +161,8 @@ def unbiased_region(model: Parabolas, rule: Directions, level: Level, start: Reg
         return (state.latest.residual > level.tolerance) & (state.steps < _MAX_STEPS)
 
     def step(state: _PlaneSearch) -> _PlaneSearch:
-        tried, trial = state.pending, state.pending.end()
+        tried = state.pending
+        trial = state.pending.end()
         boundary = _tilted_radii(model, rule, level, trial)
         violated = violations(rule, level.alpha, boundary.radii)
         trial = trial._replace(radii=boundary.radii, residual=jnp.max(jnp.abs(violated)))

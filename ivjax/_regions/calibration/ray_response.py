@@ -65,7 +65,8 @@ def _accepted_by_recurrence(rule: Directions, radii: Array, means: Array) -> Arr
         M(1) = a M(0) + g(0) - g(rho),        M(j) = a M(j - 1) + (j - 1) M(j - 2) - rho^(j - 1) g(rho).
     """
     along = _means_along(rule, means)
-    previous, at_end = jnp.exp(-along * along / 2), jnp.exp(-((radii - along) ** 2) / 2)
+    previous = jnp.exp(-along * along / 2)
+    at_end = jnp.exp(-((radii - along) ** 2) / 2)
     # Reflected so that M(0) is a difference of small tails, and not of numbers near one.
     scale = jnp.where(along < 0, -1, 1).astype(radii.dtype) * math.sqrt(0.5)
     moment = math.sqrt(math.pi) * scale * (jax.lax.erfc(scale * (along - radii)) - jax.lax.erfc(scale * along))

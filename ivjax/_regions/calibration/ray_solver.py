@@ -69,11 +69,11 @@ class _Refinement(NamedTuple):
 
 def rise_along(score: Exponents, rule: Directions) -> RiseAlongRays:
     """The score less its value at the origin, on the rule's rays."""
-    on_rays, at_origin = score.along(rule.units), score.at_origin
+    on_rays = score.along(rule.units)
 
     def rise(radii: Array) -> tuple[Array, Array]:
         value, slope = on_rays(radii)
-        return value - at_origin, slope
+        return value - score.at_origin, slope
 
     return rise
 
@@ -99,7 +99,8 @@ def _refined(
         return (state.squared_move > level.relative_tolerance) & (state.evaluations < _MAX_EVALUATIONS)
 
     def step(state: _Refinement) -> _Refinement:
-        radii, earlier = state.next_radii, state.latest
+        radii = state.next_radii
+        earlier = state.latest
         latest = _Evaluation(radii, *rise(radii))
         region = solve_parabolas(Parabolas.through(*latest), state.region._replace(radii=radii))
         # A ray counts if either end of its move lies where the null has mass.
@@ -147,8 +148,10 @@ def _unbiased_start(model: Parabolas, rule: Directions, symmetric: Region) -> Re
     There h(S) is exp(threshold) times 1 + tanh((rise(S) - rise(-S)) / 2). The tilt is the least squares regression of
     that tanh on S, weighted by null density.
     """
-    radii, rise = symmetric.radii, model(symmetric.radii)[0]
-    density, odd_part = null_density(rule, radii), jnp.tanh((rise - rise[::-1]) / 2)
+    radii = symmetric.radii
+    rise = model(symmetric.radii)[0]
+    density = null_density(rule, radii)
+    odd_part = jnp.tanh((rise - rise[::-1]) / 2)
     fitted = solve_definite(boundary_moments(rule, radii, density), boundary_sums(rule, radii, density * odd_part))
     # By symmetry the fitted intercept is zero. The residual is yet to be measured.
     return symmetric._replace(tilt=fitted[1:], residual=jnp.ones_like(symmetric.threshold))

@@ -67,7 +67,8 @@ def traced_request(
     statistic: Statistic, tau: Array, level: Array, threshold: Array, fixed: Array, cap: Array
 ) -> Request:
     """A request made inside a compiled program."""
-    ball, edge = chi.traced_isf(statistic.k, level), chi.traced_isf(1, level)
+    ball = chi.traced_isf(statistic.k, level)
+    edge = chi.traced_isf(1, level)
     return stored(Request(statistic, tau, level, threshold, fixed, ball, edge, jnp.maximum(ball + CAP_MARGIN, cap)))
 
 
@@ -119,7 +120,8 @@ def _multiplier_step(
 
     `density` is the null's at each boundary point, times the angle's weight.
     """
-    size_by_threshold, tiny = jnp.sum(density * response.by_threshold), _tiny(density)
+    size_by_threshold = jnp.sum(density * response.by_threshold)
+    tiny = _tiny(density)
     if response.by_tilt is None:
         return size_gap / jnp.maximum(size_by_threshold, tiny), jnp.zeros_like(size_by_threshold)
     size_by_tilt = jnp.sum(density * response.by_tilt)
@@ -136,16 +138,19 @@ def _multiplier_step(
 
 def _relaxed_start(request: Request) -> tuple[Array, Array]:
     """A threshold and a tilt from the smooth dual, on a coarse grid over z and the length of the rest of S."""
-    k, dtype = request.statistic.k, request.tau.dtype
+    k = request.statistic.k
+    dtype = request.tau.dtype
     z = (request.edge + _Z_MARGIN) * jnp.linspace(-1, 1, _Z_NODES, dtype=dtype)[:, None]
-    weights, rest = jnp.exp(-z * z / 2), jnp.zeros((1, 1), dtype)
+    weights = jnp.exp(-z * z / 2)
+    rest = jnp.zeros((1, 1), dtype)
     if k > 1:
         low = jnp.maximum(jnp.sqrt(dof.value(k) - 1.0) - _REST_BELOW, 0)
         high = jnp.maximum(request.ball, jnp.sqrt(1.0 * dof.value(k))) + _REST_MARGIN
         rest = low + (high - low) * (jnp.arange(_REST_NODES, dtype=dtype)[None] + 0.5) / _REST_NODES
         weights = weights * jnp.exp(chi.log_pdf(k - 1, rest))
     z = jnp.broadcast_to(z, weights.shape)
-    log_h, weights = request.statistic(z * z + rest * rest, z, request.tau).ravel(), weights.ravel() / weights.sum()
+    log_h = request.statistic(z * z + rest * rest, z, request.tau).ravel()
+    weights = weights.ravel() / weights.sum()
     start = dual.solve(log_h, z.reshape(1, -1), weights, request.level, _START_UNDECIDED, _START_TOLERANCE)
     return start.log_kappa, jnp.clip(start.tilt[0], -1 / request.edge, 1 / request.edge)
 
@@ -171,7 +176,10 @@ def _start(request: Request, cosines: Array, unbiased: bool) -> tuple[Boundary, 
 
 
 def _iterate(angles: Angles, request: Request, at_origin: Array, unbiased: bool, state: _State) -> _State:
-    (cosines, weights), old, k, tiny = angles, state.boundary, request.statistic.k, _tiny(request.tau)
+    (cosines, weights) = angles
+    old = state.boundary
+    k = request.statistic.k
+    tiny = _tiny(request.tau)
     response = _respond(request, cosines, old, unbiased)
     radii = response.radii
     density = stored(weights * jnp.exp(chi.log_pdf(k, radii)))
@@ -185,7 +193,8 @@ def _iterate(angles: Angles, request: Request, at_origin: Array, unbiased: bool,
 
     # The share of that step to take is the least that any of the limits allows.
     room = jnp.minimum(size, 1 - size)
-    moved_by_radii, moved_by_step = jnp.sum(density * jnp.abs(radii - old.radii)), jnp.sum(density * jnp.abs(shift))
+    moved_by_radii = jnp.sum(density * jnp.abs(radii - old.radii))
+    moved_by_step = jnp.sum(density * jnp.abs(shift))
     mean_shift = jnp.sign(size_gap) * (moved_by_step + tiny) / (jnp.sum(density) + tiny)
     if_reversed = _REVERSAL_SHARE * jnp.abs(state.last_shift) + _REVERSAL_FLOOR * (state.steps < _FLOOR_STEPS)
     longest_shift = jnp.where(mean_shift * state.last_shift < 0, if_reversed, _LONGEST_SHIFT)
@@ -238,10 +247,11 @@ def differentiable_radii(angles: Angles, request: Request, tilted: bool) -> Arra
     """
     frozen = jax.lax.stop_gradient(request)
     found = _solve(angles, frozen, tilted)
-    response, radii, z = _respond(frozen, angles.cosines, found, tilted), found.radii, found.radii * angles.cosines
-    value = request.statistic(radii * radii, z, request.tau)
+    response = _respond(frozen, angles.cosines, found, tilted)
+    z = found.radii * angles.cosines
+    value = request.statistic(found.radii * found.radii, z, request.tau)
     direct = -response.by_threshold * (value - jax.lax.stop_gradient(value))  # Zero, but with a derivative.
-    density = angles.weights * jnp.exp(chi.log_pdf(request.statistic.k, radii))
+    density = angles.weights * jnp.exp(chi.log_pdf(request.statistic.k, found.radii))
     gaps = -jnp.sum(density * direct), -jnp.sum(density * z * direct)
-    moved = radii + direct + response.shift(*_multiplier_step(density, z, response, *gaps))
+    moved = found.radii + direct + response.shift(*_multiplier_step(density, z, response, *gaps))
     return jnp.where(found.converged, moved, jnp.nan)

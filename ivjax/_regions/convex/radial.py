@@ -31,17 +31,23 @@ def radial_step(excess: Array, slope: Array, radii: Array, tilt: Array | None, c
     """
     rising = slope > 0
     if tilt is None:
-        stepped, inside = jnp.where(rising, radii - excess / slope, jnp.inf), excess < 0
+        stepped = jnp.where(rising, radii - excess / slope, jnp.inf)
+        inside = excess < 0
         by_threshold = by_tilt = 1 / slope
     else:
         # The equation can be written in logs or in levels. Both steps overshoot, so take the shorter.
-        line, ratio = 1 + tilt * radii, jnp.exp(jnp.minimum(excess, LARGEST_EXPONENT))
-        log_slope, level_slope = slope - tilt / line, ratio * slope - tilt
+        line = 1 + tilt * radii
+        ratio = jnp.exp(jnp.minimum(excess, LARGEST_EXPONENT))
+        log_slope = slope - tilt / line
+        level_slope = ratio * slope - tilt
         in_logs = jnp.where((line > 0) & (log_slope > 0), radii - (excess - jnp.log(line)) / log_slope, jnp.inf)
         in_levels = jnp.where(level_slope > 0, radii - (ratio - line) / level_slope, jnp.inf)
-        stepped, inside, rising = jnp.minimum(in_logs, in_levels), ratio < line, level_slope > 0
+        stepped = jnp.minimum(in_logs, in_levels)
+        inside = ratio < line
+        rising = level_slope > 0
         stepped = jnp.where(tilt < 0, jnp.minimum(stepped, -1 / tilt), stepped)  # There the line reaches zero.
-        by_threshold, by_tilt = ratio / level_slope, radii / level_slope
+        by_threshold = ratio / level_slope
+        by_tilt = radii / level_slope
     # Outside the region and not rising, Newton's step points the wrong way, so halve the radius.
     stepped = jnp.where(rising | inside, jnp.maximum(stepped, radii / _MOST_SHRINKAGE), radii / 2)
     free = rising & (stepped < cap)

@@ -39,7 +39,8 @@ def request(
 ) -> boundary.Request:
     level = np.broadcast_to(level, tau.shape)
     levels, inverse = np.unique(level, return_inverse=True)
-    ball, edge = chi.isf(statistic.k, levels)[inverse], chi.isf(1, levels)[inverse]
+    ball = chi.isf(statistic.k, levels)[inverse]
+    edge = chi.isf(1, levels)[inverse]
     cap = np.maximum(ball + boundary.CAP_MARGIN, 0 if cap is None else cap)
     fixed = np.full(tau.shape, threshold is not None)
     threshold = np.broadcast_to(0.0 if threshold is None else threshold, tau.shape)
@@ -162,7 +163,8 @@ def invert_levels(
         return margin(scipy.special.expit(logit), rows.astype(int))
 
     between = [level for level in _CONVENTIONAL_LEVELS if lowest < level < highest]
-    logits, rows = scipy.special.logit([lowest, *between, highest]), np.arange(count)
+    logits = scipy.special.logit([lowest, *between, highest])
+    rows = np.arange(count)
     position = np.full(count, between.index(0.05) + 1)
     direction = np.where(at(logits[position], rows) >= 0, 1, -1)
     moving = rows

@@ -41,7 +41,8 @@ class LevelTable(NamedTuple):
             [jnp.take_along_axis(part, piece + side, -1, mode="promise_in_bounds")[..., 0] for side in (0, 1)]
             for part in self
         )
-        width, fall = end - start, bottom - top
+        width = end - start
+        fall = bottom - top
         x = jnp.clip((threshold - start) / width, 0, 1)
         cubic = x * (fall + (1 - x) * ((1 - x) * (first * width - fall) + x * (fall - last * width)))
         probit = stored(top + cubic + last * jnp.maximum(threshold - end, 0))
@@ -99,13 +100,16 @@ def tabulate(
     rule: ConvexRule, alpha: float, tau: np.ndarray, member: np.ndarray, coarsening: int, top: float
 ) -> LevelTable:
     """`tau` has one row per entry of `member`. A large table takes `coarsening` times fewer angles than the rule."""
-    probits, members = probit_grid(alpha, top), np.repeat(member, tau.shape[1])
+    probits = probit_grid(alpha, top)
+    members = np.repeat(member, tau.shape[1])
     levels = scipy.special.ndtr(probits)
     if tau.size <= _FEW_NODES:
         found = rule.solve(np.repeat(tau, len(levels)), np.repeat(members, len(levels)), np.tile(levels, tau.size))
-        thresholds, sensitivity = found.threshold, found.sensitivity.sum(axis=1)
+        thresholds = found.threshold
+        sensitivity = found.sensitivity.sum(axis=1)
     else:
-        angles, rows = fine_angles(rule.k, rule.symmetric, coarsening), (take(rule.statistic, members), tau.ravel())
+        angles = fine_angles(rule.k, rule.symmetric, coarsening)
+        rows = (take(rule.statistic, members), tau.ravel())
         width = max(rule.width(angles) // len(levels), 1)
         thresholds, sensitivity, converged = devices.map_rows(
             _at_levels, (angles, levels), rows, batch=16 * width, width=width

@@ -130,21 +130,23 @@ def interior_point(
     problem: DualProblem, masses: Array, barriers: tuple[Array, Array], steps: Array, lengths_at_once: int
 ) -> tuple[Array, Array]:
     """The masses, and whether the last barrier was solved within `steps`. `barriers` are the first and the last."""
-    alpha, null_masses, (first_barrier, last_barrier) = problem.alpha, problem.null_masses, barriers
+    (first_barrier, last_barrier) = barriers
 
     def advance(state: _InteriorState) -> _InteriorState:
         """One Newton step towards masses * slack = barrier, as far as the barrier function falls along it."""
-        masses, estimate, barrier = state.masses, state.slack_estimate, state.barrier
-        mixed = masses @ null_masses
+        masses = state.masses
+        estimate = state.slack_estimate
+        barrier = state.barrier
+        mixed = masses @ problem.null_masses
         level, factor = problem.linearised(mixed)
-        slack = alpha - null_masses @ level
+        slack = problem.alpha - problem.null_masses @ level
         centred = jnp.max(jnp.abs(slack * masses - barrier)) < _CENTRED * barrier
         last = barrier < 2 * last_barrier
         step = stored(_newton_step(stored(factor), estimate / masses, slack - barrier / masses))
-        step_at_knots = step @ null_masses
+        step_at_knots = step @ problem.null_masses
 
         def directional_derivative(length: Array) -> Array:
-            of_masses = jnp.sum(step * (alpha - barrier / (masses + length * step)))
+            of_masses = jnp.sum(step * (problem.alpha - barrier / (masses + length * step)))
             return of_masses - jnp.sum(step_at_knots * problem.levels(mixed + length * step_at_knots))
 
         longest = _TO_BOUNDARY / jnp.maximum(jnp.max(-step / masses), _TO_BOUNDARY)

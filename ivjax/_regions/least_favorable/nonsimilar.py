@@ -77,7 +77,8 @@ class _Search:
 @cache_sized
 def _minimise(search: _Search, cell: _Cell) -> tuple[Array, Array, Array, Array]:
     """Log masses, the conditional sizes of their test, a bound on its size, and whether the search finished."""
-    k, (table, knots, atoms, t, log_mass) = search.k, cell
+    k = search.k
+    (table, knots, atoms, t, log_mass) = cell
     if len(table.thresholds) < len(knots):
         warped = jnp.arcsinh(knots)
         table = stored(table.resampled(2 * (warped - warped[0]) / (warped[-1] - warped[0]) - 1))
@@ -124,7 +125,8 @@ def _tables(rule: ConvexRule, alpha: float, knots: np.ndarray, members: np.ndarr
 
 def least_favourable_mixtures(rule: ConvexRule, alpha: float, members: np.ndarray, steps: int = STEPS) -> list[Mixture]:
     """For each listed member of a rule whose statistic is a `PointRatio`."""
-    k, statistic = rule.k, take(as_points(rule.statistic), members)
+    k = rule.k
+    statistic = take(as_points(rule.statistic), members)
     t = np.abs(statistic.t)
     span = np.ptp(t, axis=1).max()
     if span > _MAX_SPAN:
@@ -144,7 +146,8 @@ def least_favourable_mixtures(rule: ConvexRule, alpha: float, members: np.ndarra
 
 def levels_at(by_member: Profiles, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
     """The conditional size that each row's member has at its tau."""
-    levels, order = np.empty(len(tau)), np.argsort(member, kind="stable")
+    levels = np.empty(len(tau))
+    order = np.argsort(member, kind="stable")
     for rows in np.split(order, 1 + np.flatnonzero(np.diff(member[order]))):
         levels[rows] = by_member[member[rows[0]]](tau[rows])
     return np.maximum(levels, LEVEL_FLOOR)

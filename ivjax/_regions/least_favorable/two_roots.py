@@ -163,7 +163,8 @@ def least_favourable_mixture(k: int, alpha: float, kappa1: float, kappa2: float,
 
     nearest, farthest = window.strengths(k, margin=1.0)
     spread = np.linspace(nearest, farthest, knot_count)
-    of_spread, alternative = ratios(spread), step * half_range * np.exp(log_alternative)
+    of_spread = ratios(spread)
+    alternative = step * half_range * np.exp(log_alternative)
     search = _Search(min(devices.inner_width(1, knot_count * _STEPS_IN_S2), len(mixture_search.LENGTHS)))
 
     def solved(centre: float) -> Mixture:
