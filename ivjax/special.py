@@ -21,6 +21,7 @@ from ._model import densities
 from ._numerics import checks, elementary, hypergeometric
 from ._numerics.hypergeometric import MAX_ORDER, MIN_ORDER
 from ._runtime import jax_settings
+from ._runtime.arrays import Array
 
 __all__ = ["log_bessel_i", "log_density_q", "log_density_q_t", "log_hyp0f1", "log_hyp0f1_matrix"]
 
@@ -50,7 +51,7 @@ def _floats(signed: tuple[str, ...] = (), **arguments: Any) -> list[Any]:
     return [array.astype(dtype, copy=False) for array in arrays]
 
 
-def _undefined_below_zero(value: jax.Array, *arguments: jax.Array) -> jax.Array:
+def _undefined_below_zero(value: Array, *arguments: jax.Array) -> jax.Array:
     return jnp.where(functools.reduce(jnp.logical_or, [x < 0 for x in arguments]), jnp.nan, value)
 
 

@@ -114,7 +114,7 @@ class _Sampler:
         """For each group, and each triple of a block, a point of its net and the number of a random turn."""
         centres = self.groups.centres[groups]
         tile = self.tiles[0]
-        (k, p) = centres.shape[1:]
+        k, p = centres.shape[1:]
         dtype = tile.s_means.dtype
         keys = host_random.fold_in(host_random.key(self.seed), blocks)
         s_shift, t_shift = np.split(host_random.bits(keys, (k + 1) * (p + 1)), [k + 1], axis=1)
@@ -304,7 +304,7 @@ class CalibratedQmcJob(QmcJob):
         by_cell = by_group[:, group, :, :, place]  # Indexing puts the cells first.
         return Estimates(*np.moveaxis(by_cell, 0, -1))
 
-    def _require_calibrated(self, residuals: np.ndarray) -> None:
+    def _require_calibrated(self, residuals: Array) -> None:
         """A rare T may miss its conditions, and counts in the error. Their mean may not, and none may be NaN."""
         limit = FAILED_RESIDUAL * self._alpha
         for name, residual in zip(self.curves, residuals.T, strict=True):

@@ -55,7 +55,7 @@ class _LineRule:
             by_line = jnp.asarray(sum(weights[:, node] * density[node] for node in range(len(a))))  # Beats jnp.sum.
             return jax.lax.dynamic_update_index_in_dim(sums, by_line, cell, 0)
 
-        accepts = found.count.any() | ~found.starts_inside.any(axis=0).all()  # Otherwise there is nothing to add.
+        accepts = found.number.any() | ~found.starts_inside.any(axis=0).all()  # Otherwise there is nothing to add.
         sums = jax.lax.fori_loop(0, cells.wanted * accepts, add_cell, jnp.zeros((_BLOCK, len(weights), LINES)))
         chance, error_across = lobatto.integral(with_mirror_images(sums[:, 0]), 1.0)
         error_along, _ = lobatto.integral(with_mirror_images(jnp.abs(sums[:, 1]) + jnp.abs(sums[:, 2])), 1.0)
@@ -101,13 +101,13 @@ def _weights(rule: _LineRule, lines: Lines, found: Crossings, threshold_errors: 
         edges, shifts = sums
         at_crossing = interpolating(found.position[index])
         leaves_tail = found.starts_inside == (index % 2 == 0)
-        sign = jnp.where(leaves_tail, 1, -1) * (index < found.count)
+        sign = jnp.where(leaves_tail, 1, -1) * (index < found.number)
         shift = jnp.minimum(found.speed[index] * threshold_errors[:, None], 1)
         return edges + jnp.sum(sign * at_crossing, axis=1), shifts + jnp.sum(shift * at_crossing, axis=1)
 
     at_start = rule.barycentric / rule.nodes
     from_start = (at_start / at_start.sum())[:, None] * (1 - found.starts_inside.sum(axis=0))
-    edges, shifts = jax.lax.fori_loop(0, found.count.max(), add_crossing, (from_start, jnp.zeros_like(from_start)))
+    edges, shifts = jax.lax.fori_loop(0, found.number.max(), add_crossing, (from_start, jnp.zeros_like(from_start)))
     last_term = rule.barycentric[:, None] * length * (2 / len(rule.nodes) ** 2) * jnp.any(edges != 0, axis=0)
     return jnp.stack([rule.beyond.T @ edges * length, shifts, last_term])
 
@@ -139,7 +139,7 @@ class _Blocks(NamedTuple):
 
 
 def _refuse_oscillation(found: Crossings, lines: Lines) -> None:
-    if (many := found.count.max(axis=(1, 2)) > MOST_LOCATED).any():
+    if (many := found.number.max(axis=(1, 2)) > MOST_LOCATED).any():
         raise ConvergenceError(
             f"the statistic oscillates about its critical value at Q_T={lines.tau[many][0, 0] ** 2:.6g}, too often "
             "for quadrature; use method='simulation'"

@@ -1,6 +1,6 @@
 """Critical values as a look-up table in tau, refined until simulation cannot feel its error."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +35,7 @@ class CutoffTable(NamedTuple):
         share = position - index
         index = index + self.offset
 
-        def read(values: Array) -> Array:
+        def read(values: Any) -> Array:
             left, right = (
                 values.at[i].get(mode="promise_in_bounds", wrap_negative_indices=False) for i in (index, index + 1)
             )

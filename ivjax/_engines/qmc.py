@@ -13,7 +13,7 @@ import numpy as np
 from .._model.draws import Noise, block_key
 from .._numerics import chi, nets
 from .._regions.rules import InvariantRule
-from .._runtime.arrays import Array, pytree
+from .._runtime.arrays import Array, Numeric, pytree
 from .counting import BLOCK, Counter, NoiseSource
 from .running.jobs import Job
 
@@ -67,8 +67,8 @@ class Estimates(NamedTuple):
     """Means over the draws of each block. They broadcast to blocks x curves x cells."""
 
     rate: Array  # Of rejection, times the importance weight.
-    weight: Array = 1.0
-    residual: Array = 0.0  # Of the solver that calibrated the test.
+    weight: Numeric = 1.0
+    residual: Numeric = 0.0  # Of the solver that calibrated the test.
 
 
 class Sums(NamedTuple):
@@ -141,7 +141,7 @@ def run_rows(blocks: np.ndarray, block: int, run_length: int) -> tuple[np.ndarra
 @pytree
 class _ShiftedNet(NoiseSource):
     net: nets.Net
-    seed: Array
+    seed: Numeric
 
     def __call__(self, row: tuple[Array, Array, Array], k: int, dtype: np.dtype) -> tuple[Noise, Array]:
         block, run, used = row

@@ -52,15 +52,15 @@ class Resolution(NamedTuple):
         nodes, weights = quadrature.panels(np.array([0, 1]), count)
         return np.pad(nodes, (0, padded - count), "edge"), np.pad(weights, (0, padded - count))
 
-    def tau_rule(self, k: int, t: np.ndarray) -> strength.TauRule:
+    def tau_rule(self, k: int, t: Array) -> strength.TauRule:
         """Ten nodes do the same over a panel of tau."""
         return strength.tau_rule(k, t, 10 + 2 * self.level, grading=min(max(self.level - 1, 0), 6))
 
-    def kinked_tau_rule(self, k: int, t: np.ndarray, kinks: list[np.ndarray]) -> strength.TauRule:
+    def kinked_tau_rule(self, k: int, t: Array, kinks: list[Array]) -> strength.TauRule:
         return strength.kinked_tau_rule(k, t, kinks, self.level + 1 + (self.level < 2))
 
 
-def first_index(k: int, m: np.ndarray) -> np.ndarray:
+def first_index(k: int, m: Array) -> np.ndarray:
     """Enough angles that neither the null's features nor the alternative's mass can fall between them."""
     needed = np.maximum(_FOR_NULL * np.sqrt(k), _FOR_ALTERNATIVE * np.sqrt(k + m * m)) * (k > 1)
     return 2 * np.minimum(np.searchsorted(_ANGLES[::2], needed), len(_ANGLES) // 2 - 1)
@@ -95,14 +95,12 @@ def acceptance_at(k: int, symmetric: bool, alpha: float, resolution: Resolution)
     return Acceptance(resolution.angles(k, symmetric, alpha), *resolution.radial_rule(), Dof(k), symmetric)
 
 
-def radial_window(k: int, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def radial_window(k: int, m: Array) -> tuple[np.ndarray, np.ndarray]:
     """Where |S| lies."""
     return strength.window(k, m, _RADIAL_REACH)
 
 
-def conditional_power(
-    acceptance: Acceptance, m: np.ndarray, t: np.ndarray, tau: np.ndarray, radii: np.ndarray
-) -> np.ndarray:
+def conditional_power(acceptance: Acceptance, m: Array, t: Array, tau: np.ndarray, radii: np.ndarray) -> np.ndarray:
     low, high = radial_window(acceptance.k, m)
     power = np.ones(len(m))
     if (reached := radii.max(axis=1) > low).any():  # Elsewhere S lies wholly outside the region.
@@ -138,7 +136,7 @@ def power_at(
 def refine(
     evaluate: Callable[[np.ndarray, Resolution], np.ndarray],
     k: int,
-    m: np.ndarray,
+    m: Array,
     cells: np.ndarray,
     levels: int = _LEVELS,
 ) -> np.ndarray:

@@ -46,7 +46,7 @@ def tests_along_rays(
 
 def size_variance(probes: Probe) -> float:
     """The variance of the size over turns at one T, by the delta method, from probes of shape draws of T x turns."""
-    return np.mean(probes.threshold.var(axis=1, ddof=1) * probes.size_slope.mean(axis=1) ** 2)
+    return float(np.mean(probes.threshold.var(axis=1, ddof=1) * probes.size_slope.mean(axis=1) ** 2))
 
 
 def needed_refinement(variance: float, alpha: float, block: int) -> int:

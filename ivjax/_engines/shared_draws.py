@@ -31,7 +31,7 @@ def log_density(t_means: Array, t: Array) -> Array:
 
 def draw(t_means: np.ndarray, score_map: np.ndarray, each: int, seed: int) -> Draws:
     """`each` draws, a power of two, about every cell's mean. They are runs of one net, so neighbours fill in."""
-    (cells, k) = t_means.shape
+    cells, k = t_means.shape
     rng = np.random.default_rng(seed)
     noise = quadrature.sobol_normals(1 << (cells * each - 1).bit_length(), k, seed)[: cells * each]
     t = np.repeat(t_means, each, axis=0) + noise

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._model import draws as sampling
 from .._regions.rules import InvariantRule
-from .._runtime.arrays import Array, pytree
+from .._runtime.arrays import Array, Numeric, pytree
 from .counting import BLOCK, Counter, NoiseSource
 from .running.jobs import Job
 
@@ -16,7 +16,7 @@ DEFAULT_DRAWS = 100_000
 
 @pytree
 class _Pseudorandom(NoiseSource):
-    seed: Array
+    seed: Numeric
 
     def __call__(self, row: tuple[Array, Array], k: int, dtype: np.dtype) -> tuple[sampling.Noise, Array]:
         block, used = row

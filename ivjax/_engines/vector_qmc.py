@@ -14,7 +14,7 @@ from .._regions.calibration.directions import reflected
 from .._regions.interfaces import Decider
 from .._regions.rules import VectorRule
 from .._runtime import devices, host_random
-from .._runtime.arrays import Array, cast, pytree, take
+from .._runtime.arrays import Array, Numeric, cast, pytree, take
 from .qmc import FEWEST_BLOCKS, Estimates, QmcJob, Sampling, run_rows
 from .vector_simulation import typical_t
 
@@ -34,11 +34,11 @@ class _Run:
     decide: Decider
     parameters: Any
     net: nets.Net
-    seed: Array
+    seed: Numeric
 
     def __call__(self, row: tuple) -> tuple[Array, Array]:
         block, run, used, shift, means = row
-        (k, columns) = means.shape
+        k, columns = means.shape
         key = block_key(self.seed, block)
         bits = self.net.run(run, shift)
         noise = nets.polar(nets.normals(bits, means.dtype).reshape(k + 1, columns, _RUN_LENGTH))

@@ -18,7 +18,7 @@ from .._numerics.errors import ConvergenceError
 from .._regions.interfaces import Decider
 from .._regions.rules import VectorRule
 from .._runtime import devices
-from .._runtime.arrays import Array, cast, pytree, static, take
+from .._runtime.arrays import Array, Numeric, cast, pytree, static, take
 from .running.jobs import Job
 from .simulation import binomial, block_rows
 
@@ -36,7 +36,7 @@ class _Block:
 
     decide: Decider
     common: Any  # The parameters, if all cells have the same.
-    seed: Array
+    seed: Numeric
     calibrated: bool = static()
 
     def __call__(self, row: tuple) -> tuple[Array, Array]:

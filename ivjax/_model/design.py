@@ -135,7 +135,7 @@ def _native_cells(setting: Setting, lam: np.ndarray, beta: np.ndarray, beta0: np
 def _hac_cells(setting: Setting, mu: np.ndarray, beta: np.ndarray, beta0: np.ndarray) -> Cells:
     """One for each row of the three arrays."""
     k = setting.k
-    (setting, finite) = _with_nulls(setting, beta0)
+    setting, finite = _with_nulls(setting, beta0)
     a = np.stack([beta, np.ones_like(beta)], axis=1)
     vec_r = (a[:, :, None] * mu[:, None, :]).reshape(-1, 2 * k)
     stacked = np.empty_like(vec_r)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._numerics import chi
 from .._numerics.dof import AnyDof
-from .._runtime.arrays import Array
+from .._runtime.arrays import Array, Numeric
 from .._runtime.compiler import stored
 
 
@@ -22,7 +22,7 @@ class Noise(NamedTuple):
     s_rest2: Array
 
 
-def block_key(seed: Array, block: Array) -> Array:
+def block_key(seed: Numeric, block: Numeric) -> Array:
     """Draws are keyed by block, so they do not depend on how blocks are batched or shared out."""
     return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), block)
 

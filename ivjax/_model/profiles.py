@@ -1,14 +1,14 @@
 """Conditional sizes that are linear in tau between equally spaced knots, and their null rejection rates."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import chebyshev, dof, quadrature
 from .._numerics.dof import AnyDof
-from .._runtime.arrays import Array, namespace
+from .._runtime.arrays import Array, Numeric, namespace
 from .._runtime.compiler import stored
 from .densities import log_density_tau
 
@@ -29,7 +29,7 @@ class Profile(NamedTuple):
     def __call__(self, tau: np.ndarray) -> np.ndarray:
         return np.interp(tau, self.knots, self.levels, left=0, right=0)
 
-    def size(self, r: Array) -> Array:
+    def size(self, r: Array) -> Any:
         """The null rejection rate at each finite r."""
         return (knot_masses(self.k, r, self.knots) * self.levels).sum(axis=1)
 
@@ -47,7 +47,7 @@ class Profile(NamedTuple):
         return highest_rate(rates, step, self.levels.max())
 
 
-def highest_rate(rates: Array, step: Array, height: Array) -> Array:
+def highest_rate(rates: Array, step: Numeric, height: Numeric) -> Any:
     """A bound on a test's null rejection rate between the third and the third last of equally spaced values of r.
 
     r is the mean of one normal variable, so the rate is a Gaussian smoothing of a test that lies between zero and

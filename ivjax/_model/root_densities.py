@@ -18,7 +18,7 @@ import numpy as np
 from .._numerics import dof, hypergeometric
 from .._numerics.dof import AnyDof, Dof
 from .._runtime import devices
-from .._runtime.arrays import TINY, Array, pytree
+from .._runtime.arrays import TINY, Array, Numeric, pytree
 from .._runtime.compiler import side_by_side, stored
 
 # Rotations are averaged until the integrand has fallen by exp(-_DEPTH). These nodes then give about seven digits.
@@ -73,7 +73,7 @@ class _NoncentralFactor:
         return _log_mean(hypergeometric.log_hyp0f1_pair(dof.half(self.k_less_one), *pair, _MATRIX_NODES), weights)
 
 
-def log_density(k: int, kappa1: Array, kappa2: float, s1: np.ndarray, s2: np.ndarray) -> np.ndarray:
+def log_density(k: int, kappa1: Numeric, kappa2: float, s1: np.ndarray, s2: np.ndarray) -> np.ndarray:
     """At s1 > s2 > 0, which broadcast with `kappa1`."""
     l1, l2 = s1 * s1, s2 * s2
     parts = np.broadcast_arrays(kappa1, kappa2, l1, l2)

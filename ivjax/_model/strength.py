@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from .._numerics import quadrature
+from .._runtime.arrays import Array
 from .densities import log_density_tau
 
 PANEL = 4.0
@@ -15,7 +16,7 @@ PANEL = 4.0
 REACH = 6.2
 
 
-def window(k: int, t: np.ndarray, reach: float = REACH) -> tuple[np.ndarray, np.ndarray]:
+def window(k: int, t: Array, reach: float = REACH) -> tuple[np.ndarray, np.ndarray]:
     """Where the length of a normal k-vector lies when its mean has length t."""
     centre = np.sqrt(np.square(t) + k - 0.5)
     return np.maximum(centre - reach, 0.0), centre + reach
@@ -40,7 +41,7 @@ class TauRule(NamedTuple):
     weight: np.ndarray
 
 
-def tau_rule(k: int, t: np.ndarray, count: int, grading: int = 0) -> TauRule:
+def tau_rule(k: int, t: Array, count: int, grading: int = 0) -> TauRule:
     """Nodes and probabilities for the expectation over tau at each t."""
     low, high = window(k, t)
     nodes, weights = lattice(low.min(), high.max(), count, grading)
@@ -48,10 +49,10 @@ def tau_rule(k: int, t: np.ndarray, count: int, grading: int = 0) -> TauRule:
     return _weighted(k, t, cell, nodes[index], weights[index])
 
 
-def kinked_tau_rule(k: int, t: np.ndarray, kinks: list[np.ndarray], count: int) -> TauRule:
+def kinked_tau_rule(k: int, t: Array, kinks: list[Array], count: int) -> TauRule:
     """The same, with panels that end at each cell's equally spaced kinks."""
-    (low, high) = window(k, t)
-    (first, second) = np.array([knots[:2] for knots in kinks]).T
+    low, high = window(k, t)
+    first, second = np.array([knots[:2] for knots in kinks]).T
     step = second - first
     cell, index = _ranges((low - first) // step, (high - first) // step + 1)
     left, right = (np.maximum(first[cell] + step[cell] * (index + side), 1e-12)[:, None] for side in (0, 1))
@@ -67,7 +68,7 @@ def _ranges(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return cell, np.arange(len(cell)) + (last - np.cumsum(lengths))[cell]
 
 
-def _weighted(k: int, t: np.ndarray, cell: np.ndarray, tau: np.ndarray, weight: np.ndarray) -> TauRule:
+def _weighted(k: int, t: Array, cell: np.ndarray, tau: np.ndarray, weight: np.ndarray) -> TauRule:
     weight = weight * np.exp(log_density_tau(k, t[cell], tau))
     cell, tau, weight = (part[weight > 1e-11] for part in (cell, tau, weight))
     return TauRule(cell, tau, weight / np.bincount(cell, weight)[cell])

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,7 +24,7 @@ def fit(values: np.ndarray, tolerance: float) -> tuple[float, ...]:
     return tuple(coefficients[: max(kept, 2)].tolist())
 
 
-def padded(coefficients: Array, length: int) -> np.ndarray:
+def padded(coefficients: Array | Sequence[float], length: int) -> np.ndarray:
     """Exactly so many. A series may run a term or two over that length, where its terms are at rounding level."""
     return np.append(coefficients, np.zeros(length))[:length]
 
@@ -35,14 +36,14 @@ def lagrange(points: np.ndarray, x: Array) -> Array:
     return xp.where(own, 1, x[:, None, None] - points).prod(axis=2) / (points[:, None] - points + own).prod(axis=1)
 
 
-def _clenshaw(coefficients: Sequence[Array], twice: Array) -> tuple[Array, Array]:
+def _clenshaw(coefficients: Sequence[Any], twice: Array) -> tuple[Any, Any]:
     current, previous = coefficients[-1], 0.0
     for coefficient in coefficients[-2::-1]:
         current, previous = twice * current + (coefficient - previous), current
     return current, previous
 
 
-def _horner(coefficients: Sequence[Array], x: Array) -> Array:
+def _horner(coefficients: Sequence[Any], x: Array) -> Array:
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -56,12 +57,12 @@ def powers(coefficients: tuple[float, ...]) -> tuple[float, ...] | None:
     return tuple(found.tolist()) if len(found) > 1 and np.abs(found).sum() < 8 * np.abs(coefficients).sum() else None
 
 
-def _sum_powers(coefficients: Sequence[Array], x: Array) -> Array:
+def _sum_powers(coefficients: Sequence[Any], x: Array) -> Array:
     square = x * x
     return _horner(coefficients[::2], square) + x * _horner(coefficients[1::2], square)
 
 
-def _sum_chebyshev(coefficients: Sequence[Array], x: Array) -> Array:
+def _sum_chebyshev(coefficients: Sequence[Any], x: Array) -> Array:
     y = 2 * x * x - 1
     even, odd = (_clenshaw(coefficients[first::2], 2 * y) for first in (0, 1))
     return even[0] - y * even[1] + x * (odd[0] - odd[1])

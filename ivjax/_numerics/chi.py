@@ -4,14 +4,14 @@ import abc
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from .._runtime.arrays import Array, entries
+from .._runtime.arrays import Array, Numeric, entries
 from . import chebyshev, elementary
 
 _NORMAL_RANGE = 8.5  # No float64 normal draw lies beyond this.
@@ -34,7 +34,7 @@ class Constants(NamedTuple):
         return self.tail[1]
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Numeric:
         return self.tail[2]
 
 
@@ -50,7 +50,7 @@ def _log_normaliser(dof: int) -> float:
     return (1 - dof / 2) * math.log(2) - math.lgamma(dof / 2)
 
 
-def log_pdf_kernel(dof: int | Traced, radius: Array) -> Array:
+def log_pdf_kernel(dof: int | Traced, radius: Numeric) -> Any:
     """The log density, less its term -radius^2/2."""
     if isinstance(dof, Traced):
         own = dof.constants
@@ -62,7 +62,7 @@ def log_pdf(dof: int | Traced, radius: Array) -> Array:
     return log_pdf_kernel(dof, radius) - radius * radius / 2
 
 
-def mean(dof: int | Traced) -> Array:
+def mean(dof: int | Traced) -> Numeric:
     if isinstance(dof, Traced):
         return dof.constants.mean
     return math.sqrt(2) * math.exp(math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2))
@@ -80,7 +80,7 @@ def tail_constants(dof: int, largest: int) -> list[float]:
     return [dof, *moments, dof % 2, *ratios] + [0.0] * (largest // 2 - len(ratios))
 
 
-def _poisson_sum(ratios: Sequence[Array], radius: Array) -> Array:
+def _poisson_sum(ratios: Sequence[Numeric], radius: Array) -> Array:
     """exp(-radius^2/2) (1 + c1 radius^2 (1 + c2 radius^2 (1 + ...))), with the exponential split against underflow."""
     square = radius * radius
     total = jnp.ones_like(radius)
@@ -90,7 +90,7 @@ def _poisson_sum(ratios: Sequence[Array], radius: Array) -> Array:
     return root * total * root
 
 
-def _odd_tail(dof: Array, radius: Array, poisson_sum: Array) -> Array:
+def _odd_tail(dof: Numeric, radius: Array, poisson_sum: Array) -> Array:
     return jax.lax.erfc(radius * math.sqrt(0.5)) + (dof > 1) * math.sqrt(2 / math.pi) * radius * poisson_sum
 
 
@@ -111,7 +111,7 @@ def sf(dof: int | Traced, radius: Array) -> Array:
     return _odd_tail(dof, radius, total) if dof % 2 else total
 
 
-def isf(dof: int, probability: Array) -> Array:
+def isf(dof: int, probability: Numeric) -> Any:
     """The radius exceeded with this probability (host only)."""
     return np.sqrt(scipy.special.chdtri(dof, probability))
 
@@ -144,7 +144,7 @@ def from_normal(dof: int | Traced, normal: Array) -> Array:
     return jnp.exp(chebyshev.evaluate(series, normal / _NORMAL_RANGE))
 
 
-def traced_isf(dof: int | Traced, probability: Array) -> Array:
+def traced_isf(dof: int | Traced, probability: Numeric) -> Array:
     """`isf` to about 1e-11, inside a compiled program."""
     is_one = (dof.constants.dof if isinstance(dof, Traced) else dof) == 1
     normal = -jax.scipy.special.ndtri(probability / (1 + is_one))

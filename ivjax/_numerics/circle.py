@@ -42,13 +42,13 @@ class Foci(NamedTuple):
         return roots.bisect(lambda angle: self._unwrapped(angle) - target, whole, _BISECTIONS).middle
 
 
-def quadratic_eigenvalues(constant: np.ndarray, linear: np.ndarray, square: np.ndarray) -> np.ndarray:
+def quadratic_eigenvalues(constant: Array, linear: Array, square: Array) -> np.ndarray:
     """The roots x of det(constant + x linear + x^2 square)."""
     k = len(square)
     return np.linalg.eigvals(np.vstack([np.eye(k, 2 * k, k), np.linalg.solve(square, -np.hstack([constant, linear]))]))
 
 
-def bends(start: np.ndarray, turn: np.ndarray, widest: float) -> Foci:
+def bends(start: Array, turn: Array, widest: float) -> Foci:
     """Where the span of L = start cos(angle) + turn sin(angle) turns within less than `widest`, and within what angle.
 
     The projection on that span has poles at the complex roots of det(L'L), a polynomial in tan(angle). A focus with the

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._runtime.arrays import Array, Common, pytree, static
+from .._runtime.arrays import Array, Common, Numeric, pytree, static
 from . import chi, hypergeometric
 from .hypergeometric import TracedOrder
 
@@ -89,7 +89,7 @@ def size_class(k: AnyDof) -> SizeClass:
     return next((one for one in _CLASSES if one.smallest <= k <= one.largest), SizeClass(int(k), int(k)))
 
 
-def value(k: AnyDof) -> Array:
+def value(k: AnyDof) -> Numeric:
     return (k - k.offset).constants.dof + k.offset if isinstance(k, TracedDof) else k
 
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._runtime.arrays import MAX_EXPONENT, TINY, Array
+from .._runtime.arrays import MAX_EXPONENT, TINY, Array, Numeric
 from .roots import secant_share, upper_quantile
 
 # The temperature falls by this factor once the residual is below this share of the undecided mass. The plane is then
@@ -49,7 +49,7 @@ class Dual(NamedTuple):
     converged: Array
 
 
-def _combine(coefficients: Array, rows: Array) -> Array:
+def _combine(coefficients: Array, rows: Array) -> Numeric:
     """coefficients @ rows. Written out, it vectorises together with the operations around it."""
     return sum(coefficients[i] * rows[i] for i in range(len(rows)))
 
@@ -64,7 +64,9 @@ class _LineSearch(NamedTuple):
     descent: Array  # Minus the dual's slope there.
 
 
-def _step_size(logit: Array, change: Array, weights: Array, target: Array, first_descent: Array, limit: Array) -> Array:
+def _step_size(
+    logit: Array, change: Numeric, weights: Array, target: Array, first_descent: Array, limit: Array
+) -> Array:
     """Backtrack from `limit` until the dual's slope along a Newton step has not turned far uphill.
 
     A whole step lowers each point's `logit` of rejection by `change`, and raises the dual's linear term by `target`.
@@ -84,7 +86,7 @@ def _step_size(logit: Array, change: Array, weights: Array, target: Array, first
 
 class _Descent(NamedTuple):
     dual: Dual
-    steps: Array
+    steps: Numeric
 
 
 def _descend(

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.special
 
 from .._runtime import jax_settings
-from .._runtime.arrays import Array, entries, namespace, pytree
+from .._runtime.arrays import Array, Numeric, entries, namespace, pytree
 from .._runtime.compiler import stored
 from . import chebyshev, elementary
 from .quadrature import gauss_legendre
@@ -32,8 +32,8 @@ _FIT_NODES = 128
 class _Expansion:
     """The constants of the formula for one order: b, c, and the series for R and for the derivative."""
 
-    order: Array
-    shift: Array
+    order: Numeric
+    shift: Numeric
     remainder: tuple[float, ...] | Array
     slope: tuple[float, ...] | Array
 
@@ -91,7 +91,7 @@ def _expansion(b: float, double: bool) -> _Expansion:
     return min((expand(first_zero * ratio) for ratio in (0.8, 1, 1.25, 1.6)), key=lambda e: len(e.remainder))
 
 
-def _expansion_for(b: Order, *arrays: Array) -> _Expansion:
+def _expansion_for(b: Order, *arrays: Numeric) -> _Expansion:
     dtype = namespace(*arrays).result_type(*arrays)
     if not isinstance(b, TracedOrder):
         return _expansion(b, dtype == np.float64)
@@ -105,7 +105,7 @@ def _expansion_for(b: Order, *arrays: Array) -> _Expansion:
 # its result, but stops at a division; without one, the programs are half as large again.
 
 
-def _locate(series: _Expansion, x: Array) -> tuple[Array, Array, Array]:
+def _locate(series: _Expansion, x: Numeric) -> tuple[Array, Array, Array]:
     """q, 1 / (q + c), and v R(v). Divisions take most of the time, so one serves wherever it can."""
     c = series.shift
     q = namespace(x).sqrt(c * c + 4 * x)
@@ -122,7 +122,7 @@ def slope(b: Order, x: Array) -> Array:
     return 2 * c / series.order * chebyshev.evaluate(series.slope, 1 - 4 * c / total, in_powers=True) / total
 
 
-def _log_ratio(b: Order, x: Array, step: Array) -> Array:
+def _log_ratio(b: Order, x: Numeric, step: Array) -> Array:
     xp = namespace(x, step)
     series = _expansion_for(b, x, step)
     q_start, inverse, start = _locate(series, x)
@@ -139,8 +139,8 @@ def _traced_log_ratio(fixed: float, traced: TracedOrder | None, x: Array, step: 
 
 @jax_settings.usual_arithmetic()  # A derivative's rule can run after the caller's own settings are back.
 def _log_ratio_tangent(fixed: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (traced, x, step) = primals
-    (_, dx, dstep) = tangents
+    traced, x, step = primals
+    _, dx, dstep = tangents
     b = traced or fixed
     at_end = stored(slope(b, x + step))
     zero = jax.custom_derivatives.SymbolicZero
@@ -153,7 +153,7 @@ def _log_ratio_tangent(fixed: float, primals: tuple, tangents: tuple) -> tuple[A
 _traced_log_ratio.defjvp(_log_ratio_tangent, symbolic_zeros=True)
 
 
-def log_ratio(b: Order, x: Array, step: Array) -> Array:
+def log_ratio(b: Order, x: Numeric, step: Array) -> Array:
     """log 0F1(; b; x + step) - log 0F1(; b; x), accurate however large x is."""
     if isinstance(b, TracedOrder):
         return _traced_log_ratio(0.0, b, x, step)

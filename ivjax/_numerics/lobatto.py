@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from .._runtime.arrays import Array, take
+from .._runtime.arrays import Array, Numeric, take
 
 NODES = 16
 
@@ -24,7 +24,7 @@ def rule() -> tuple[np.ndarray, np.ndarray]:
     return (1 + nodes) / 2, terms[[0, -3, -2, -1]]
 
 
-def integral(values: Array, width: Array) -> tuple[Array, Array]:
+def integral(values: Array, width: Numeric) -> tuple[Any, Any]:
     """The integral and its error, from values at the nodes along the last axis."""
     terms = values @ rule()[1].T
     return width * terms[..., 0], width * abs(terms[..., 1:]).sum(axis=-1) / 6
@@ -54,7 +54,7 @@ class Panels(NamedTuple):
         """By panel and node."""
         return self.low[:, None] + self.width[:, None] * rule()[0]
 
-    def integral(self, integrand: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def integral(self, integrand: Array) -> tuple[np.ndarray, np.ndarray]:
         """Each panel's integral and its error. The panel is the first axis and the node the last."""
         return integral(integrand, self.width.reshape(-1, *[1] * (integrand.ndim - 2)))
 
@@ -67,7 +67,7 @@ class Panels(NamedTuple):
         width = self.width[parent]
         return Panels(self.owner[parent], low + width * (place / count), low + width * ((place + 1) / count))
 
-    def total(self, values: np.ndarray, owners: int) -> np.ndarray:
+    def total(self, values: Array, owners: int) -> np.ndarray:
         """Sums over each owner's panels, along the first axis."""
         sums = np.zeros((owners, *values.shape[1:]))
         np.add.at(sums, self.owner, values)

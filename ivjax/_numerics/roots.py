@@ -57,13 +57,16 @@ class Search(NamedTuple):
     values: Bracket  # The function at the bracket's ends, once they have been tried.
     last_x: Array
     last_value: Array
+    slope: Array  # Between the last two points tried.
     steps: Array
 
     def narrowed(self, value: Array) -> "Search":
         """Given the function's value at `x`."""
         sides = ~(value > 0), value > 0
         bracket = self.bracket.narrowed(self.x, *sides)
-        return Search(self.x, bracket, self.values.narrowed(value, *sides), self.x, value, self.steps + 1)
+        with np.errstate(all="ignore"):
+            slope = (value - self.last_value) / (self.x - self.last_x)
+        return Search(self.x, bracket, self.values.narrowed(value, *sides), self.x, value, slope, self.steps + 1)
 
 
 # It gives the function's value at `x`, and the point to try after that; None or NaN for the middle of the bracket.
@@ -72,7 +75,9 @@ Method = Callable[[Search], tuple[Array, Array | None]]
 
 def init(start: Array, bracket: Bracket, values: Bracket | None = None) -> Search:
     unknown = namespace(start).full_like(start, np.inf)
-    return Search(start, bracket, values or Bracket(unknown, unknown), unknown, unknown, steps=np.zeros((), np.int32))
+    return Search(
+        start, bracket, values or Bracket(unknown, unknown), unknown, unknown, unknown, np.zeros((), np.int32)
+    )
 
 
 def step(method: Method, search: Search) -> Search:
@@ -105,13 +110,13 @@ def newton(function: Callable[[Array], Array], start: Array, bracket: Bracket, t
         return value, jnp.where((search.steps + 1) % _BISECT_EVERY > 0, search.x - value / slope, jnp.nan)
 
     first = init(jnp.clip(start, *bracket), bracket)
-    return solve(method, first, lambda search: abs(search.x - search.last_x) > tolerance).x
+    return solve(method, first, lambda search: jnp.abs(search.x - search.last_x) > tolerance).x
 
 
 def secant(function: Callable[[Array], Array], first_slope: float) -> Method:
     def method(search: Search) -> tuple[Array, Array]:
         value = function(search.x)
-        slope = jnp.where(search.steps > 0, (value - search.last_value) / (search.x - search.last_x), first_slope)
+        slope = jnp.where(search.steps > 0, search.narrowed(value).slope, first_slope)
         return value, search.x - value / slope
 
     return method
@@ -161,7 +166,7 @@ def refined_crossing(function: Callable[[Array], Array], grid: Array, rounds: in
 
     def refine(_: int, grid: Array) -> Array:
         if width >= count:
-            index = jnp.sum(jax.vmap(function)(grid[1:]) <= 0)
+            index: Array = jnp.sum(jax.vmap(function)(grid[1:]) <= 0)
         else:
             places = Bracket(*jnp.array([0, count], grid.dtype))
             index = bisect(lambda at: function(grid[at.astype(int)]), places, count.bit_length() - 1).low.astype(int)

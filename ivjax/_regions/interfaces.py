@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._numerics.dof import Dof
-from .._runtime.arrays import Array
+from .._runtime.arrays import Array, Flag
 from .calibration.exponents import LocalScore
 
 OfS = Callable[[Array], Array]  # One value for each row of S.
@@ -91,7 +91,7 @@ class Decider(abc.ABC):
     """A test's decision on draws of S and T."""
 
     @abc.abstractmethod
-    def __call__(self, parameters: Any, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
+    def __call__(self, parameters: Any, s: Array, t: Array, key: Array) -> tuple[Array, Flag]:
         """The rejections, and whether its solver succeeded.
 
         `parameters` is one member's pytree. `s` has one row per draw; `t` is a single draw if the rule is

@@ -27,9 +27,9 @@ class Cutoffs(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    statistic: Array
-    pvalue: Array
-    error: Array = 0.0  # The standard error of a simulated p-value.
+    statistic: Any
+    pvalue: Any
+    error: Any = 0.0  # The standard error of a simulated p-value.
 
 
 def excess(form: str, value: Array, z: Array, upper: Array, second: Array) -> Array:
@@ -91,7 +91,7 @@ class InvariantRule(abc.ABC):
         """
         return None
 
-    def kinks(self, alpha: float, member: int) -> np.ndarray | None:
+    def kinks(self, alpha: float, member: int) -> Array | None:
         """Equally spaced values of tau at which the region does not vary smoothly, if there are any."""
         return None
 

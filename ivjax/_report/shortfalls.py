@@ -57,7 +57,7 @@ def gaps(parts: list[Part], labels: list[str], reference: str) -> dict[int, Part
         raise ValueError(f"these curves hold only {reference}; add a test's power to compare with it")
     found = {}
     for place in others:
-        (settings, columns) = parts[place]
+        settings, columns = parts[place]
         keys = list(_cell_keys(parts[place]))
         if missing := sum(key not in known for key in keys):
             raise ValueError(

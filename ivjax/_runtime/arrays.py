@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 Array = np.ndarray | jax.Array  # Formulas that the host and a device share take either.
-Numeric = Array | float | np.number | np.bool_  # Where a plain number will do too.
+Numeric = Array | float | np.number  # Where a plain number will do too.
+Flag = Array | bool | np.bool_
 _Tree = TypeVar("_Tree")
 _Class = TypeVar("_Class", bound=type)
 
@@ -21,7 +22,7 @@ TINY_LENGTH = 1e-18  # TINY for a length, whose square must not underflow either
 MAX_EXPONENT = 40  # exp(40) outweighs anything that it is compared with, and its square still fits in float32.
 
 
-def namespace(*arrays: Array) -> ModuleType:
+def namespace(*arrays: object) -> ModuleType:
     """jax.numpy if any argument lives in JAX, else NumPy, which needs no compilation."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 

@@ -15,7 +15,8 @@ _Kernel = TypeVar("_Kernel", bound=Callable)
 Options = tuple[tuple[str, int | str], ...]
 
 _WIDE = ("xla_cpu_prefer_vector_width", 512)  # A processor without such vectors uses its widest.
-_UNDOES_STORED = "cse_barrier_expander"  # Before JAX 0.12, this pass runs too early.
+# Before JAX 0.12 the first of these passes runs too early. Without it, the second fails on a loop that uses `stored`.
+_UNDOES_STORED = "cse_barrier_expander,small-while-loop-hoisting"
 _USUAL: Options = (_WIDE, ("xla_disable_hlo_passes", _UNDOES_STORED))
 _CACHE_SIZED: Options = (
     _WIDE,

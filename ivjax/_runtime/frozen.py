@@ -177,7 +177,7 @@ class FrozenFunction(Common):
     def fingerprint(self) -> str | None:
         """Of all that decides its values, under this version of JAX; None if that cannot be known."""
         parts = []
-        for recording in map(self.as_input, (_DOUBLE, _SINGLE)):
+        for recording in (self.as_input(_DOUBLE), self.as_input(_SINGLE)):
             identity = recording.operations.identity
             if identity.calls_python:
                 return None

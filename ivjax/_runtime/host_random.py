@@ -9,7 +9,7 @@ import math
 import numpy as np
 import scipy.special
 
-from .arrays import Array
+from .arrays import Array, Numeric
 
 # Threefry-2x32 with 20 rounds, as defined by Salmon, Moraes, Dror and Shaw (2011).
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
@@ -29,7 +29,7 @@ def _threefry(keys: np.ndarray, counters: Array) -> tuple[np.ndarray, np.ndarray
     return left, right
 
 
-def key(seed: Array) -> np.ndarray:
+def key(seed: Numeric) -> np.ndarray:
     return np.array([0, seed], np.uint32)
 
 

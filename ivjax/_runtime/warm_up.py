@@ -22,7 +22,7 @@ def compiled_meanwhile(trial: Callable[[], object], shared: object) -> Iterator[
     depends on the number of rows.
     """
     chosen = devices.current()
-    (leaves, structure) = jax.tree.flatten(shared)
+    leaves, structure = jax.tree.flatten(shared)
     key = chosen, type(shared), structure, tuple(map(np.shape, leaves))
     if len(chosen) > 1 or devices.memory(chosen) is not None or key in _started:
         yield

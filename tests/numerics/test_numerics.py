@@ -17,11 +17,9 @@ def test_vectorised_logarithms_match_the_library():
     np.testing.assert_allclose(jax.jit(elementary.log1p)(small), np.log1p(small), rtol=1e-15)
 
 
-def test_vectorised_sine_and_cosine_match_the_library():
+def test_vectorised_sine_matches_the_library():
     angle = np.concatenate([np.geomspace(1e-200, 0.1, 99), np.linspace(0, np.pi / 2, 999)])
-    sine, cosine = jax.jit(elementary.acute_sine_and_cosine)(angle)
-    np.testing.assert_allclose(sine, np.sin(angle), rtol=2e-15)
-    np.testing.assert_allclose(cosine, np.cos(angle), rtol=0, atol=2e-15)
+    np.testing.assert_allclose(jax.jit(elementary.acute_sine)(angle), np.sin(angle), rtol=2e-15)
 
 
 @pytest.mark.parametrize("dof", [1, 2, 3, 4, 9, 200, 501])

@@ -54,7 +54,7 @@ def test_verdicts_on_draws_are_those_of_the_p_values(name, dtype):
     rng, test = np.random.default_rng(0), subvector.NAMED[name]
     whitened = rng.standard_normal((4000, 5, 3)) * np.exp(rng.uniform(0, [2, 4, 7], (4000, 1, 3)))
     expected = test.margin(4, 0.05, subvector.Roots.of(whitened))
-    with jax_settings.standard():
+    with jax_settings.standard(jax.devices()[0]):
         found = jax.jit(lambda r, alpha: test.margin(4, alpha, subvector.Roots.of(r)))(
             whitened.astype(dtype), dtype(0.05)
         )

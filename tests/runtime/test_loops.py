@@ -129,13 +129,13 @@ def test_a_statistics_variables_are_read_when_the_test_is_made():
     assert_within_errors(iv.power(test, polar(5), method="qmc", dtype="float32"), expected)
 
 
-def test_a_statistic_of_vectors_refuses_a_new_k_once_its_variables_change():
+def test_a_statistic_of_vectors_keeps_its_variables_at_every_k():
     c = 0.0
     test = iv.Conditional(lambda s, t, power: jnp.sum(s * s) ** power + c * s[0], vectors=True, params=1)
     c = 5.0
     assert_within_errors(iv.power(test, HAC, draws=32), power_of(iv.power("AR", HAC)))
-    with pytest.raises(ValueError, match="has changed since.*params="):
-        iv.power(test, iv.Design.moreira(3, 4, 1, kronecker=False))
+    three = iv.Design.moreira(3, 4, 1, kronecker=False)
+    assert_within_errors(iv.power(test, three, draws=32), power_of(iv.power("AR", three)))
 
 
 SETTING = {"share": 0.0, "form": jnp.square}

@@ -191,7 +191,7 @@ def _ujive(system: Projections) -> Ujive | None:
         fitted = system.on_instruments(column)
         return fitted, system.net_of_controls(column) - fitted
 
-    (y, x) = system.responses.T
+    y, x = system.responses.T
     ratio = system.leverage / system.unexplained
     fitted, residual = split(x)
     instrument = fitted - ratio * residual  # G x

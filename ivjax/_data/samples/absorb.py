@@ -87,7 +87,7 @@ class Effects:
         if not self.others.shape[1]:
             return sums
         overlap = self._products[1]
-        (first, rest) = np.split(sums, [self.largest.shape[1]])
+        first, rest = np.split(sums, [self.largest.shape[1]])
         targets = rest - overlap.T @ first
         if len(rest) <= MAX_LEVELS_FOR_EXACT_RANK:
             values, vectors = self._spectrum

@@ -42,7 +42,7 @@ class Jackknife:
     def moments(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """e'A e and its estimated variance, for each row of weights on the unit columns."""
         quadratics = self.quadratics
-        (first, second) = unit.T
+        first, second = unit.T
         squares = np.stack([first**2, 2 * first * second, second**2], axis=-1)
         return np.sum(unit @ quadratics.form * unit, axis=-1), np.sum(squares @ quadratics.variance * squares, axis=-1)
 

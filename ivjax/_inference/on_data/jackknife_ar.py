@@ -65,7 +65,7 @@ class JackknifeAndersonRubin(Form):
         """
         found = self.statistics.jackknife
         polynomial = np.polynomial.Polynomial
-        (to_unit, form, variance) = found.quadratics
+        to_unit, form, variance = found.quadratics
         critical = (scipy.special.chdtri(found.sums.rank, alpha) - found.sums.rank) / np.sqrt(2 * found.sums.rank)
         squares = [polynomial([1.0]), polynomial([0, 2.0]), polynomial([0, 0, 1.0])]
         quadratic = form[0, 0] * squares[0] + form[0, 1] * squares[1] + form[1, 1] * squares[2]

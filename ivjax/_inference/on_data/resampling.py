@@ -177,7 +177,7 @@ class RowResampler(Resampler):
     def moments(self, seed: int, draws: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         columns = np.ascontiguousarray(self._columns.T)
         pairs = np.transpose(np.triu_indices(len(columns)))
-        (upper, lower) = np.triu_indices(self.k)
+        upper, lower = np.triu_indices(self.k)
         step = max(_CHUNK_ENTRIES // len(upper), 1)
         for signs in self._signs(seed, draws, max(self.units, self.k**2)):
             residuals = [self._residuals(signs * column) for column in columns]

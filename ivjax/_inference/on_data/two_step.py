@@ -57,7 +57,7 @@ def tail(k: int, a: float, x: float) -> float:
     if k == 1 or a == 0 or x == 0:
         return float(beyond)
     end = np.arcsin(min((k**0.5 + _CHI_REACH) * np.sqrt(a * (1 + a) / x), 1))
-    (angle, weights) = quadrature.panels(np.array([0, end]), 48 + 4 * int(k**0.5))
+    angle, weights = quadrature.panels(np.array([0, end]), 48 + 4 * int(k**0.5))
     edge = np.sqrt(x / (1 + a))
     density = np.sqrt(2 / np.pi) * np.exp(-((edge * np.cos(angle)) ** 2) / 2) * edge * np.sin(angle)
     return float(beyond + weights @ (density * scipy.special.chdtrc(k - 1, x * np.sin(angle) ** 2 / a)))
@@ -184,7 +184,7 @@ class TwoStep(CoefficientForm):
         That weight is the maximum of (q - K) / AR outside the interval, found on a grid whose best points are refined.
         """
         q = scipy.special.chdtri(1, alpha)
-        (low, high) = self.split.angle(np.array(self._wald(alpha)))
+        low, high = self.split.angle(np.array(self._wald(alpha)))
         negated = functools.partial(self._least, lambda score, anderson_rubin: (score - q) / (anderson_rubin + 1e-12))
         grid = np.linspace(high, low + np.pi, self._grids.for_distortion)
         values = negated(grid)

@@ -155,7 +155,7 @@ class WildAndersonRubin(Form):
     def accepted(self, alpha: float) -> Intervals:
         """Where the sample's statistic is at most the draws' critical order statistic, always with the same signs."""
         circle = self.statistics.circle
-        (sums, products) = self._stored
+        sums, products = self._stored
         others = math.ceil(alpha * sums.shape[1]) - 1  # How many draws must reach the sample's statistic.
         if not others:
             if not is_exhaustive(self._rows, self.draws):

@@ -24,7 +24,7 @@ from ..._numerics import dof, hypergeometric, roots
 from ..._numerics.dof import AnyDof, Dof
 from ..._regions.least_favorable.level_table import LevelTable
 from ..._runtime import devices
-from ..._runtime.arrays import Array, pytree
+from ..._runtime.arrays import Array, Numeric, pytree
 from ..._runtime.compiler import side_by_side, stored
 
 NODES = 80  # Of tau in the table. The bounds are computed afresh on more, so these need only place the atom.
@@ -76,8 +76,8 @@ def log_density_ratio(k: AnyDof, t: Array, distance: Array, tau: Array) -> Array
 @pytree
 class _Search:
     line: HalfLine
-    alpha: Array
-    steps: Array
+    alpha: Numeric
+    steps: Numeric
     k: AnyDof
 
     def excess(self, table: LevelTable, t: Array, distance: Array, guess: Array) -> tuple[Array, Array]:
@@ -127,7 +127,7 @@ class _Search:
     def __call__(self, row: tuple[LevelTable, Array]) -> Atom:
         import optax
 
-        (table, t) = row
+        table, t = row
         adam = optax.scale_by_adam(**_ADAM)
         centre, scale = self.typical(table, t)
 

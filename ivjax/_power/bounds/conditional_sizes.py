@@ -16,7 +16,7 @@ from ..._regions.interfaces import Statistic
 from ..._regions.least_favorable import level_table
 from ..._regions.least_favorable.level_table import LevelTable
 from ..._runtime import devices
-from ..._runtime.arrays import Array, take
+from ..._runtime.arrays import Array, Numeric, take
 from ..._runtime.compiler import stored
 
 _SEARCH_DRAWS = 2**15  # They need only place the atom; the bounds come from fresh draws.
@@ -26,15 +26,15 @@ _ROWS_AT_A_TIME = 4096  # So that memory does not grow with the draws.
 _SEARCH_BLOCK, _FIRST_COUNTED_BLOCK = 2**31 - 1, 2**31
 
 
-def _null_values(statistic: Statistic, tau: Array, seed: Array, block: Array, count: int) -> Array:
+def _null_values(statistic: Statistic, tau: Array, seed: Array, block: Numeric, count: int) -> Array:
     z, rest = stored(jax.random.normal(sampling.block_key(seed, block), (2, count)))
     return stored(statistic(stored(z * z + chi.from_normal(statistic.k - 1, rest) ** 2), z, tau))
 
 
 def _relaxed(shared: tuple, row: tuple) -> tuple[Array, Array, Array]:
     """With a sigmoid for the indicator, at thresholds about the critical one."""
-    (seed, alpha, probits) = shared
-    (statistic, tau) = row
+    seed, alpha, probits = shared
+    statistic, tau = row
     values = _null_values(statistic, tau, seed, _SEARCH_BLOCK, _SEARCH_DRAWS)
     inner_level = (1 + 3 * alpha) / 4
     critical, inner = (roots.upper_quantile(values, 1 / _SEARCH_DRAWS, level) for level in (alpha, inner_level))
@@ -55,8 +55,8 @@ def relaxed_table(rule: ConvexRule, alpha: float, tau: np.ndarray, seed: int) ->
 
 
 def _count(shared: tuple, row: tuple) -> Array:
-    (seed, tau) = shared
-    (statistic, thresholds, block, used) = row
+    seed, tau = shared
+    statistic, thresholds, block, used = row
     values = _null_values(statistic, tau[:, None], seed, block, BLOCK)
     return jnp.sum((values > thresholds[:, None]) & (jnp.arange(BLOCK) < used), axis=1)
 

@@ -17,7 +17,7 @@ from ..._regions.interfaces import PointStatistic, as_points
 from ..._regions.least_favorable import level_table, nonsimilar
 from ..._regions.least_favorable.nonsimilar import Mixture
 from ..._runtime import devices
-from ..._runtime.arrays import Array, take
+from ..._runtime.arrays import Array, Numeric, take
 from ..._runtime.compiler import side_by_side, stored
 
 _LEVELS = 2  # The bounds are widened by their quadrature error, so it need not be driven to the usual size.
@@ -38,8 +38,8 @@ class _Node(NamedTuple):
 @side_by_side
 def _conditional_test(shared: tuple[Acceptance, Array], node: _Node) -> tuple[Array, Array, Array, Array]:
     """Its power, size and threshold, and whether they converged."""
-    (acceptance, fixed) = shared
-    (statistic, tau, level, threshold, low, high) = node
+    acceptance, fixed = shared
+    statistic, tau, level, threshold, low, high = node
     found = boundary.similar(acceptance.angles, boundary.traced_request(statistic, tau, level, threshold, fixed, high))
     power = 1 - acceptance((statistic.m[0], statistic.t[0], tau, low, high, stored(found.radii)))
     return power, found.size, found.threshold, found.converged
@@ -64,7 +64,12 @@ class _Bounds:
         return as_points(self.rule.statistic)
 
     def _tests(
-        self, resolution: Resolution, member: np.ndarray, tau: np.ndarray, level: Array, threshold: Array = None
+        self,
+        resolution: Resolution,
+        member: np.ndarray,
+        tau: np.ndarray,
+        level: Numeric,
+        threshold: Array | None = None,
     ) -> list[np.ndarray]:
         """Power, size and threshold, row by row."""
         acceptance = quadrature.acceptance_at(self.rule.k, self.rule.symmetric, self.alpha, resolution)

@@ -124,7 +124,7 @@ class NonsimilarJob(Job):
         return chunk()
 
     def run(self, start: int, stop: int) -> np.ndarray:
-        (k, m, t, two_sided) = self._problem
+        k, m, t, two_sided = self._problem
         total = np.zeros((4, self.units))
         results = solve(k, m[start:stop], t[start:stop], two_sided, self._options, nonsimilar.STEPS)
         total[:, start:stop] = np.transpose([(r.lower, r.upper, r.error, not r.converged) for r in results])

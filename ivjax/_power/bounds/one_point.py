@@ -6,7 +6,7 @@ table nor a relaxation, and fresh draws when simulating.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..._procedures.weighting import weighted_ratios
 from ..._regions.convex.rules import ConvexRule, ThresholdRule
 from ..._regions.least_favorable import level_table
 from ..._report.least_favorable import LeastFavorable
+from ..._runtime.arrays import Array
 from ..point_optimal import SIMULATED
 from . import atom_search, conditional_sizes, mixtures
 
@@ -32,12 +33,12 @@ _Size = Callable[[np.ndarray, np.ndarray], np.ndarray]  # Of the rates of some c
 
 
 class _Trial(NamedTuple):
-    offset: np.ndarray
+    offset: Any
     rates: np.ndarray  # Of rejection under the null, by cell and r.
     derivatives: np.ndarray  # In the offset; zero for counted rates.
 
 
-def _near(slope: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+def _near(slope: Array, estimate: Array) -> np.ndarray:
     """The estimate of a negative slope, held near the last one."""
     return np.clip(estimate, _SLOPE_CHANGE * slope, slope / _SLOPE_CHANGE)
 
@@ -60,10 +61,10 @@ class _Family:
     def line(self) -> strength.HalfLine:
         return strength.half_line(self.rule.k, atom_search.NODES if self.draws else _CHECK_NODES)
 
-    def _log_density_ratio(self, tau: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def _log_density_ratio(self, tau: np.ndarray, cells: np.ndarray) -> Any:
         return atom_search.log_density_ratio(self.rule.k, self.t[cells], self.atom.distance[cells], tau)
 
-    def trial(self, offset: np.ndarray, cells: np.ndarray) -> _Trial:
+    def trial(self, offset: Array, cells: np.ndarray) -> _Trial:
         tau = self.line.tau
         member = cells[:, None]
         critical = offset[:, None] + self._log_density_ratio(tau, member)
@@ -144,8 +145,8 @@ def _bounds(family: _Family) -> list[LeastFavorable]:
     start = family.trial(exact.offset + np.log1p(violation / alpha) * atom.scale / 2, cells) if draws else exact
     valid, rates, _ = family.calibrate(lambda rates, _: strength.peak(rates), start, alpha - tolerance, tolerance)
 
-    (upper, upper_error) = family.power(exact.offset)
-    (lower, lower_error) = family.power(valid)
+    upper, upper_error = family.power(exact.offset)
+    lower, lower_error = family.power(valid)
     error = np.maximum(upper_error, lower_error)
     if draws:  # An error in the size moves power by the critical likelihood ratio.
         error = np.hypot(error, np.exp(exact.offset) * np.sqrt(alpha * (1 - alpha) / draws))
@@ -153,7 +154,7 @@ def _bounds(family: _Family) -> list[LeastFavorable]:
         lower, upper = np.maximum(lower - lower_error, 0), np.minimum(upper + upper_error, 1)
     converged = atom.converged & (strength.peak(rates) <= alpha + 1e-12)
     atoms = (family.t + atom.distance)[:, None]
-    figures = np.transpose([violation, lower, upper, error]).tolist()
+    figures = list(zip(map(float, violation), map(float, lower), map(float, upper), map(float, error), strict=True))
     sizes = [strength.RateCurve(family.line.r, row) for row in rates]
     return [LeastFavorable(alpha, atoms[i], np.ones(1), *figures[i], bool(converged[i]), sizes[i]) for i in cells]
 

@@ -76,7 +76,7 @@ def _integrals(
 
 def evaluate(k: int, alpha: float, kappas: tuple[float, float], mixture: Mixture) -> Bounds:
     """If the test's size may exceed alpha, it is made to reject only with the probability that restores it."""
-    (first, last) = mixture.window.strengths(k, _MARGIN)
+    first, last = mixture.window.strengths(k, _MARGIN)
     step = profiles.step_for(_SIZE_SHARE * alpha)
     strengths = first + step * np.arange(-2, math.ceil((last - first) / step) + 3)
     check, found = (_integrals(k, alpha, kappas, mixture, strengths, rule) for rule in _RULES)

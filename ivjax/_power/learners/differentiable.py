@@ -42,7 +42,7 @@ class _InvariantPower:
         tau, inverse = np.unique(rows.tau, return_inverse=True)
         m, t = cells.m[rows.cell], cells.t[rows.cell]
         low, high = quadrature.radial_window(k, m)
-        requests = convex.request(PointRatio(None, None, None, k, symmetric), tau, alpha, cap=high.max())
+        requests = convex.request(PointRatio(m, t, 0 * m, k, symmetric), tau, alpha, cap=high.max())
         acceptance = quadrature.acceptance_at(k, symmetric, alpha, resolution)
         self._constants = (
             acceptance,

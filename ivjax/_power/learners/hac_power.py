@@ -35,7 +35,7 @@ _SOLVING_WIDTH, _RESPONDING_WIDTH, _ACCELERATOR_WIDTH = 1, 8, 256
 
 
 def as_floats(*arrays: Array) -> list[jax.Array]:
-    return [array.astype(jnp.result_type(*arrays, float)) for array in arrays]
+    return [jnp.asarray(array, jnp.result_type(*arrays, float)) for array in arrays]
 
 
 def log_masses(mass: Array, squared_distance: Array) -> Array:

@@ -42,7 +42,7 @@ def _linearise(k: int, m: np.ndarray, t: np.ndarray, alpha: float, target: np.nd
         z = radii * acceptance.angles.cosines[used]
         evidence = log_tau_kernel(k, t, tau[i])
         sides = [log_likelihood_ratio(k, m[:, None], t[:, None], radii**2, side * z, tau[i]) for side in (1, -1)]
-        log_shares = np.logaddexp(*sides) - np.log(2) + (evidence - logsumexp(evidence + log_mass))[:, None]
+        log_shares = np.logaddexp(sides[0], sides[1]) - np.log(2) + (evidence - logsumexp(evidence + log_mass))[:, None]
         shares = np.exp(log_shares - found.threshold[i])
         height = np.exp(log_mass) @ probability[i] * np.exp(found.threshold[i])
         factors.append((shares - (shares @ sensitivity / sensitivity.sum())[:, None]) * np.sqrt(height * sensitivity))
@@ -67,7 +67,7 @@ class InvariantFamily(Family):
             raise ValueError(
                 f"the design has {len(distinct):,} distinct cells off the null; {subject} needs 1 to {MAX_CELLS:,}"
             )
-        (self.m, self.t) = distinct.T
+        self.m, self.t = distinct.T
         self.point = np.full(len(cells), -1)
         self.point[off_null] = inverse.ravel()
 

@@ -19,7 +19,7 @@ from ..._regions.any_shape.shape import ConfocalStatistic, Shape
 from ..._regions.convex.rules import invert_levels
 from ..._regions.interfaces import Statistic
 from ..._regions.rules import Cutoffs, InvariantRule, Outcome
-from ..._runtime.arrays import Array, namespace, pytree, take
+from ..._runtime.arrays import Array, Numeric, namespace, pytree, take
 from ..base import Limit, Test
 from .likelihood_ratio import ClrRule, LrStatistic
 from .lr_distribution import eigenvalue_gaps
@@ -115,17 +115,17 @@ class _KClassRule(AnyShapeRule):
     statistic: _TStatistic
 
     def value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        return take(self.statistic, member)(q_s, z, tau)
+        return np.asarray(take(self.statistic, member)(q_s, z, tau))
 
     def _observed(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        return take(self.statistic, member).signed(q_s, z, tau)
+        return np.asarray(take(self.statistic, member).signed(q_s, z, tau))
 
 
 class _WaldRule(_KClassRule):
     def shape(self) -> Shape:
         return Shape(self.statistic, "absolute")
 
-    def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
+    def cutoffs(self, alpha: Numeric, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
         of_t = super().cutoffs(alpha, tau, member)
         return of_t._replace(upper=of_t.upper**2, sensitivity=of_t.sensitivity / (2 * of_t.upper))
 
@@ -162,7 +162,7 @@ class _TRule(_KClassRule, TwoTailedRule):
         held = dataclasses.replace(statistic, endogeneity=np.clip(statistic.endogeneity, -limit, limit))
         return _TRule(held, len(tau)), tau
 
-    def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
+    def cutoffs(self, alpha: Numeric, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
         held, tau = self._held_at_floor(tau, member)
         return TwoTailedRule.cutoffs(held, alpha, tau, np.arange(len(tau)))
 
@@ -189,14 +189,14 @@ class _EstimatedSigmaTRule(_TRule):
     checked against them, and where it fails it is found as the level at which the decision changes.
     """
 
-    def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
+    def cutoffs(self, alpha: Numeric, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
         # This statistic moves in proportion to T's part. So its equation is not so flat, and critical values from the
         # floor would not suit the statistic below it.
         return TwoTailedRule.cutoffs(self, alpha, tau, member)
 
-    def _room(self, alpha: Array, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> _Room:
+    def _room(self, alpha: Numeric, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> _Room:
         rows = np.arange(len(tau))
-        (held, tau) = self._held_at_floor(tau, member)
+        held, tau = self._held_at_floor(tau, member)
         found = TwoTailedRule.cutoffs(held, alpha, tau, rows)
         t = held.value(q_s, z, tau, rows)
         inside = np.minimum(found.upper - t, t - found.second)
@@ -205,7 +205,7 @@ class _EstimatedSigmaTRule(_TRule):
         least_density = alpha / (1 + np.abs(t)) / 100
         return _Room(inside, np.abs(inside) * np.maximum(density, least_density), np.asarray(found.size_error))
 
-    def margin(self, alpha: Array, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
+    def margin(self, alpha: Numeric, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         room = self._room(alpha, q_s, z, tau, member)
         # Far inside the tolerance the sign is noise. An exact zero tells a search for the change of sign to stop.
         return np.where(room.as_size < _LEVEL_TOLERANCE * alpha / 10, 0.0, np.arcsinh(room.inside))
@@ -227,7 +227,7 @@ class _EstimatedSigmaTRule(_TRule):
         if len(rows := np.flatnonzero(~self._agrees_with_critical_values(found.value, data))):
             lowest, highest = _INVERTED_LEVELS
 
-            def margin(alpha: np.ndarray, among: np.ndarray) -> np.ndarray:
+            def margin(alpha: Numeric, among: np.ndarray) -> np.ndarray:
                 return self.margin(alpha, *take(data, rows[among]))
 
             p = found.value[rows] = invert_levels(margin, len(rows), lowest, highest, _LEVEL_TOLERANCE)

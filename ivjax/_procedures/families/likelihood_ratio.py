@@ -18,7 +18,7 @@ from ..._regions.convex.angles import Angles
 from ..._regions.interfaces import Decider, Statistic
 from ..._regions.rules import Cutoffs, InvariantRule, Outcome, VectorRule
 from ..._runtime import devices
-from ..._runtime.arrays import Array, matrix_power, namespace, pytree
+from ..._runtime.arrays import Array, Numeric, matrix_power, namespace, pytree
 from ..base import Test
 from ..moments import MomentTest, squared_length
 from ..needs import Default, Errors, Needs, Situation
@@ -51,7 +51,7 @@ def critical_values(k: int, alpha: float, q_t: np.ndarray, q_t_slope: float = 0.
     return devices.map_rows(_critical_value, shared, q_t, batch=width, width=width)
 
 
-def p_values(k: int, lr: np.ndarray, q_t: np.ndarray) -> np.ndarray:
+def p_values(k: int, lr: Array, q_t: Array) -> np.ndarray:
     return devices.map_rows(LrStatistic.tail, LrStatistic(k), (lr, q_t), batch=2048 if len(lr) > 512 else 32, width=32)
 
 
@@ -63,7 +63,7 @@ class ClrRule(InvariantRule):
         return Cutoffs(critical, np.zeros_like(tau), density)
 
     def value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        return self.statistic(q_s, z, tau)
+        return np.asarray(self.statistic(q_s, z, tau))
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         return p_values(self.k, self.statistic(q_s, z, tau), tau * tau)
@@ -77,7 +77,7 @@ class ClrRule(InvariantRule):
 def _quasi_lr(maps: tuple[Array, Array | None], s: Array, t: Array) -> tuple[Array, Array]:
     """Equation (2.7) of Moreira and Moreira (2015), and its measure of strength: T'T, after any map of T."""
     xp = namespace(s, t)
-    (direction_map, strength_map) = maps
+    direction_map, strength_map = maps
     q_t = xp.sum((t if strength_map is None else strength_map @ t) ** 2, axis=(-2, -1))
     return eigenvalue_gaps(xp.sum(s * s, axis=-1), xp.sqrt(score.projection(direction_map, s, t)), xp.sqrt(q_t))[0], q_t
 
@@ -105,7 +105,7 @@ def _kronecker_strength_map(setting: Setting) -> np.ndarray:
 @pytree
 class _QuasiDecider(Decider):
     maps: tuple[Array, Array | None]
-    alpha: Array
+    alpha: Numeric
 
     def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
         p = jax.vmap(LrStatistic(s.shape[-1]).tail)(_quasi_lr(self.maps, s, t))
@@ -132,7 +132,7 @@ class _QuasiRule(VectorRule):
 def _joint_lr(s: Array, t: Array) -> tuple[Array, Array]:
     """LR and the ascending eigenvalues of T'T. Singular values keep the digits that Q would lose."""
     xp = namespace(s, t)
-    (k, p) = t.shape[-2:]
+    k, p = t.shape[-2:]
     both = xp.concatenate([s[..., None], t], axis=-1)
     smallest = xp.linalg.svd(both, compute_uv=False)[..., -1] ** 2 if k > p else 0
     return xp.maximum(xp.sum(s * s, axis=-1) - smallest, 0), xp.linalg.svd(t, compute_uv=False)[..., ::-1] ** 2
@@ -150,7 +150,7 @@ def _direction_shares(p: int, count: int, seed: int) -> np.ndarray:
 
 @pytree
 class _JointDecider(Decider):
-    alpha: Array
+    alpha: Numeric
 
     def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
         k, p = t.shape[-2:]
@@ -175,8 +175,8 @@ class _JointRule(VectorRule):
         return _JointDecider(alpha), None
 
     def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
-        (k, p) = t.shape
-        (lr, eigenvalues) = _joint_lr(s, t)
+        k, p = t.shape
+        lr, eigenvalues = _joint_lr(s, t)
         repeats = 1 if p == 2 else 8
         shares = np.stack([_direction_shares(p, 128 if p == 2 else 1024, seed + j) for j in range(repeats)])
         tails = devices.map_rows(_joint_tail, (Dof(k - p), lr, eigenvalues), shares, batch=1)

@@ -33,13 +33,13 @@ _SOFTNESS = 0.01  # Of the choice among the candidates, which makes it continuou
 _BISECTIONS = 36  # They leave 1e-11 of the bracket, beyond the ten digits of the p-values.
 
 
-def _p_values(k: int, statistic: np.ndarray, a: np.ndarray) -> np.ndarray:
+def _p_values(k: int, statistic: Array, a: np.ndarray) -> np.ndarray:
     """K + a J exceeds x exactly when LR does at Q_T = x (1 - a) / a."""
     return likelihood_ratio.p_values(k, statistic, statistic * (1 - a) / np.maximum(a, 1e-12))
 
 
 @functools.lru_cache(maxsize=32)
-def _critical_values(k: int, alpha: float, count: int) -> np.ndarray:
+def _critical_values(k: int, alpha: float, count: int) -> Array:
     """The x with P(K + a J > x) = alpha, at `count` equally spaced values of sqrt(a).
 
     It lies between the chi-square(1) and chi-square(k) quantiles, and all are found together by `_BISECTIONS` halvings.
@@ -92,8 +92,8 @@ class _Tuning(NamedTuple):
         along = (means @ axes.T) ** 2 / jnp.sum(axes * axes, axis=1)
         lengths = jnp.sqrt(jnp.stack([along, jnp.maximum(jnp.sum(means * means, axis=1)[:, None] - along, 0)]))
         position = jnp.minimum(jnp.arcsinh(lengths / 3) / _spacing(k), _GRID - 1.001)
-        (i, j) = position.astype(jnp.int32)
-        (x, y) = (position % 1)[..., None]
+        i, j = position.astype(jnp.int32)
+        x, y = (position % 1)[..., None]
         low, high = ((1 - y) * self.table[row, j] + y * self.table[row, j + 1] for row in (i, i + 1))
         accepted = ((1 - x) * low + x * high).mean(axis=1)
         regret = (accepted - accepted.min(axis=1, keepdims=True)).max(axis=0)

@@ -12,7 +12,6 @@ which gives the integral of Andrews, Moreira and Stock (2007).
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -100,7 +99,11 @@ def critical_value(
     def log_gap(c: Array) -> Array:
         return -jnp.log(single_tail(k, c, jnp.maximum(q_t + q_t_slope * c, 0)) / alpha)
 
+    def unfinished(search: roots.Search) -> Array:
+        return jnp.abs(search.x - search.last_x) > _TOLERANCE * search.x
+
     bracket = roots.Bracket(*ends)
     first = roots.init(jnp.clip(bracket.high - q_t, *bracket), bracket)  # Exact at Q_T = 0, and in the limit.
-    c = roots.solve(roots.secant(log_gap, _FIRST_SLOPE), first, lambda at: abs(at.x - at.last_x) > _TOLERANCE * at.x).x
-    return c, alpha * jax.jvp(log_gap, (c,), (jnp.ones_like(c),))[1]
+    found = roots.solve(roots.secant(log_gap, _FIRST_SLOPE), first, unfinished)
+    # The last secant can be mostly rounding error, so it is held to a bound on the hazard rate.
+    return found.x, alpha * jnp.fmin(jnp.abs(found.slope), 1 + 1 / found.x)

@@ -61,7 +61,7 @@ class _Rule(ConvexRule):
     form_name: str = "P*"
     chi_square: bool = False
 
-    def threshold(self, p_star: Array) -> Array:
+    def threshold(self, p_star: float) -> float:
         root = self.m * np.sqrt(p_star)
         return np.logaddexp(root, -root) - math.log(2) - self.m**2 / 2
 

@@ -12,7 +12,7 @@ from ..._numerics import quadrature
 from ..._numerics.dof import AnyDof
 from ..._regions.interfaces import Decider, Statistic
 from ..._regions.rules import Cutoffs, InvariantRule, Outcome, VectorRule, constant_cutoffs
-from ..._runtime.arrays import Array, namespace, pytree, static
+from ..._runtime.arrays import Array, Flag, namespace, pytree, static
 from ..base import Test
 from ..moments import MomentTest
 from ..needs import Default, Situation
@@ -74,7 +74,7 @@ def projection(direction_map: Array, s: Array, t: Array) -> Array:
     """The squared length of S projected on the columns of `direction_map` T. Leading axes are draws."""
     xp = namespace(s, t)
     columns = list(xp.moveaxis(direction_map @ t, -1, 0))
-    total = 0
+    total = xp.zeros((), s.dtype)
     while columns:
         unit = columns[0] / xp.maximum(xp.linalg.norm(columns[0], axis=-1, keepdims=True), 1e-30)
         total = total + xp.sum(unit * s, axis=-1) ** 2
@@ -87,7 +87,7 @@ class _Decider(Decider):
     direction_map: Array
     critical: Array
 
-    def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
+    def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Flag]:
         return projection(self.direction_map, s, t) > self.critical, True
 
 

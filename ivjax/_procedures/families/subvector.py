@@ -18,7 +18,7 @@ from ..._model.setting import Setting
 from ..._numerics import chi, quadrature
 from ..._regions.interfaces import Decider
 from ..._regions.rules import InvariantRule, Outcome, VectorRule
-from ..._runtime.arrays import Array, namespace, pytree, static
+from ..._runtime.arrays import Array, Numeric, namespace, pytree, static
 from ..base import Test
 from ..needs import Errors, Needs
 from . import anderson_rubin, least_score, likelihood_ratio, lr_distribution
@@ -86,7 +86,7 @@ class SubvectorTest(Test, abc.ABC):
     @abc.abstractmethod
     def outcome(self, dof: int, roots: Roots) -> Outcome: ...
 
-    def margin(self, dof: int, alpha: Array, roots: Roots) -> Array:
+    def margin(self, dof: int, alpha: Numeric, roots: Roots) -> Any:
         """Not negative exactly where the test accepts."""
         return self.outcome(dof, roots).pvalue - alpha
 
@@ -161,7 +161,7 @@ class _LagrangeMultiplier(SubvectorTest):
         statistic = np.array([least_score.statistic(*row) for row in rows])
         return Outcome(statistic, _chi_square_tail(1, statistic))
 
-    def margin(self, dof: int, alpha: Array, roots: Roots) -> Array:
+    def margin(self, dof: int, alpha: Numeric, roots: Roots) -> Any:
         """The verdict costs a tenth of the statistic."""
         edge = chi.isf(1, alpha) if namespace(alpha) is np else chi.traced_isf(1, alpha)
         return least_score.margin(roots.unrestricted, roots.weights, edge**2)
@@ -175,7 +175,7 @@ ALONE = {test.name: test for test in (GKM, HW)}  # No joint test has their names
 
 @pytree
 class _Decider(Decider):
-    alpha: Array
+    alpha: Numeric
     test: SubvectorTest = static()
     dof: int = static()
 

@@ -14,7 +14,7 @@ from ..._numerics import lobatto, quadrature
 from ..._numerics.dof import AnyDof
 from ..._regions.interfaces import Decider, Statistic
 from ..._regions.rules import Cutoffs, InvariantRule, Outcome, VectorRule, constant_cutoffs
-from ..._runtime.arrays import Array, namespace, pytree
+from ..._runtime.arrays import Array, Flag, namespace, pytree, take
 from ..base import Limit, Test
 from ..needs import Needs
 from . import tf_curve
@@ -97,7 +97,7 @@ class _InvariantWald(InvariantRule):
         return constant_cutoffs(scipy.special.chdtri(1, alpha), tau)
 
     def value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        return _Statistic(self.statistic.endogeneity[member], self.k)(q_s, z, tau)
+        return np.asarray(take(self.statistic, member)(q_s, z, tau))
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         return scipy.special.chdtrc(1, self.value(q_s, z, tau, member))
@@ -136,7 +136,7 @@ class _Decider(Decider):
     edge: Array
     reciprocals: Array  # Of the critical value, at even steps of sqrt(1 - (edge / f)^2).
 
-    def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
+    def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Flag]:
         ratio, f = self.ratios(s, t)
         place = jnp.sqrt(jnp.maximum(1 - (self.edge / f) ** 2, 0))
         knots = jnp.linspace(0, 1, len(self.reciprocals), dtype=place.dtype)
@@ -165,7 +165,7 @@ class _VectorWald(VectorRule):
 
     def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
         ratio, f = self._ratios(s, t)
-        p = tf_curve.p_values(float(f), ratio[None])[0] if self.adjusted else scipy.special.chdtrc(1, ratio**2)
+        p = tf_curve.p_values(float(f), np.ravel(ratio))[0] if self.adjusted else scipy.special.chdtrc(1, ratio**2)
         return Outcome(ratio**2, p)
 
 

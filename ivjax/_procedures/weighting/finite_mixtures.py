@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._regions.calibration.exponents import Exponents, LocalScore, Quadratics
 from ..._regions.interfaces import OfS, QuadraticScore
-from ..._runtime.arrays import Array, logsumexp, namespace, pytree, solve_lower
+from ..._runtime.arrays import Array, Numeric, logsumexp, namespace, pytree, solve_lower
 
 
 class Factors(NamedTuple):
@@ -31,10 +31,10 @@ class Factors(NamedTuple):
         """At one point, but for a constant; S is zero unless given."""
         return np.sum((self.on_t @ t + (0 if s is None else self.on_s @ s)) ** 2, axis=1) / 2 + self.log_mass
 
-    def weighted(self, log_weights: Array) -> "Factors":
+    def weighted(self, log_weights: Numeric) -> "Factors":
         return self._replace(log_mass=self.log_mass + log_weights)
 
-    def near(self, centre: np.ndarray, base: float, peak: bool = False) -> LocalScore:
+    def near(self, centre: np.ndarray, base: Numeric, peak: bool = False) -> LocalScore:
         drift = np.sum(self.on_t * (self.on_t @ centre)[..., None], axis=1) - centre
         return LocalScore(centre, self.weighted(-base).at(centre), drift, self.on_s, self.on_t, peak)
 

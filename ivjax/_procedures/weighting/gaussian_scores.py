@@ -204,8 +204,8 @@ class Sweep(QuadraticScore):
             nodes = self._covering(max(256, self.nodes), foci).at(t[:, 0])
             return float(logsumexp(nodes(s[None]))[0] - self._base(t[:, 0]))
 
-        def negated(angle: np.ndarray) -> np.ndarray:
-            return -self._at(angle).at(t[:, 0])(s[None])[:, 0]
+        def negated(angle: Array) -> np.ndarray:
+            return -np.asarray(self._at(angle).at(t[:, 0])(s[None]))[:, 0]
 
         lowest = extrema.periodic_minima(negated, 4 * self.nodes)[1][0]
         if len((bends := self._sharp_bends()).centres):

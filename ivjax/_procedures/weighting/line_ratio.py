@@ -137,7 +137,7 @@ class LineRatio(Statistic):
         centre, scale, end = self._pieces(*point)
         top = self._log_integrand(centre, *point).max(axis=0)
 
-        def add(total: Array, node: Array) -> tuple[Array, None]:
+        def add(total: jax.Array, node: Array) -> tuple[jax.Array, None]:
             growth = jnp.exp(end * node[0])
             log_term = self._log_integrand(centre + scale * (growth - 1 / growth) / 2, q_s, z, tau) - top
             return total + node[1] * (growth + 1 / growth) * jnp.exp(log_term), None

@@ -8,7 +8,7 @@ import numpy as np
 from ..._model import coordinates
 from ..._model.setting import Setting
 from ..._regions.interfaces import Score, Statistic
-from ..._runtime.arrays import matrix_power
+from ..._runtime.arrays import Array, matrix_power
 from . import finite_mixtures, gaussian_scores, weighted_ratios
 from .line_ratio import LineRatio
 
@@ -51,7 +51,7 @@ class Prior:
     def has_vector_form(self) -> bool:
         return type(self).vector is not Prior.vector
 
-    def off_null(self, distance: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+    def off_null(self, distance: Array, *arrays: Array) -> list[np.ndarray]:
         """The arrays, and then the log masses, at the points that have mass and whose S has a mean.
 
         Given T, a point on the null only adds a constant to the statistic, which can swamp the rest.
@@ -61,7 +61,7 @@ class Prior:
             raise ValueError(
                 "the weight puts all its mass on the null, so it defines no test; add a point off the null"
             )
-        return [array[kept] for array in arrays] + [np.log(self.mass[kept])]
+        return [np.asarray(array)[kept] for array in arrays] + [np.log(self.mass[kept])]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

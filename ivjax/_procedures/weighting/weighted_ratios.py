@@ -11,7 +11,7 @@ from ..._model.densities import log_likelihood_ratio, log_tau_kernel, mirrored
 from ..._numerics import elementary, hypergeometric
 from ..._numerics.dof import AnyDof
 from ..._regions.interfaces import OfS, PointStatistic, Score, Statistic
-from ..._runtime.arrays import Array, Common, pytree, static
+from ..._runtime.arrays import Array, Common, Numeric, pytree, static
 from ..families.lr_distribution import eigenvalue_gaps
 
 _PADDED_SIZES = (1, 4, 32, 256, 2048)  # Beyond the last, its multiples. Padding costs only the copying of each row.
@@ -20,7 +20,7 @@ _LOG_OF_NOTHING = -1e30  # Unlike -inf, it can be subtracted from itself.
 
 @pytree
 class _Count(Common):
-    value: Array
+    value: Numeric
 
 
 @pytree
@@ -152,7 +152,7 @@ class MatrixRatio(Score):
             factors = self.factors
             log_mass = self.log_mass
             if self.symmetric:
-                factors = jnp.concatenate([factors, factors.at[:, :, 0].multiply(-1)])
+                factors = jnp.concatenate([factors, jnp.asarray(factors).at[:, :, 0].multiply(-1)])
                 log_mass = jnp.tile(log_mass - math.log(2), 2)
             return jax.nn.logsumexp(jax.lax.map(one, (factors, log_mass)), axis=0)
 

@@ -21,7 +21,7 @@ import numpy as np
 
 from ..._numerics import lobatto
 from ..._numerics.roots import Bracket
-from ..._runtime.arrays import Array, take
+from ..._runtime.arrays import Array, Numeric, take
 from . import null_tails
 from .lines import breadth, first_panels, pieces_to_cut
 from .null_tails import Domain, Tails
@@ -197,7 +197,7 @@ class _Solver:
 
 
 def solve(
-    shape: Shape, alpha: Array, tau: np.ndarray, tolerance: np.ndarray, start: Thresholds | None = None
+    shape: Shape, alpha: Numeric, tau: np.ndarray, tolerance: np.ndarray, start: Thresholds | None = None
 ) -> Thresholds:
     """Thresholds that give each tail its size to a relative tolerance. The statistic has one member for each tau.
 

@@ -9,7 +9,7 @@ An accelerator does both in one program, which halves the trips to it.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ class Crossings(NamedTuple):
     """By tail and line; `position` and `speed` have an axis of located crossings before those."""
 
     inside: Array  # One bit for each surveyed point, set if it lies in the tail. The first point's is the lowest.
-    count: Array  # It may exceed the number located.
+    number: Array  # It may exceed the number located.
     position: Array  # In order along the line. An unused place holds the line's end.
     speed: Array  # How far a crossing moves for a unit change in the threshold. An unused place holds zero.
 
@@ -82,7 +82,7 @@ def _surveyed_points(statistic: Statistic, lines: Lines) -> Array:
         to_end = jnp.where(shares > spike, 1 - spike, spike)
         crowded = offset**3 * (to_end**2 + _SPIKE_ZONE**2) / ((offset**2 + _SPIKE_ZONE**2) * (to_end**2 + 1e-30))
         # The nearest point goes to the spike itself, unless it is one of those that mark the ends.
-        below, above = _nearest_within(shares)
+        below, above = _nearest_within(even_points())
         shares = spike + jnp.where((spike > below) & (spike < above), 0, crowded)
     return lines.start + length * shares + _PROBE * (np.arange(POINTS)[:, None] > 0)
 
@@ -94,7 +94,7 @@ def _packed(flags: Array) -> Array:
 
 
 class _BitLoop(NamedTuple):
-    state: Array
+    state: Any
     unvisited: Array
     turn: Array
 
@@ -116,14 +116,14 @@ def _for_each_bit(
     def unfinished(loop: _BitLoop) -> Array:
         return jnp.any(loop.unvisited != 0) & (loop.turn < most_turns)
 
-    return jax.lax.while_loop(unfinished, step, _BitLoop(state, words, 0)).state
+    return jax.lax.while_loop(unfinished, step, _BitLoop(state, words, np.zeros((), int))).state
 
 
 class _Survey(NamedTuple):
     """By point and line."""
 
-    a: Array
-    values: Array
+    a: jax.Array
+    values: jax.Array
 
     def following(self, first: Array, count: int) -> "_Survey":
         """`count` neighbouring points on each line, from index `first`."""
@@ -171,7 +171,7 @@ def _with_peaks(panel: _Panel, survey: _Survey) -> _Survey:
 def _locate(places: Array, panel: _Panel) -> Crossings:
     """The first `len(places)` crossings on one panel's lines. `inside` is negative where the statistic is NaN."""
     points = _surveyed_points(panel.statistic, panel.lines)
-    survey = _with_peaks(panel, _Survey(points, panel.value(points)))
+    survey = _with_peaks(panel, _Survey(jnp.asarray(points), jnp.asarray(panel.value(points))))
     inside = _packed(panel.excess(survey.values[:, None]) > 0)
     changes = (inside ^ (inside >> 1)) & ((1 << (POINTS - 1)) - 1)
 
@@ -231,7 +231,7 @@ def integrate(
         found, integrals = _run(MOST_LOCATED, along, (lines, source, extra))
     else:
         found = _run(_USUALLY_LOCATED, None, (lines, source, None))[0]
-        if found.count.max() > _USUALLY_LOCATED:
+        if found.number.max() > _USUALLY_LOCATED:
             found = _run(MOST_LOCATED, None, (lines, source, None))[0]
         integrals = _run(None, along, (lines, found, extra))[1]
     require_defined((found.inside < 0).any(axis=(1, 2)), lines.tau[:, 0])

@@ -17,7 +17,7 @@ import numpy as np
 from ..._numerics import elementary, lobatto
 from ..._numerics.lobatto import Panels
 from ..._runtime import devices
-from ..._runtime.arrays import Array, namespace
+from ..._runtime.arrays import Array, Numeric, namespace
 
 LINES = 2 * lobatto.NODES  # In a panel: one at each node, and then their mirror images.
 
@@ -73,7 +73,7 @@ class Lines(NamedTuple):
         """Q_S, z and tau."""
         return a * a + (self.tau * self.sine) ** 2, a * self.cosine, self.tau
 
-    def density(self, k: Array, a: Array, log_ratio: Array = 0.0) -> Array:
+    def density(self, k: Numeric, a: Array, log_ratio: Numeric = 0.0) -> Array:
         """The density of (a, e): under the null, or under an alternative with this log likelihood ratio.
 
         Under the null it is proportional to exp(-Q_S / 2) sin(e)^(k-2) (a^2 + tau^2)^((k-3)/2) (a^2 + tau^2 cos^2 e).
@@ -88,12 +88,12 @@ def breadth() -> int:
     return 1 if devices.memory(devices.precise()) is None else _ACCELERATORS_BREADTH
 
 
-def largest_angle(k: int, tau: np.ndarray, reach: Array) -> np.ndarray:
+def largest_angle(k: int, tau: np.ndarray, reach: Numeric) -> np.ndarray:
     """The e at which tau sin(e), at most a chi(k - 1), lies `reach` standard deviations above its centre."""
     return np.arcsin(np.minimum((math.sqrt(k - 1) + reach) / tau, 1))
 
 
-def first_panels(k: int, tau: np.ndarray, reach: Array) -> Panels:
+def first_panels(k: int, tau: np.ndarray, reach: Numeric) -> Panels:
     """Panels in e for each tau, up to `largest_angle`."""
     owners = np.arange(len(tau))
     zero = np.zeros(len(tau))

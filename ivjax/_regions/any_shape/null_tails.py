@@ -45,17 +45,19 @@ class Domain(NamedTuple):
 class Tails(NamedTuple):
     """The four integrals, or their integrands, or their errors. The second axis is the tail."""
 
-    size: Array  # P(tail).
-    moment: Array  # E[z; tail].
-    size_rate: Array  # How fast each falls as the threshold rises. This is the statistic's density at the threshold,
-    moment_rate: Array  # and this that density times E[z | statistic = threshold].
+    size: np.ndarray  # P(tail).
+    moment: np.ndarray  # E[z; tail].
+    size_rate: (
+        np.ndarray
+    )  # How fast each falls as the threshold rises. This is the statistic's density at the threshold,
+    moment_rate: np.ndarray  # and this that density times E[z | statistic = threshold].
 
     @property
     def z_at_threshold(self) -> np.ndarray:
         """E[z | statistic = threshold]: the tail's gain in moment per unit of size. Zero with no boundary."""
         return self.moment_rate / np.maximum(self.size_rate, 1e-300)
 
-    def with_z_times(self, sign: Array) -> "Tails":
+    def with_z_times(self, sign: np.ndarray | int) -> "Tails":
         return self._replace(moment=sign * self.moment, moment_rate=sign * self.moment_rate)
 
     def total(self, panels: Panels, owners: int) -> "Tails":
@@ -72,9 +74,9 @@ class _StretchRule:
     def __call__(self, lines: Lines, found: Crossings, _: None) -> Array:
         """The fields of `Tails`, by tail and line. A line is taken to stay as it is after its last located crossing."""
         # Stretches in the tail run from edge 0 to 1, 2 to 3 and so on; or from 1 to 2, if the line starts outside it.
-        start, end = (jnp.broadcast_to(place, (1, *found.count.shape)) for place in (lines.start, lines.end))
+        start, end = (jnp.broadcast_to(place, (1, *found.number.shape)) for place in (lines.start, lines.end))
         edges = jnp.concatenate([start, found.position, end, end])
-        stretches = (jnp.minimum(found.count, len(found.position)) + found.starts_inside + 1) // 2
+        stretches = (jnp.minimum(found.number, len(found.position)) + found.starts_inside + 1) // 2
 
         def add_stretch(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             three = jax.lax.dynamic_slice_in_dim(edges, 2 * index, 3)
@@ -84,10 +86,10 @@ class _StretchRule:
             mass = length * self.weights[:, None, None] * lines.density(self.k, a)
             return sums[0] + mass.sum(axis=0), sums[1] + (mass * a).sum(axis=0)
 
-        size, a_moment = jax.lax.fori_loop(0, stretches.max(), add_stretch, (jnp.zeros(found.count.shape),) * 2)
+        size, a_moment = jax.lax.fori_loop(0, stretches.max(), add_stretch, (jnp.zeros(found.number.shape),) * 2)
         rates = lines.density(self.k, found.position) * found.speed
         a_rate = (rates * found.position).sum(axis=0)
-        return jnp.stack(Tails(size, a_moment * lines.cosine, rates.sum(axis=0), a_rate * lines.cosine))
+        return jnp.stack([size, a_moment * lines.cosine, rates.sum(axis=0), a_rate * lines.cosine])
 
 
 @functools.cache
@@ -119,11 +121,11 @@ def at_nodes(shape: Shape, tau: np.ndarray, domain: Domain, thresholds: np.ndarr
     """The integrands in e, by panel, tail and node. The two tails of an absolute value count as one."""
     lines = Lines.of_panels(shape.k, panels, tau, domain.inner, domain.outer)
     found, by_line = crossings.integrate(shape, panels.owner, lines, thresholds, _stretch_rule(shape.k))
-    if (oscillating := found.count.max(axis=(1, 2)) > MOST_LOCATED).any():
+    if (oscillating := found.number.max(axis=(1, 2)) > MOST_LOCATED).any():
         by_line[oscillating, :2] += _beyond_located(shape.k, *take((lines, found), oscillating))
     if shape.tails == "absolute":
         by_line = by_line.sum(axis=2, keepdims=True)
-    return Tails(*with_mirror_images(by_line).swapaxes(0, 1))
+    return Tails(*np.swapaxes(with_mirror_images(by_line), 0, 1))
 
 
 def integrate(integrands: Tails, panels: Panels) -> tuple[Tails, Tails]:

@@ -99,7 +99,7 @@ def _predict_from_tails(tails: Tails, ends_in_sight: np.ndarray, negligible: np.
 
     It needs a positive far moment, and a positive z at c.
     """
-    (near, far) = tails.size.T
+    near, far = tails.size.T
     far_moment = tails.moment[:, 1]
     z = tails.z_at_threshold[:, 1]
     log_ratio = np.log(np.maximum(-tails.moment[:, 0], negligible * far_moment / far) / far_moment)

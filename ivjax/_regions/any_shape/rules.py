@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from ..._numerics.errors import ConvergenceWarning
-from ..._runtime.arrays import Array
+from ..._runtime.arrays import Numeric
 from ..rules import Cutoffs, InvariantRule, Outcome
 from . import critical_values, p_values, precision
 from .p_values import PValues
@@ -41,7 +41,7 @@ class AnyShapeRule(InvariantRule):
         """The region, as the solver takes it."""
         return Shape(self.statistic, "upper")
 
-    def cutoffs(self, alpha: Array, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
+    def cutoffs(self, alpha: Numeric, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
         shape = self.shape()
         alpha = np.broadcast_to(alpha, tau.shape)
         tolerance = np.full(len(tau), _SIZE_TOLERANCE)

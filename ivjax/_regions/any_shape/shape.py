@@ -1,7 +1,7 @@
 """What the solver is told of a critical region: a statistic, and which of its tails reject."""
 
 import abc
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,7 +53,7 @@ def evaluate(statistic: Statistic, lines: Lines, a: Array) -> Array:
     return jnp.clip(value, -LARGEST, LARGEST)
 
 
-def require_defined(undefined: np.ndarray, tau: np.ndarray) -> None:
+def require_defined(undefined: Any, tau: Array) -> None:
     if undefined.any():
         raise ValueError(
             f"the statistic gives NaN at Q_T={tau[undefined][0] ** 2:.6g}; it must be defined for every "

@@ -55,8 +55,8 @@ class CalibratedRule(VectorRule):
 
     def shares_rays(self, other: "CalibratedRule", alpha: float) -> bool:
         """Whether the two are the similar and the SU test of one score."""
-        (ours, structure) = jax.tree.flatten(self.score)
-        (theirs, their_structure) = jax.tree.flatten(other.score)
+        ours, structure = jax.tree.flatten(self.score)
+        theirs, their_structure = jax.tree.flatten(other.score)
         pair = self.has_rays(alpha) and other.has_rays(alpha) and self.strongly_unbiased != other.strongly_unbiased
         return pair and str(structure) == str(their_structure) and all(map(np.array_equal, ours, theirs))
 

@@ -98,7 +98,7 @@ class OnDraws(ConditionalTests):
     def turns(self, keys: np.ndarray, dtype: np.dtype) -> np.ndarray:
         return keys
 
-    def __call__(self, parameters: Any, t: Array, means: Array, noise: Array, turn: Array) -> Verdicts:
+    def __call__(self, parameters: Any, t: Array, means: Array, noise: Array, turn: Any) -> Verdicts:
         s = jnp.concatenate([mean + reflected(noise, mean) for mean in means])
         rejected, succeeded = self.decide(parameters, s, t, jax.random.wrap_key_data(turn, impl="threefry2x32"))
         counts = jnp.sum(rejected.reshape(1, len(means), -1), axis=2, dtype=jnp.int32)

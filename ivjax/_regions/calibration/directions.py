@@ -50,7 +50,7 @@ def reflected(rows: Array, axis: Array) -> Array:
     return rows - xp.sum(rows * normal, axis=-1, keepdims=True) / half_square * normal
 
 
-def random_frames(noise: np.ndarray) -> np.ndarray:
+def random_frames(noise: np.ndarray) -> Array:
     """Orthogonal matrices from k x k standard normal ones, on the host. For k > 2 they keep the first coordinate."""
     identity = np.eye(noise.shape[-1])
     if len(identity) <= 2:

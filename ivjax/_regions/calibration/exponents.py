@@ -43,7 +43,7 @@ class Quadratics(NamedTuple):
 def _second_order(curvature: Array, s: Array) -> tuple[Array, list[Array]]:
     """Coefficients and features whose product is S'AS / 2."""
     xp = namespace(s, curvature)
-    (row, column) = np.triu_indices(s.shape[1])
+    row, column = np.triu_indices(s.shape[1])
     coefficients = curvature[:, row, column] * xp.asarray(np.where(row == column, 0.5, 1), s.dtype)
     return coefficients, [s.T[i] * s.T[i:] for i in range(s.shape[1])]
 
@@ -148,7 +148,7 @@ class Exponents:
     def along(self, directions: Array) -> Callable[[Array], tuple[Array, Array]]:
         """The score and its derivative at radii of shape 2 x directions: along each direction, and against it."""
         curvature, slope, constant = self.nodes
-        second = jnp.zeros((len(constant), 1), directions.dtype)
+        second: Array = jnp.zeros((len(constant), 1), directions.dtype)
         if curvature is not None:
             coefficients, features = _second_order(curvature, directions)
             second = coefficients @ jnp.concatenate(features)
@@ -169,7 +169,7 @@ class Exponents:
     def uphill(self, s: Array) -> Array:
         """A multiple of the gradient of the sum of exponentials, at one point. That stands in for a maximum too."""
         xp = namespace(s, self.nodes.slope)
-        (curvature, slope, constant) = self.nodes
+        curvature, slope, constant = self.nodes
         from_curvature = 0 if curvature is None else xp.sum(curvature * s, axis=2)
         terms = constant + xp.sum((slope + from_curvature / 2) * s, axis=1)
         return xp.sum(xp.exp(terms - terms.max())[:, None] * (slope + from_curvature), axis=0)
@@ -180,7 +180,7 @@ class Exponents:
         It is found by the power method from `start`, which needs no LAPACK. Only efficiency rests on its accuracy.
         """
         xp = namespace(start, self.nodes.slope)
-        (curvature, slope, constant) = self.nodes
+        curvature, slope, constant = self.nodes
         shares = xp.exp(constant - constant.max())
         hessian = (shares * slope.T) @ slope + (0 if curvature is None else xp.tensordot(shares, curvature, 1))
         power = stored(hessian)
@@ -207,9 +207,9 @@ class LocalScore:
 
     def given(self, t: Array) -> Exponents:
         offset = t - self.centre
-        (curvature, slope, constant) = self.nodes
+        curvature, slope, constant = self.nodes
         constant = constant + (self.drift * offset).sum(axis=1)
-        if self.on_t is not None:
+        if self.on_s is not None and self.on_t is not None:
             moved = (self.on_t * offset).sum(axis=2)
             slope, constant = slope + (self.on_s * moved[..., None]).sum(axis=1), constant + (moved**2).sum(axis=1) / 2
         return Exponents(Quadratics(curvature, slope, constant), self.peak)

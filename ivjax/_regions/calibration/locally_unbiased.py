@@ -26,7 +26,7 @@ from ..._model import coordinates
 from ..._numerics import dual, quadrature, roots
 from ..._numerics.errors import ConvergenceError
 from ..._runtime import devices
-from ..._runtime.arrays import MAX_EXPONENT, Array, logsumexp, pytree, with_member_axis
+from ..._runtime.arrays import MAX_EXPONENT, Array, Numeric, logsumexp, pytree, with_member_axis
 from ..interfaces import Decider, OfS, Score
 from ..rules import Outcome
 from .calibrated import CalibratedRule
@@ -62,7 +62,7 @@ class _AdjustedScore(Score):
 
     score: Score
     null: NullDraws
-    alpha: Array
+    alpha: Numeric
     null_means: Array  # Of T, one row per first stage.
     directions: Array  # x_l, of unit length.
     multipliers: Array  # c, in units of exp(log_units)
@@ -81,10 +81,10 @@ class _AdjustedScore(Score):
     def log_densities(self, t: Array) -> Array:
         return -((t[:, 0] - self.null_means) ** 2).sum(axis=1) / 2
 
-    def given(self, t: Array) -> tuple[OfS, None]:
+    def given(self, t: Array) -> tuple[OfS, Array]:
         log_h, log_ratios = self.parts(t)
         tilt = _coefficients(self.multipliers, log_ratios) @ self.directions
-        return lambda s: _adjusted(log_h(s), s @ tilt), None
+        return lambda s: _adjusted(log_h(s), s @ tilt), jnp.zeros((), t.dtype)
 
 
 class _Table(NamedTuple):
@@ -97,17 +97,17 @@ class _Table(NamedTuple):
 
 
 def _tabulate(shared: tuple[Calibration, _AdjustedScore], row: tuple[Array, Array]) -> _Table:
-    (calibration, score) = shared
-    (t, index) = row
+    calibration, score = shared
+    t, index = row
     s = calibration.draws(t, jax.random.key(index))
-    (log_h, log_ratios) = score.parts(t)
+    log_h, log_ratios = score.parts(t)
     log_densities = score.log_densities(t)
     return _Table(log_h(s), score.directions @ s.T, log_ratios, jnp.exp(log_densities - logsumexp(log_densities)))
 
 
 def _slopes(shared: tuple[Array, Array, Array], table: _Table) -> tuple[Array, Array]:
     """One T's part in each slope, and in their Jacobian in arcsinh(c)."""
-    (arcsinh_c, weights, alpha) = shared
+    arcsinh_c, weights, alpha = shared
     no_conditions = table.projections[:0]
 
     def slopes(arcsinh_c: Array) -> tuple[Array, Array]:

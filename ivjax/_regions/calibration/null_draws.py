@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import dual, nets, quadrature, roots
-from ..._runtime.arrays import TINY, Array, logsumexp, namespace, pytree, static
+from ..._runtime.arrays import TINY, Array, Numeric, logsumexp, namespace, pytree, static
 from ..._runtime.compiler import stored
 from ..interfaces import Decider, OfS, Score
 
@@ -85,7 +85,7 @@ class Calibration(Decider):
 
     null: NullDraws
     direction_map: Array  # From T to the direction of S that the LM test looks in.
-    alpha: Array
+    alpha: Numeric
     strongly_unbiased: bool = static()
     piece: int = static()  # Draws scored at a time, few enough to stay in cache.
     may_tie: bool = static()
@@ -99,7 +99,7 @@ class Calibration(Decider):
         values = jax.lax.map(function, both.reshape(-1, self.piece, s.shape[1])).ravel()
         return values[: len(null_s)], values[len(null_s) : len(null_s) + len(s)]
 
-    def excess(self, alpha: Array, null_s: Array, null_values: Array, s: Array, values: Array) -> tuple[Array, Array]:
+    def excess(self, alpha: Numeric, null_s: Array, null_values: Array, s: Array, values: Array) -> tuple[Array, Array]:
         """Positive at the rows of `s` that are rejected; and whether the calibration succeeded."""
         defined = ~(jnp.isnan(null_values).any() | jnp.isnan(values).any())
         if not self.strongly_unbiased:
@@ -133,7 +133,7 @@ class FreshCalibration(Decider):
 
     def __call__(self, score: Score, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
         points = self.net.first_run
-        (for_shifts, for_turn) = jax.random.split(key)
+        for_shifts, for_turn = jax.random.split(key)
         shifts = nets.shifts(for_shifts, len(_DIVISORS) * len(points)).reshape(len(_DIVISORS), -1, 1)
         bits = [points[:, : 2 * points.shape[1] // divisor] ^ shifts[law] for law, divisor in enumerate(_DIVISORS)]
         normal = stored(nets.polar(nets.normals(jnp.hstack(bits), s.dtype))).T

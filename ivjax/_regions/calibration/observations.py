@@ -18,7 +18,7 @@ import numpy as np
 from ..._numerics import chi
 from ..._numerics.errors import ConvergenceError
 from ..._runtime import compiler, devices, host_random
-from ..._runtime.arrays import Array, with_member_axis
+from ..._runtime.arrays import Array, Numeric, with_member_axis
 from ..convex.rules import invert_levels
 from ..interfaces import QuadraticScore, Score
 from . import directions, ray_solver
@@ -151,7 +151,7 @@ class ObservedOnDraws(Observation):
 class _RayProblem(NamedTuple):
     score: Exponents
     level: Level
-    observed_rise: Array
+    observed_rise: Numeric
     s: Array
 
 

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import chi
-from ..._runtime.arrays import MAX_EXPONENT, Array
+from ..._runtime.arrays import MAX_EXPONENT, Array, Numeric
 from .directions import Directions
 
 RiseAlongRays = Callable[[Array], tuple[Array, Array]]  # From radii to the rise there, and its slope in the radius.
@@ -47,7 +47,7 @@ class Level(NamedTuple):
     relative_tolerance: Array
 
     @classmethod
-    def of(cls, k: int, alpha: Array, relative_tolerance: float = RELATIVE_TOLERANCE) -> "Level":
+    def of(cls, k: int, alpha: Numeric, relative_tolerance: float = RELATIVE_TOLERANCE) -> "Level":
         radii = chi.isf(k, alpha), chi.isf(k, _NEGLIGIBLE_SHARE * alpha)
         return cls(np.asarray(alpha), *radii, np.asarray(relative_tolerance))
 
@@ -65,7 +65,7 @@ class Region(NamedTuple):
     radii: Array
     residual: Array  # By how much the size, or an element of E phi S, may be off on these directions.
 
-    def excess(self, rise: Array, s: Array) -> Array:
+    def excess(self, rise: Numeric, s: Array) -> Array:
         """h less the plane, in units of the plane's intercept: positive at the rows of `s` that are rejected."""
         return jnp.expm1(jnp.minimum(rise - self.threshold, MAX_EXPONENT)) - s @ self.tilt
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ..._numerics import roots
 from ..._numerics.small_matrices import solve_definite
-from ..._runtime.arrays import HUGE, TINY, Array
+from ..._runtime.arrays import HUGE, TINY, Array, Numeric
 from ..._runtime.loops import iterate
 from ..convex.radial import radial_step
 from .directions import Directions
@@ -91,7 +91,7 @@ class _RadiusSearch(NamedTuple):
     radii: Array
     sensitivity: Array  # d radius / d plane, with the plane's height in units of its intercept.
     largest_move: Array  # Relative, in the last step.
-    steps: Array
+    steps: Numeric
 
 
 def _tilted_radii(model: Parabolas, rule: Directions, level: Level, region: Region) -> _RadiusSearch:
@@ -132,7 +132,7 @@ class _Step(NamedTuple):
 class _PlaneSearch(NamedTuple):
     latest: Region
     pending: _Step
-    steps: Array
+    steps: Numeric
 
 
 def _newton_step(rule: Directions, region: Region, sensitivity: Array, violated: Array) -> _Step:

@@ -82,7 +82,7 @@ def _accepted_by_quadrature(rule: Directions, radii: Array, means: Array) -> Arr
     """By a Gauss-Legendre rule along each ray, a node at a time to save memory."""
     nodes_and_weights = jnp.asarray(np.transpose(quadrature.panels(np.array([0, 1]), _RADIAL_NODES)), radii.dtype)
 
-    def add(total: Array, node_and_weight: Array) -> tuple[Array, None]:
+    def add(total: jax.Array, node_and_weight: Array) -> tuple[jax.Array, None]:
         node, weight = node_and_weight
         return total + weight * jnp.sum(radii * boundary_density(rule, node * radii, means), (1, 2)), None
 

@@ -12,14 +12,14 @@ It stops when the radii no longer move, since the parabolas are then exact on th
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ..._numerics import elementary
 from ..._numerics.small_matrices import solve_definite
-from ..._runtime.arrays import TINY, Array
+from ..._runtime.arrays import TINY, Array, Numeric
 from ..._runtime.loops import for_each_row, iterate
 from ..convex.radial import radial_step
 from .directions import Directions
@@ -64,7 +64,7 @@ class _Refinement(NamedTuple):
     next_radii: Array  # Where to evaluate the score next.
     latest: _Evaluation
     squared_move: Array  # From the latest evaluation's radii to the region's: a mean, weighted by null density.
-    evaluations: Array
+    evaluations: Numeric
 
 
 def rise_along(score: Exponents, rule: Directions) -> RiseAlongRays:
@@ -176,7 +176,7 @@ def solve(rise: RiseAlongRays, rule: Directions, level: Level, unbiased: tuple[b
     return Solution([region(is_unbiased) for is_unbiased in unbiased], probe)
 
 
-def tail(rise: RiseAlongRays, rule: Directions, level: Level, observed: Array) -> tuple[Array, Array]:
+def tail(rise: RiseAlongRays, rule: Directions, level: Level, observed: Any) -> tuple[Array, Array]:
     """The null probability that the rise exceeds a positive `observed` value, and the residual in it.
 
     The threshold is known, so only the radii are sought. `level` gives their start, limit and tolerance.

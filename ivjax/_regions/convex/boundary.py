@@ -14,14 +14,14 @@ One iteration takes a Newton step in every radius (`radial`), and then a damped 
 when the radii are still and both equations hold, or gives up after `_MAX_STEPS` and says so in `converged`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import chi, dof, dual
-from ..._runtime.arrays import Array
+from ..._runtime.arrays import Array, Flag, Numeric
 from ..._runtime.compiler import cache_sized, side_by_side, stored
 from ..interfaces import Statistic
 from .angles import Angles
@@ -56,15 +56,15 @@ class Request(NamedTuple):
     statistic: Statistic
     tau: Array
     level: Array
-    threshold: Array
-    fixed: Array
+    threshold: Numeric
+    fixed: Flag
     ball: Array  # The radius of the ball that has this level: AR's boundary.
     edge: Array  # The |z| that has this level: LM's boundary.
     cap: Array  # No radius beyond this matters.
 
 
 def traced_request(
-    statistic: Statistic, tau: Array, level: Array, threshold: Array, fixed: Array, cap: Array
+    statistic: Statistic, tau: Array, level: Array, threshold: Numeric, fixed: Flag, cap: Numeric
 ) -> Request:
     """A request made inside a compiled program."""
     ball = chi.traced_isf(statistic.k, level)
@@ -73,11 +73,11 @@ def traced_request(
 
 
 class Boundary(NamedTuple):
-    threshold: Array
-    tilt: Array
-    radii: Array
-    size: Array
-    sensitivity: Array  # Each ray's part in -d size / d threshold.
+    threshold: Any
+    tilt: Any
+    radii: Any
+    size: Any
+    sensitivity: Any  # Each ray's part in -d size / d threshold.
     converged: Array
 
 
@@ -114,7 +114,7 @@ def _respond(request: Request, cosines: Array, at: Boundary, unbiased: bool) -> 
 
 
 def _multiplier_step(
-    density: Array, z: Array, response: _Response, size_gap: Array, moment_gap: Array
+    density: Array, z: Array, response: _Response, size_gap: Array, moment_gap: Numeric
 ) -> tuple[Array, Array]:
     """Changes in the threshold and the tilt that remove the gaps to first order, by Cramer's rule.
 
@@ -176,7 +176,7 @@ def _start(request: Request, cosines: Array, unbiased: bool) -> tuple[Boundary, 
 
 
 def _iterate(angles: Angles, request: Request, at_origin: Array, unbiased: bool, state: _State) -> _State:
-    (cosines, weights) = angles
+    cosines, weights = angles
     old = state.boundary
     k = request.statistic.k
     tiny = _tiny(request.tau)

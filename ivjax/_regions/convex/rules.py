@@ -9,7 +9,7 @@ import scipy.special
 from ..._numerics import chi
 from ..._numerics.errors import ConvergenceError
 from ..._runtime import devices
-from ..._runtime.arrays import Array, take
+from ..._runtime.arrays import Numeric, take
 from ..any_shape.rules import AnyShapeRule
 from ..interfaces import Statistic
 from ..rules import Cutoffs, InvariantRule, excess
@@ -26,7 +26,7 @@ _CONVENTIONAL_LEVELS = (1e-8, 1e-5, 1e-3, 0.01, 0.05, 0.1, 0.3, 0.7)
 _POINTS_IN_CACHE = 4096  # Of boundaries that a CPU solves together.
 
 
-def reach(k: int, q_s: Array = 0.0) -> Array:
+def reach(k: int, q_s: Numeric = 0.0) -> np.ndarray:
     """A radius beyond which the null has no mass that matters, even to the p-value of this Q_S.
 
     A chi exceeds its centre by 6.5 with probability below 1e-9, and the density underflows beyond Q_S = 1600.
@@ -35,7 +35,7 @@ def reach(k: int, q_s: Array = 0.0) -> Array:
 
 
 def request(
-    statistic: Statistic, tau: np.ndarray, level: Array, threshold: Array = None, cap: Array = None
+    statistic: Statistic, tau: np.ndarray, level: Numeric, threshold: Numeric | None = None, cap: Numeric | None = None
 ) -> boundary.Request:
     level = np.broadcast_to(level, tau.shape)
     levels, inverse = np.unique(level, return_inverse=True)
@@ -69,10 +69,10 @@ class ConvexRule(InvariantRule):
         self,
         tau: np.ndarray,
         member: np.ndarray,
-        level: Array = 0.05,
-        threshold: Array = None,
+        level: Numeric = 0.05,
+        threshold: Numeric | None = None,
         angles: Angles | None = None,
-        cap: Array = None,
+        cap: Numeric | None = None,
     ) -> Boundary:
         """The boundary with conditional size `level` or, if one is given, at `threshold`."""
         angles = angles or fine_angles(self.k, self.symmetric, alpha=float(np.min(level)))
@@ -102,7 +102,7 @@ class ConvexRule(InvariantRule):
         sensitivity = found.sensitivity.sum(axis=1)
         return Cutoffs(found.threshold, found.tilt, sensitivity, 2 * sensitivity * (self.form == "tilted"))
 
-    def tail(self, tau: np.ndarray, member: np.ndarray, threshold: Array, cap: Array = None) -> np.ndarray:
+    def tail(self, tau: np.ndarray, member: np.ndarray, threshold: Numeric, cap: Numeric | None = None) -> np.ndarray:
         return self.solve(tau, member, threshold=threshold, cap=cap).size
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
@@ -134,12 +134,12 @@ class UnbiasedRule(ConvexRule):
     def holds_origin(self, alpha: float) -> bool:
         return True  # The region's centre of mass is the origin.
 
-    def margin(self, alpha: Array, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
+    def margin(self, alpha: Numeric, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
         found = self.solve(tau, member, alpha)
         return -np.arcsinh(excess(self.form, self.value(q_s, z, tau, member), z, found.threshold, found.tilt))
 
     def p_value(self, q_s: np.ndarray, z: np.ndarray, tau: np.ndarray, member: np.ndarray) -> np.ndarray:
-        def margin(alpha: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        def margin(alpha: Numeric, rows: np.ndarray) -> np.ndarray:
             return self.margin(alpha, q_s[rows], z[rows], tau[rows], member[rows])
 
         return invert_levels(margin, len(tau), SMALLEST_INVERTED_P, _LARGEST_INVERTED_P, _LOGIT_TOLERANCE)

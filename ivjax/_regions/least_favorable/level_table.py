@@ -14,7 +14,7 @@ import scipy.special
 
 from ..._numerics import chebyshev
 from ..._runtime import devices
-from ..._runtime.arrays import Array, take
+from ..._runtime.arrays import Array, Flag, take
 from ..._runtime.compiler import side_by_side, stored
 from ..convex import boundary
 from ..convex.angles import Angles, fine_angles
@@ -86,7 +86,7 @@ def assemble(thresholds: np.ndarray, probits: np.ndarray, sensitivity: np.ndarra
 
 
 @side_by_side
-def _at_levels(shared: tuple[Angles, Array], row: tuple[Statistic, Array]) -> tuple[Array, Array, Array]:
+def _at_levels(shared: tuple[Angles, Array], row: tuple[Statistic, Array]) -> tuple[Array, Array, Flag]:
     angles, levels = shared
 
     def at_level(level: Array) -> boundary.Boundary:

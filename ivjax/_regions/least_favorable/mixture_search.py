@@ -19,7 +19,7 @@ import numpy as np
 
 from ..._numerics import elementary, roots
 from ..._numerics.small_matrices import eliminate
-from ..._runtime.arrays import Array
+from ..._runtime.arrays import Array, Numeric
 from ..._runtime.compiler import stored
 from .level_table import LevelTable
 
@@ -42,7 +42,7 @@ _RIDGE = 1e-13  # Relative to the Hessian's diagonal. It keeps the condition num
 class DualProblem(abc.ABC):
     """What the interior-point method needs. The slack is alpha - null_masses @ levels(masses @ null_masses)."""
 
-    alpha: Array
+    alpha: Numeric
     null_masses: Array  # atoms x points of the sample space
 
     @abc.abstractmethod
@@ -58,7 +58,7 @@ class DualProblem(abc.ABC):
 class Problem(DualProblem):
     """With one regressor. The points are knots in tau, which is sufficient for the null strength."""
 
-    alpha: Array
+    alpha: Numeric
     table: LevelTable
     null_masses: Array  # atoms x knots: the probability of each knot's share of tau, at each atom.
     log_alternative: Array  # The same under the weight, in units that make the masses sum to about one.
@@ -74,7 +74,7 @@ class Problem(DualProblem):
         return jnp.clip(_TRACE_SHARE * self.spread, *_TRACE_LIMITS)
 
     @property
-    def barriers(self) -> tuple[Array, Array]:
+    def barriers(self) -> tuple[Numeric, Numeric]:
         return self.trace * self.alpha, _LAST_BARRIER * self.alpha
 
     def levels(self, mixed: Array) -> Array:
@@ -121,16 +121,16 @@ def _newton_step(factor: Array, diagonal: Array, gradient: Array) -> Array:
 class _InteriorState(NamedTuple):
     masses: Array
     slack_estimate: Array  # The dual variables. Unlike the slack itself, they are always positive.
-    barrier: Array
+    barrier: Numeric
     converged: Array
-    steps: Array
+    steps: Numeric
 
 
 def interior_point(
-    problem: DualProblem, masses: Array, barriers: tuple[Array, Array], steps: Array, lengths_at_once: int
+    problem: DualProblem, masses: Array, barriers: tuple[Numeric, Numeric], steps: Numeric, lengths_at_once: int
 ) -> tuple[Array, Array]:
     """The masses, and whether the last barrier was solved within `steps`. `barriers` are the first and the last."""
-    (first_barrier, last_barrier) = barriers
+    first_barrier, last_barrier = barriers
 
     def advance(state: _InteriorState) -> _InteriorState:
         """One Newton step towards masses * slack = barrier, as far as the barrier function falls along it."""
@@ -157,6 +157,6 @@ def interior_point(
         converged = centred & last
         return _InteriorState(jnp.where(converged, masses, moved), estimate, barrier, converged, state.steps + 1)
 
-    start = _InteriorState(masses, first_barrier / masses, first_barrier, converged=False, steps=0)
+    start = _InteriorState(masses, first_barrier / masses, first_barrier, converged=jnp.array(False), steps=0)
     found = jax.lax.while_loop(lambda state: ~state.converged & (state.steps < steps), advance, start)
     return found.masses, found.converged

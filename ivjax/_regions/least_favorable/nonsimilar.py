@@ -25,7 +25,7 @@ from ..._numerics import chebyshev, dof
 from ..._numerics.dof import AnyDof, Dof
 from ..._numerics.errors import ConvergenceWarning
 from ..._runtime import devices
-from ..._runtime.arrays import Array, logsumexp, pytree, static, take
+from ..._runtime.arrays import Array, Numeric, logsumexp, pytree, static, take
 from ..._runtime.compiler import cache_sized, stored
 from ..convex.angles import Angles
 from ..convex.boundary import Boundary
@@ -68,8 +68,8 @@ class _Cell(NamedTuple):
 
 @pytree
 class _Search:
-    alpha: Array
-    steps: Array
+    alpha: Numeric
+    steps: Numeric
     k: AnyDof
     lengths_at_once: int = static()
 
@@ -78,7 +78,7 @@ class _Search:
 def _minimise(search: _Search, cell: _Cell) -> tuple[Array, Array, Array, Array]:
     """Log masses, the conditional sizes of their test, a bound on its size, and whether the search finished."""
     k = search.k
-    (table, knots, atoms, t, log_mass) = cell
+    table, knots, atoms, t, log_mass = cell
     if len(table.thresholds) < len(knots):
         warped = jnp.arcsinh(knots)
         table = stored(table.resampled(2 * (warped - warped[0]) / (warped[-1] - warped[0]) - 1))
@@ -102,14 +102,14 @@ def _minimise(search: _Search, cell: _Cell) -> tuple[Array, Array, Array, Array]
     return jnp.log(masses) + log_unit, levels, size, settled & usable
 
 
-def _layout(k: int, t: np.ndarray, log_mass: np.ndarray, blocks: int) -> tuple[np.ndarray, np.ndarray]:
+def _layout(k: int, t: np.ndarray, log_mass: Array, blocks: int) -> tuple[np.ndarray, np.ndarray]:
     """For each member, knots over the alternative's range of tau, and atoms over the r that reach it."""
     low, high = strength.window(k, t)
     knots = np.linspace(low.min(axis=1), high.max(axis=1), _BLOCK_KNOTS * blocks, axis=1)
     nearest = np.sqrt(np.maximum(np.maximum(knots[:, 0] - 1, 0) ** 2 - k, 0))
     farthest = np.sqrt((knots[:, -1] + 1) ** 2 - k + 1)
     spread = np.linspace(nearest, farthest, 2 * _BLOCK_KNOTS * blocks - len(NEAR_OFFSETS), axis=1)
-    heaviest = np.take_along_axis(t, log_mass.argmax(axis=1)[:, None], axis=1)
+    heaviest = np.take_along_axis(t, np.argmax(log_mass, axis=1)[:, None], axis=1)
     return knots, np.sort(np.hstack([spread, np.abs(heaviest + NEAR_OFFSETS)]))
 
 
@@ -173,7 +173,7 @@ class NonsimilarRule(ConvexRule):
             raise ValueError(f"alpha={alpha:g}; a one-sided nonsimilar test needs alpha <= {LOPSIDED_LIMIT}")
         return True
 
-    def kinks(self, alpha: float, member: int) -> np.ndarray:
+    def kinks(self, alpha: float, member: int) -> Array:
         return self._profiles(alpha)[member].knots
 
     def region(

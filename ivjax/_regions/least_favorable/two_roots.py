@@ -19,7 +19,7 @@ import numpy as np
 from ..._model import root_densities, strength
 from ..._numerics import chebyshev, chi
 from ..._runtime import devices
-from ..._runtime.arrays import TINY, Array, pytree, static, with_member_axis
+from ..._runtime.arrays import TINY, Array, Numeric, pytree, static, with_member_axis
 from ..._runtime.compiler import cache_sized, stored
 from . import mixture_search
 from .nonsimilar import NEAR_OFFSETS
@@ -90,7 +90,7 @@ def _to_series() -> np.ndarray:
 class _Problem(mixture_search.DualProblem):
     """A point is a knot and a node. Densities are divided by the alternative's, so the test rejects below one."""
 
-    alpha: Array
+    alpha: Numeric
     null_masses: Array  # atoms x points
     alternative: Array  # knots x nodes: the mass for each unit of cos(angle).
 

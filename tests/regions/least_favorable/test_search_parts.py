@@ -21,7 +21,7 @@ def test_the_supremum_bounds_the_size_of_rough_profiles_closely(k, t):
     for levels in (rng.uniform(size=64), 1.0 * (np.arange(64) // 5 % 2), np.eye(64)[1], np.eye(64)[-1]):
         profile, grid, r = Profile(k, knots, levels), np.linspace(0, 45, 2251), np.linspace(0, 45, 225_001)
         sizes = CubicSpline(grid, profile.size(grid))(r)
-        with jax_settings.standard():
+        with jax_settings.standard(jax.devices()[0]):
             assert 0 <= float(bound(knots, levels)) - sizes.max() < 2e-7
     tau = np.linspace(knots[0], knots[-1], 63 * 200 + 1)[1:]
     density = 2 * tau * stats.ncx2.pdf(tau**2, k, r[sizes.argmax()] ** 2)
@@ -39,7 +39,7 @@ def test_the_line_search_finds_the_same_length_at_once_as_by_bisection():
     lengths, crossings = mixture_search.LENGTHS, np.append(np.geomspace(1e-6, 2, 60), -1)
     found = []
     for width in (1, len(lengths)):
-        with jax_settings.standard():
+        with jax_settings.standard(jax.devices()[0]):
             search = jax.vmap(lambda at, w=width: roots.refined_crossing(lambda x: x - at, jnp.array(lengths), 2, w))
             found.append(np.asarray(jax.jit(search)(crossings)))
     np.testing.assert_allclose(*found, rtol=1e-14)
@@ -48,8 +48,9 @@ def test_the_line_search_finds_the_same_length_at_once_as_by_bisection():
 
 
 def test_newtons_method_survives_a_start_where_the_function_is_flat():
-    with jax_settings.standard():
-        root = jax.vmap(lambda start: roots.newton(lambda x: jnp.tanh(50 * (x - 0.3)), start, -9.0, 9.0, 1e-10))
+    with jax_settings.standard(jax.devices()[0]):
+        ends = roots.Bracket(*jnp.array([-9.0, 9.0]))
+        root = jax.vmap(lambda start: roots.newton(lambda x: jnp.tanh(50 * (x - 0.3)), start, ends, 1e-10))
         np.testing.assert_allclose(jax.jit(root)(np.linspace(-20, 20, 41)), 0.3, atol=1e-10)
 
 
