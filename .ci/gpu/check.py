@@ -24,7 +24,9 @@ class Line(NamedTuple):
     gpu: str
     workload: str
     program: str
-    rows: int | None
+    rows_sent: int | None  # These two are blank for a workload that is stopped early.
+    trips: int | None
+    rows_at_full_load: int | None
     memory_mb: int
     kernels: int
     loops: int
@@ -37,23 +39,25 @@ class Report(NamedTuple):
 
 
 def examine(gpu: compiler.Gpu, only: list[str]) -> Report:
-    """A program that several workloads share is listed under the first."""
     recorder = recording.Recorder()
     from workloads import LIMITS, ORDINARY
 
     chosen = {name: one for name, one in (ORDINARY | LIMITS).items() if any(part in name for part in only or [""])}
     if not chosen:
         return Report([], [f"no workload matches {only}; choose from {[*ORDINARY, *LIMITS]}"])
-    report, compiled = Report([], []), set()
+    report, compiled = Report([], []), {}
     for name, workload in chosen.items():
-        for program in recorder.programs(name, *workload, gpu):
-            if program in compiled:
-                continue
-            compiled.add(program)
-            lowered, rows = recording.lowered(program, gpu)
-            size, kernels, loops, elements = compiler.figures(lowered)
+        programs = recorder.programs(name, workload, gpu)
+        if (trips := sum(each.trips for each in programs.values())) > workload.most_trips:
+            report.faults.append(f"{name} takes {trips} trips to the {gpu.name}, over {workload.most_trips}")
+        for program, traffic in programs.items():
+            if program not in compiled:
+                lowered, rows = recording.lowered(program, gpu)
+                compiled[program] = rows, *compiler.figures(lowered)
+            rows, size, kernels, loops, elements = compiled[program]
             figures = round(size / 1e6), kernels, loops, float(f"{elements / 1e6:.3g}")
-            report.lines.append(Line(gpu.name, name, program.name, rows or None, *figures))
+            sent = (None, None) if workload.stop_at else traffic
+            report.lines.append(Line(gpu.name, name, program.name, *sent, rows or None, *figures))
             print(*report.lines[-1], sep=" | ", flush=True)
             subject = f"{name}: {program.name} on the {gpu.name}"
             if size > gpu.memory / 2:
@@ -72,7 +76,9 @@ def summary(lines: list[Line]) -> str:
     for gpu in GPUS:
         own = [line for line in lines if line.gpu == gpu]
         largest = max(own, key=lambda line: line.memory_mb)
-        text += f"| {gpu} | {len(own)} | {largest.memory_mb / 1e3:.1f} GB | {largest.workload} |\n"
+        text += (
+            f"| {gpu} | {len({line[5:] for line in own})} | {largest.memory_mb / 1e3:.1f} GB | {largest.workload} |\n"
+        )
     return f"{text}\nCompiled with JAX {jax.__version__}.\n"
 
 
@@ -109,7 +115,7 @@ def main() -> None:
             write(lines)
         elif stale := listed_programs() ^ {line.program for line in lines}:
             faults.append(f"docs/tables/{TABLE.name} is out of date for {sorted(stale)}; run make check-gpu")
-    print(f"Compiled {len(lines)} programs, with {len(faults)} faults.")
+    print(f"Listed {len(lines)} programs, with {len(faults)} faults.")
     sys.exit("\n".join(faults) or None)
 
 

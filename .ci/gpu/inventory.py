@@ -9,7 +9,8 @@ from types import CodeType
 from typing import NamedTuple
 
 PACKAGE = Path(importlib.util.find_spec("ivjax").origin).parent
-RUNNER = PACKAGE / "_numerics" / "devices.py"
+RUNNERS = "map_rows", "keep_rows"
+RUNNER = PACKAGE / "_runtime" / "devices.py"
 _TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in sorted(PACKAGE.rglob("*.py")) if path != RUNNER}
 
 
@@ -58,7 +59,7 @@ def _evaluated(path: Path, expression: ast.expr) -> CodeType | None:
         return None
 
 
-def kernels(runner: str = "map_rows", only_in: Path | None = None) -> Iterator[tuple[Place, CodeType | None]]:
+def kernels(runner: str, only_in: Path | None = None) -> Iterator[tuple[Place, CodeType | None]]:
     """Every kernel that is passed to `runner`; None for one that only a run can identify."""
     for path in [only_in] if only_in else _TREES:
         for argument, function in _first_arguments(runner, _TREES[path]):
@@ -84,12 +85,13 @@ def unreached(callers: set[Place], compiled: set[CodeType]) -> list[str]:
         f"{place}: the kernel {code.co_qualname} was not reached"
         if code
         else f"{place}: pass a kernel that is defined in a module or class, so that it can be listed"
-        for place, code in kernels()
+        for runner in RUNNERS
+        for place, code in kernels(runner)
         if code not in compiled
     }
     for path, tree in _TREES.items():
         for node, function in _nodes(tree):
-            if function and _last_name(node) in ("map_rows", "jit"):
+            if function and _last_name(node) in (*RUNNERS, "jit"):
                 lines = {Place(path, line) for line in range(function.lineno, function.end_lineno + 1)}
                 if not lines & callers:
                     found.add(f"{Place(path, node.lineno)}: the program in {function.name} was not reached")

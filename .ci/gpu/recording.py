@@ -30,10 +30,26 @@ class Program(NamedTuple):
     def name(self) -> str:
         return _name(self.function)
 
+    @property
+    def kind(self) -> tuple:
+        """It leaves out the arrays' lengths."""
+        return self.function, self.structure, tuple(shape.dtype for shape in self.shapes)
+
 
 def _name(function: Callable) -> str:
     name = getattr(function, "__qualname__", type(function).__name__).removesuffix(".__call__")
     return f"{function.__module__.rpartition('.')[2]}.{name.rpartition('<locals>.')[2]}"
+
+
+class Traffic(NamedTuple):
+    """What a workload really sends to a GPU for one program."""
+
+    rows: int = 0
+    trips: int = 0
+
+
+class _Host(tuple):
+    """Marks the devices of work that stays on the host CPU even beside a GPU."""
 
 
 class _Enough(BaseException):
@@ -47,15 +63,21 @@ class Recorder:
         self.callers: set[Place] = set()
         self.uncalled: set[str] = set()
         self._programs: list[Program] = []
+        self._traffic: dict[tuple, Traffic] = {}
         self._stop_at: int | None = None
         jax.jit = self._jit
 
-    def _note(self, function: Callable, arguments: tuple, float64: bool, load: tuple[int, int] | None = None) -> None:
+    def _note(self, function: Callable, arguments: tuple, float64: bool, load: tuple[int, int] | None = None) -> tuple:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), np.asarray(leaf).dtype) for leaf in leaves)
         self._programs.append(Program(function, structure, shapes, float64, load))
         if len({program.function for program in self._programs}) == self._stop_at:
             raise _Enough
+        return self._programs[-1].kind
+
+    def _send(self, kind: tuple, rows: int, trips: int) -> None:
+        before = self._traffic.get(kind, Traffic())
+        self._traffic[kind] = Traffic(before.rows + rows, before.trips + trips)
 
     def _jit(self, function: Callable, **options: Any) -> Callable:
         jitted, caller = _jit(function, **options), _caller()
@@ -75,42 +97,50 @@ class Recorder:
             if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
                 if options:
                     raise TypeError(f"{caller} has static arguments, so call it inside the workload's own jax.jit")
-                self._note(function, arguments, jax.config.jax_enable_x64)
+                self._send(self._note(function, arguments, jax.config.jax_enable_x64), rows=1, trips=1)
             return run(*arguments)
 
         noting.lower = lambda *arguments: reached().lower(*arguments)  # A program that is only read runs nowhere.
+        noting.trace = lambda *arguments: reached().trace(*arguments)
         return functools.wraps(function)(noting)
 
-    def programs(self, name: str, run: Callable[[], object], stop_at: int | None, gpu: compiler.Gpu) -> list[Program]:
-        """Of programs that differ only in their arrays' lengths, the largest."""
+    def programs(self, name: str, workload: Any, gpu: compiler.Gpu) -> dict[Program, Traffic]:
+        """Of programs that differ only in their arrays' lengths, the largest, with the traffic of them all."""
         from ivjax._runtime import arrays, devices
 
-        map_rows, memory = devices.map_rows, devices.memory
+        batches, memory, host = devices.batches, devices.memory, _Host(devices.host())
 
-        def noting(kernel: Callable, shared: Any, rows: Any, *, batch: int, width: int = 1, **options: Any) -> Any:
-            self.callers.add(_caller())
-            self._note(kernel, arrays.inputs((shared, arrays.take(rows, slice(1)))), True, (batch, width))
+        def noting(kernel: Callable, shared: Any, rows: Any, batch: int, width: int, on: tuple, resident: bool) -> Any:
+            self.callers.add(_caller(depth=3))
+            kind = self._note(kernel, arrays.inputs((shared, arrays.take(rows, slice(1)))), True, (batch, width))
+            count = 0 if on is host else len(arrays.split_common(rows)[0][0])
+            trips = math.ceil(count / devices.layout(kernel, shared, rows, batch, width, on).size)
             with mock.patch.object(devices, "memory", memory):
-                return map_rows(kernel, shared, rows, batch=batch, width=width, **options)
+                on_cpu = batches(kernel, shared, rows, batch, width, on, resident)
+            self._send(kind, count, 0)
 
-        self._programs, self._stop_at = [], stop_at
-        with _as_on(gpu), mock.patch.object(devices, "map_rows", noting), contextlib.suppress(_Enough):
-            run()
-        if len({program.function for program in self._programs}) < (stop_at or 1):
+            def run(shared: Any) -> Any:
+                self._send(kind, 0, trips)
+                return on_cpu(shared)
+
+            return run
+
+        self._programs, self._traffic, self._stop_at = [], {}, workload.stop_at
+        with _as_on(gpu), mock.patch.multiple(devices, batches=noting, host=lambda: host), contextlib.suppress(_Enough):
+            workload.run()
+        if len({program.function for program in self._programs}) < (workload.stop_at or 1):
             raise RuntimeError(f"the workload {name!r} reached only {sorted({p.name for p in self._programs})}")
-        largest: dict[tuple, Program] = {}
-        for program in self._programs:
-            kind = program.function, program.structure, tuple(shape.dtype for shape in program.shapes)
-            largest[kind] = max(program, largest.get(kind, program), key=_size)
-        return list(largest.values())
+        largest = {program.kind: program for program in sorted(self._programs, key=_size)}
+        first_met = dict.fromkeys(program.kind for program in self._programs)
+        return {largest[kind]: self._traffic.get(kind, Traffic()) for kind in first_met}
 
 
 def _size(program: Program) -> int:
     return sum(math.prod(shape.shape) for shape in program.shapes)
 
 
-def _caller() -> Place:
-    frame = sys._getframe(2)
+def _caller(depth: int = 2) -> Place:
+    frame = sys._getframe(depth)
     return Place(Path(frame.f_code.co_filename), frame.f_lineno)
 
 
@@ -135,7 +165,8 @@ def lowered(program: Program, gpu: compiler.Gpu) -> tuple[jax.stages.Lowered, in
     arguments = jax.tree.unflatten(
         program.structure, [np.broadcast_to(np.zeros((), s.dtype), s.shape) for s in program.shapes]
     )
-    with _as_on(gpu), mock.patch("jax.default_backend", lambda: "gpu"), jax_settings.standard(program.float64):
+    settings = jax_settings.standard(devices.host()[0], program.float64)
+    with _as_on(gpu), mock.patch("jax.default_backend", lambda: "gpu"), settings:
         if program.load is None:
             return _jit(program.function).lower(*placed(arguments)), None
         size, width = devices.layout(program.function, *arguments, *program.load, devices.host())

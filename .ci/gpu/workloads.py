@@ -16,6 +16,7 @@ from ivjax import special
 class Workload(NamedTuple):
     run: Callable[[], object]
     stop_at: int | None = None  # Stop on reaching this many distinct kernels, without running the last.
+    most_trips: float = np.inf
 
 
 ANGLES = np.linspace(0.1, 1.5, 34)
@@ -91,53 +92,53 @@ def million_cells() -> iv.Design:
 
 ORDINARY = {
     "Envelope by quadrature": Workload(lambda: iv.envelope(FEW)),
-    "LU envelope": Workload(lambda: iv.envelope(FEW, "LU"), 1),
-    "Envelope by simulation": Workload(lambda: iv.envelope(GRID, method="simulation", draws=100), 2),
-    "Envelope by qmc": Workload(lambda: iv.envelope(FEW, method="qmc"), 2),
+    "LU envelope": Workload(lambda: iv.envelope(FEW, "LU")),
+    "Envelope by simulation": Workload(lambda: iv.envelope(GRID, method="simulation", draws=100)),
+    "Envelope by qmc": Workload(lambda: iv.envelope(FEW, method="qmc")),
     "CLR": Workload(lambda: (iv.p_value("CLR", 5, 9, 3, 6), iv.power("CLR", FEW))),
-    "Own statistic": Workload(lambda: (iv.p_value(OWN, 5, 9, 3, 6), iv.critical_value(OWN, 5, 6)), 4),
+    "Own statistic": Workload(lambda: (iv.p_value(OWN, 5, 9, 3, 6), iv.critical_value(OWN, 5, 6))),
     "Own statistic's check": Workload(lambda: iv.Conditional(lambda q_s, q_st, q_t: q_s + q_st)),
-    "t test's critical values": Workload(lambda: iv.critical_value("t-2SLS", 5, 6, rho=0.5), 3),
-    "t test's p-value": Workload(lambda: iv.p_value("t-2SLS", 5, 9, 3, 6, rho=0.5), 3),
-    "t test by quadrature": Workload(
-        lambda: iv.power("t-2SLS", iv.Design.native(5, 10, 0.5, rho=0.5), method="quadrature"), 4
+    "t test's critical values": Workload(lambda: iv.critical_value("t-2SLS", 5, 6, rho=0.5)),
+    "t test's p-value": Workload(lambda: iv.p_value("t-2SLS", 5, 9, 3, 6, rho=0.5)),
+    "t test by quadrature, 40 cells": Workload(
+        lambda: iv.power("t-2SLS", iv.Design.native(5, [5, 20], np.linspace(-2, 2, 20), rho=0.5)), most_trips=25
     ),
-    "MM1-SU by quadrature": Workload(lambda: iv.power("MM1-SU", iv.Design.native(5, 10, 0.5, rho=0.5)), 2),
+    "MM1-SU by quadrature": Workload(lambda: iv.power("MM1-SU", iv.Design.native(5, 10, 0.5, rho=0.5))),
     "Least favourable mixture": Workload(lambda: iv.least_favorable(5, [4, 9, 16], np.linspace(0.2, 1.3, 28))),
     "Least favourable point": Workload(
         lambda: iv.least_favorable(5, 9, 0.9, support="one-point", method="simulation", draws=5000)
     ),
     "Learned weight": Workload(lambda: iv.learn_weight(FEW)),
-    "CQLR by qmc": Workload(lambda: iv.power("CQLR", hac(5), method="qmc"), 1),
-    "CQLR by simulation": Workload(lambda: iv.power("CQLR", hac(5), method="simulation"), 1),
-    "MM2-SU by qmc": Workload(lambda: iv.power("MM2-SU", hac(5), method="qmc"), 1),
-    "HAC CLR by qmc": Workload(lambda: iv.power("CLR", hac(5)), 1),
-    "Own statistic of S and T": Workload(lambda: iv.power(iv.Conditional(lambda s, t: s @ s, vectors=True), hac(5)), 2),
-    "MM2-SU by simulation": Workload(lambda: iv.power("MM2-SU", hac(5), method="simulation"), 1),
-    "HAC CLR by simulation, with bends": Workload(lambda: iv.power("CLR", collapse(), method="simulation"), 1),
-    "MM1-LU": Workload(lambda: iv.power("MM1-LU", hac(2)), 3),
-    "MM2 on data": Workload(lambda: fitted(1, cov="HC1").test("MM2"), 1),
-    "MM2-SU on data": Workload(lambda: fitted(1, cov="HC1").test("MM2-SU"), 1),
-    "MM2-SU on data, low level": Workload(lambda: fitted(1, cov="HC1").confidence_set("MM2-SU", 0.3), 2),
+    "CQLR by qmc": Workload(lambda: iv.power("CQLR", hac(5), method="qmc")),
+    "CQLR by simulation": Workload(lambda: iv.power("CQLR", hac(5), method="simulation")),
+    "MM2-SU by qmc": Workload(lambda: iv.power("MM2-SU", hac(5), method="qmc")),
+    "HAC CLR by qmc": Workload(lambda: iv.power("CLR", hac(5))),
+    "Own statistic of S and T": Workload(lambda: iv.power(iv.Conditional(lambda s, t: s @ s, vectors=True), hac(5))),
+    "MM2-SU by simulation": Workload(lambda: iv.power("MM2-SU", hac(5), method="simulation")),
+    "HAC CLR by simulation, with bends": Workload(lambda: iv.power("CLR", collapse(), method="simulation")),
+    "MM1-LU": Workload(lambda: iv.power("MM1-LU", hac(2))),
+    "MM2 on data": Workload(lambda: fitted(1, cov="HC1").test("MM2")),
+    "MM2-SU on data": Workload(lambda: fitted(1, cov="HC1").test("MM2-SU")),
+    "MM2-SU on data, low level": Workload(lambda: fitted(1, cov="HC1").confidence_set("MM2-SU", 0.3)),
     "PI-CLC on data": Workload(lambda: fitted(1, cov="HC1").test("PI-CLC")),
-    "Learned weight, HAC": Workload(lambda: iv.learn_weight(hac(5, [-1, 0.5, 1]), constraint="SU"), 1),
-    "Two regressors, envelope": Workload(lambda: iv.envelope(joint(5)), 1),
-    "Two regressors, CLR": Workload(lambda: iv.power("CLR", joint(5)), 1),
-    "One coefficient, GKM": Workload(lambda: iv.power("GKM", joint(5), coefficient=0), 1),
-    "One coefficient, CLR": Workload(lambda: iv.power("CLR", joint(5), coefficient=0), 1),
-    "One coefficient, LM": Workload(lambda: iv.power("LM", joint(5), coefficient=0, method="simulation"), 1),
-    "One coefficient, envelope": Workload(lambda: iv.envelope(joint(5), "subvector", coefficient=0), 3),
-    "Two regressors on data": Workload(lambda: fitted(2).test("CLR", [0, 0]), 1),
-    "Special functions' gradients": Workload(lambda: jax.jit(jax.grad(special_functions))(np.ones(2**20)), 1),
-    "Gradient of power": Workload(lambda: gradient_of_power(GRID, 100), 1),
-    "Gradient of power, HAC": Workload(lambda: gradient_of_hac_power(5, 100), 1),
+    "Learned weight, HAC": Workload(lambda: iv.learn_weight(hac(5, [-1, 0.5, 1]), constraint="SU")),
+    "Two regressors, envelope": Workload(lambda: iv.envelope(joint(5))),
+    "Two regressors, CLR": Workload(lambda: iv.power("CLR", joint(5))),
+    "One coefficient, GKM": Workload(lambda: iv.power("GKM", joint(5), coefficient=0)),
+    "One coefficient, CLR": Workload(lambda: iv.power("CLR", joint(5), coefficient=0)),
+    "One coefficient, LM": Workload(lambda: iv.power("LM", joint(5), coefficient=0, method="simulation")),
+    "One coefficient, envelope": Workload(lambda: iv.envelope(joint(5), "subvector", coefficient=0)),
+    "Two regressors on data": Workload(lambda: fitted(2).test("CLR", [0, 0])),
+    "Special functions' gradients": Workload(lambda: jax.jit(jax.grad(special_functions))(np.ones(2**20))),
+    "Gradient of power": Workload(lambda: gradient_of_power(GRID, 100)),
+    "Gradient of power, HAC": Workload(lambda: gradient_of_hac_power(5, 100)),
 }
 
 # Only memory is checked at the stated limits, where a row may be too large for a million elements to fit.
 LIMITS = {
     "k = 500, r² = 1e7": Workload(lambda: iv.envelope(iv.Design.polar(500, 1e7, 0.002)), 2),
     "k = 500, LU envelope": Workload(lambda: iv.envelope(iv.Design.polar(500, 1e7, 0.002), "LU"), 1),
-    "k = 500, t test": Workload(lambda: iv.critical_value("t-2SLS", 500, 600, rho=0.5), 3),
+    "k = 500, t test": Workload(lambda: iv.critical_value("t-2SLS", 500, 600, rho=0.5), 2),
     "k = 500, LM, HAC": Workload(lambda: iv.power("LM", hac(500), dtype="float64"), 1),
     "1e6 cells, 1e12 draws": Workload(lambda: iv.power("AR", million_cells(), method="simulation", draws=10**12), 1),
     "k = 60, MM2-SU": Workload(lambda: iv.power("MM2-SU", hac(60), dtype="float64"), 1),

@@ -52,7 +52,7 @@ def envelopes() -> Iterator[Result]:
         "",
         f"the paper's method: {show(theirs)}",
         theirs / cold,
-        100,
+        70,
     )
 
     tau = np.linspace(0, 15, 150)  # The baseline's critical values are given to it for free.

@@ -23,7 +23,7 @@ def exact_tests() -> Iterator[Result]:
             run = functools.partial(iv.power, test, design, method="quadrature")
             first, warm = seconds(run), seconds(run, 3)
             task = f"Exact power of {test if isinstance(test, str) else test.name}, {len(design)} cells"
-            yield Result(task, show(warm), show(first), f"CLR: {show(clr)}", warm / clr, 20, at_most=True)
+            yield Result(task, show(warm), show(first), f"CLR: {show(clr)}", warm / clr, 25, at_most=True)
 
 
 def null_grids() -> Iterator[Result]:

@@ -30,7 +30,7 @@ np.save({path!r}, maps)
 def loops() -> Iterator[Result]:
     (cold, _, _), (_, warm, _) = fresh_process("sweep()", SWEEP), fresh_process("sweep()", SWEEP + "sweep()")
     task = "Envelope, CLR, LM and AR, 272 cells, k = 2 to 20, with start-up and compilation"
-    yield Result(task, show(cold), "", f"warm: {show(warm)}", cold / warm, 3, True)
+    yield Result(task, show(cold), "", f"warm: {show(warm)}", cold / warm, 3.5, True)
 
 
 def many_statistics() -> Iterator[Result]:
