@@ -46,6 +46,19 @@ def own_statistic() -> None:
     np.testing.assert_allclose([lower, upper], [-1.96, 1.96], atol=0.1)
 
 
+def changed_statistic() -> None:
+    """Versions of JAX differ in where they keep a long table, and this one is inside the user's own `jit`."""
+    table, knots, tests = np.zeros(200), np.linspace(0, 100, 200), []
+    for share in (0.0, 2.0):
+        table[:] = share
+        tests.append(iv.Conditional(jax.jit(lambda s, st, t: s + jax.numpy.interp(t, knots, table) * st**2 / t)))
+    np.testing.assert_allclose([iv.p_value(test, 5, 12, 9, 20) for test in tests], [0.0348, 0.0258], atol=1e-4)
+    with tempfile.TemporaryDirectory() as name:
+        iv.power(tests[0], DESIGN, checkpoint=Path(name) / "run")
+        with np.testing.assert_raises_regex(ValueError, "other settings"):
+            iv.power(tests[1], DESIGN, checkpoint=Path(name) / "run")
+
+
 def vectors() -> None:
     null = iv.Design.moreira(2, 10, 0, kronecker=False)
     agrees(iv.power(["LM", "MM2-SU"], null), 0.05)
@@ -90,6 +103,7 @@ if __name__ == "__main__":
     warnings.filterwarnings("error", module="ivjax")
     warnings.simplefilter("error", iv.ConvergenceWarning)
     print("Python", platform.python_version(), *(f"{name} {version(name)}" for name in ("jax", "numpy", "pandas")))
-    for check in (kernels, quadrature, simulation, own_statistic, vectors, searches, learning, data_and_files):
+    engines = kernels, quadrature, simulation, own_statistic, changed_statistic, vectors, searches, learning
+    for check in (*engines, data_and_files):
         check()
         print("passed", check.__name__, flush=True)

@@ -19,6 +19,7 @@ _MODULES = {
     ("_procedures", "_procedures.weighting"): "priors weighted_ratios weights",
     ("_power", "_power.learners"): "differentiable hac_power improvement learning minimax",
     ("_inference", "_inference.estimation"): "leverage regressions",
+    ("_regions", "_regions.convex"): "boundary",
     ("_inference", "_inference.sets"): "circle",
     ("_inference", "_data.forms"): "reduced_form",
 }
@@ -30,6 +31,11 @@ MOVED |= {
     "_report.distribution": "_report.least_favorable",
     "_data.sample:Roles": "_data.samples.rows:Roles",
     "_inference.evidence:Evidence": "_inference.sample_statistics:SampleStatistics",
+    "_inference.reduced_form:ReducedForm": "_data.forms.released:OfAnyKind",
+    "_data.reduced_form:ReducedForm": "_data.forms.released:OfAnyKind",
+    "_data.published:PublishedForm": "_data.forms.released:OfAnyKind",
+    "_regions.boundary:Rays": "_regions.convex.angles:Angles",
+    "_data.reduced_form:Wide": "_moved:_Attributes",
     "_procedures.conditional:_ByIdentity": "_moved:_Attributes",
 }
 for _kind in ("Polar", "Matrices", "FirstStages", "Gaussian", "Moreira"):

@@ -51,6 +51,12 @@ class Fit:
         self._form = form
         self._statistics = SampleStatistics(form)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_form": self._form}  # The rest is found again when it is needed.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Fit.__init__(self, state["_form"])
+
     def _in_full(self, subject: str) -> SampleStatistics:
         return catalogue.in_full(self._statistics, subject)
 
@@ -64,7 +70,7 @@ class Fit:
 
         It is None from `fit_estimates` if no sample size was given.
         """
-        return cast(int, self._form.n or None)
+        return cast(int, self._form.n)
 
     @property
     def k(self) -> int:
@@ -112,7 +118,7 @@ class Fit:
         """
         if self._statistics.p > 1:
             return None
-        is_known = self._form.wide is None or self._form.wide.first_stage_variance is not None
+        is_known = self._form.first_stage_variance is not None
         return estimates.effective_f(self._form if is_known else self._in_full("the effective F").form)
 
     @property
@@ -200,7 +206,7 @@ class Fit:
 
         It is Sanderson and Windmeijer's (2016) statistic, under the fit's covariance.
         """
-        return strength.conditional_f(self._in_full("the conditional F").form)
+        return strength.conditional_f(self._in_full("the conditional F").full)
 
     def coefficients(
         self, estimator: str = "2SLS", *, level: float = 0.95, small_sample: bool = False
@@ -309,7 +315,7 @@ class Fit:
         """
         import pandas as pd
 
-        form = self._in_full("the first stage's table").form
+        form = self._in_full("the first stage's table").full
         frames = {}
         small_sample = self._statistics.small_sample(small_sample)
         for place, name in enumerate(form.endogenous):
@@ -734,7 +740,7 @@ class Fit:
         # The view holds the AR set, where there is one, and the bootstrap's if that is drawn.
         singularity = self._form.singularity
         references = [each for each in procedures if each.name == wild.NAME]
-        if not self._form.wide and (singularity is None or not singularity.at_every_null):
+        if not self._statistics.wide and (singularity is None or not singularity.at_every_null):
             references.append(catalogue.procedure_for(self._statistics, "AR"))
         return figures.saved(draw(procedures, references, checks.probability("level", level), beta0), path)
 

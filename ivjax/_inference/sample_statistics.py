@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from .._data.forms import wide
+from .._data.forms.dense import DenseForm
 from .._data.forms.published import GIVEN, PublishedForm
-from .._data.forms.reduced_form import ReducedForm
+from .._data.forms.reduced_form import FullForm, ReducedForm
+from .._data.forms.wide import WideForm
 from .._model import coordinates
 from .._model.coordinates import Covariance
 from .._model.setting import Setting
@@ -82,17 +83,33 @@ class SampleStatistics:
             rows=self.form.rows is not None or self.form.sample is not None,
             singular=singularity is not None,
             singular_at_every_null=singularity is not None and singularity.at_every_null,
-            wide=self.form.wide is not None,
+            wide=self.wide,
         )
+
+    @property
+    def wide(self) -> bool:
+        return isinstance(self.form, WideForm)
+
+    @property
+    def obstacle(self) -> str | None:
+        """What `in_full` needs, if it cannot be afforded."""
+        return self.form.obstacle if isinstance(self.form, WideForm) else None
+
+    @property
+    def full(self) -> FullForm:
+        """The form, for what needs its whole covariance and has therefore asked for `in_full` first."""
+        assert isinstance(self.form, FullForm)
+        return self.form
 
     @functools.cached_property
     def _dense(self) -> "SampleStatistics":
-        return SampleStatistics(wide.in_full(self.form))
+        assert isinstance(self.form, WideForm)
+        return SampleStatistics(self.form.dense())
 
     @property
     def in_full(self) -> "SampleStatistics":
         """Those of the dense model, if the form is wide. `catalogue.in_full` checks that it can be afforded."""
-        return self._dense if self.form.wide else self
+        return self._dense if self.wide else self
 
     @functools.cached_property
     def jackknife(self) -> Jackknife:
@@ -100,14 +117,14 @@ class SampleStatistics:
 
     @functools.cached_property
     def sigma(self) -> np.ndarray:
-        form = self.form
+        form = self.full
         if form.singularity is None:
             return form.sigma
         return form.sigma + _FLOOR * np.diag(np.repeat(np.diag(form.omega), self.k))
 
     @functools.cached_property
     def omega(self) -> np.ndarray:
-        return self.sigma[:: self.k, :: self.k] if self.invariant and not self.form.wide else self.form.metric
+        return self.sigma[:: self.k, :: self.k] if self.invariant and not self.wide else self.form.metric
 
     @functools.cached_property
     def covariance(self) -> Covariance:
@@ -115,7 +132,7 @@ class SampleStatistics:
 
     @functools.cached_property
     def structural(self) -> dict[str, Structural]:
-        form = self.form.compact
+        form = self.form.for_estimates
         kind = WithoutResiduals if self.published else Structural
         kappas = estimates.kappas(form, self.form.dof)
         return {name: kind(form, kappa, estimates.k_class(form, kappa)) for name, kappa in kappas.items()}
@@ -123,7 +140,7 @@ class SampleStatistics:
     @functools.cached_property
     def regressions(self) -> dict[str, Structural]:
         """Every estimator that has coefficients: those that use the instruments, and OLS."""
-        return self.structural | ({} if self.published else {"OLS": LeastSquares.of(self.form.compact)})
+        return self.structural | ({} if self.published else {"OLS": LeastSquares.of(self.form.for_estimates)})
 
     def estimator(self, name: Any) -> str:
         """A user's choice among the `regressions` and UJIVE."""
@@ -148,7 +165,7 @@ class SampleStatistics:
         return Circle.of(self.omega if self.form.singularity is None else self.form.metric)
 
     def setting(self, beta0: np.ndarray | float, invariant: bool = False) -> Setting:
-        sigma = self.covariance if self.p == 1 and not self.form.wide else None
+        sigma = self.covariance if self.p == 1 and not self.wide else None
         return Setting(self.k, self.p, self.invariant or invariant, self.omega, beta0, sigma)
 
     @functools.cached_property
@@ -157,7 +174,7 @@ class SampleStatistics:
 
         It is so if it is at infinity, and its determinant, a polynomial in beta0, has no real root.
         """
-        form = self.form
+        form = self.full
         k = self.k
         if form.unrepaired is None or self.p > 1 or form.singularity is not None:
             return None
@@ -185,7 +202,7 @@ class SampleStatistics:
 
     @functools.cached_property
     def _approximations(self) -> list[leverage.Wishart]:
-        return [] if self.form.wide else leverage.approximations(self.form)
+        return leverage.approximations(self.form) if isinstance(self.form, DenseForm) else []
 
     def likely_size(self, f_dof: int | None = None) -> float:
         """About how often a 5% test would reject a true null on data like these. `f_dof` is for AR against F."""
@@ -223,7 +240,7 @@ class SampleStatistics:
         """As `anderson_rubin`, but infinite where a moment that is not zero has no variance."""
         if self.form.singularity is None:
             return self.anderson_rubin(b)
-        return np.array([estimates.wald(self.form, row, np.eye(self.k)) for row in b])
+        return np.array([estimates.wald(self.full, row, np.eye(self.k)) for row in b])
 
     def anderson_rubin(self, b: np.ndarray, repaired: bool = False) -> np.ndarray:
         """Q_S for each row b, which is proportional to (1, -beta0). The other tests use the `repaired` sigma."""
@@ -257,7 +274,7 @@ class SampleStatistics:
             b0 = a0[:, ::-1] * [1, -1]
             of_t = np.linalg.inv(coordinates.loading(transform, a0)[:, self.k :])
             roots = matrix_power(self.between(b0, b0), 0.5), of_t
-            left, _, right = np.linalg.svd(self.form.root_zz @ np.stack(roots))
+            left, _, right = np.linalg.svd(self.full.root_zz @ np.stack(roots))
             s, t = (left[0] @ right[0] @ s[..., None])[..., 0], left[1] @ right[1] @ t
         return coordinates.invariants(s, t[..., 0])
 

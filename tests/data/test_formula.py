@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from samples import sample_from_arrays, sample_from_formula
 
 import ivjax as iv
-from ivjax._data.forms.reduced_form import reduced_form
+from ivjax._data.forms.dense import reduced_form
 
 N = 200
 

@@ -1,7 +1,9 @@
 """Each way of saving a table gives the clean table, or a message that names the cause."""
 
 import gzip
+import sys
 import unicodedata
+import warnings
 import zipfile
 
 import numpy as np
@@ -202,3 +204,18 @@ def test_missing_file_or_folder(name, tmp_path):
 def test_doubtful_cells_are_named_when_their_column_is_used(content, message, save):
     with pytest.raises(ValueError, match=message):
         sample_from_formula("wage ~ [educ ~ people]", save(content))
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "dta", "csv", "parquet"])
+def test_reading_leaves_the_warning_filters_alone(suffix, tmp_path, monkeypatch):
+    frame, path = pd.DataFrame({"a": [1.0, 2, 3], "b": [2.0, 4, 5]}), tmp_path / f"table.{suffix}"
+    {"xlsx": frame.to_excel, "dta": frame.to_stata, "csv": frame.to_csv, "parquet": frame.to_parquet}[suffix](path)
+    entered, enter = [], warnings.catch_warnings.__enter__
+
+    def noting(self):
+        entered.append(sys._getframe(1).f_globals["__name__"])
+        return enter(self)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", noting)
+    assert read_table(path)["b"].tolist() == [2, 4, 5]
+    assert not [name for name in entered if name.startswith("ivjax")]

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from samples import sample_from_arrays
 from scipy.linalg import sqrtm
 
-from ivjax._data.forms.reduced_form import reduced_form
+from ivjax._data.forms.dense import reduced_form
 from ivjax._data.samples import absorb
 from ivjax._data.samples.effects import Effect
 
@@ -331,7 +331,7 @@ def test_arrays_need_neither_pandas_nor_formulaic():
     code = """
 import sys
 import numpy as np
-from ivjax._data.forms.reduced_form import reduced_form
+from ivjax._data.forms.dense import reduced_form
 from ivjax._data.samples.rows import Given
 from ivjax._data.samples.sample import sample_from_arrays
 y, x, z = np.random.default_rng(0).normal(size=(3, 50))

@@ -224,3 +224,9 @@ def test_unfinished_refinement_warns(monkeypatch):
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize(("k", "alpha"), [(2, 0.999), (5, 0.999), (60, 0.99)])
+def test_the_stated_error_holds_at_a_level_near_one(k, alpha):
+    frame = iv.power("CLR", iv.Design.polar(k, [1, 100, 1e4], 0), alpha=alpha).to_frame()
+    assert (np.abs(frame.power - alpha) <= frame.error).all() and frame.error.max() < 1e-6

@@ -3,6 +3,7 @@ import os
 import socket
 import subprocess
 import sys
+import types
 
 import device_worker
 import jax
@@ -135,7 +136,7 @@ def test_the_main_programs_lower_for_a_tpu(monkeypatch):
     """`make check-gpu` compiles every program, but only for GPUs."""
     lowered, real = set(), devices.program
 
-    def spy(kernel, chosen, width):
+    def spy(kernel, chosen, width, tuned):
         def run(*arguments):
             if kernel not in lowered:
                 # Accelerators take rows many at a time, so lower that form.
@@ -153,3 +154,48 @@ def test_the_main_programs_lower_for_a_tpu(monkeypatch):
     for method in ("simulation", "qmc"):
         iv.power(["MM2-SU", "LM"], hac, method=method, draws=64, dtype="float32")
     assert len(lowered) >= 4
+
+
+def test_a_device_of_another_process_is_not_asked_for_its_memory():
+    def device(process, stats):
+        return types.SimpleNamespace(platform="gpu", process_index=process, memory_stats=stats)
+
+    own = device(0, lambda: {"bytes_limit": 123})
+    assert devices.memory((own,)) == 123
+    assert devices.memory((own, device(1, None))) == devices.memory((device(1, None),)) > 0
+
+
+def test_inference_on_data_puts_nothing_on_the_default_device():
+    code = """
+import jax
+import numpy as np
+
+jax.config.update("jax_num_cpu_devices", 2)
+host, accelerator = jax.devices()
+jax.config.update("jax_default_device", accelerator)
+put, used = jax.device_put, set()
+
+
+def noting(*arguments, **options):
+    placed = put(*arguments, **options)
+    used.update(device for leaf in jax.tree.leaves(placed) for device in leaf.devices())
+    return placed
+
+
+jax.device_put = noting
+import ivjax as iv
+
+y, x, *z = np.random.default_rng(0).normal(size=(4, 50))
+iv.fit_arrays(y, x, np.transpose(z)).summary()
+iv.p_value("CLR", 5, 9, 3, 6)
+assert used == {host} and not any(accelerator in array.devices() for array in jax.live_arrays())
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"JAX_PLATFORMS": "cpu"})
+
+
+def test_rows_that_are_kept_go_to_the_device_once(monkeypatch):
+    rows = np.linspace(0, 1, 10)
+    run = devices.keep_rows(spread, np.ones(3), rows, batch=4)
+    monkeypatch.setattr(devices, "take", None)  # The host's rows are never cut again.
+    for count in (1.0, 2.0):
+        np.testing.assert_allclose(run(np.full(3, count)), 3 * np.exp(rows * count))

@@ -33,10 +33,6 @@ class Covariance:
         return tuple(int(codes.max()) + 1 for codes in self.groups)
 
     @property
-    def has_independent_rows(self) -> bool:
-        return self.kind in ("homoskedastic", "HC0", "HC1")
-
-    @property
     def is_clustered(self) -> bool:
         return self.kind in ("cluster", "driscoll-kraay")
 

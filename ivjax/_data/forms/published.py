@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._numerics import checks
-from ..samples.rows import Roles
+from .dense import polar
 from .exogenous import Exogenous
-from .reduced_form import ReducedForm, polar
+from .reduced_form import FullForm
 
 GIVEN = "given"  # The kind of a covariance that is not a Kronecker product.
 _KRONECKER = 1e-9  # The relative distance from one within which a covariance is taken for it. This is rounding error.
@@ -26,8 +26,8 @@ _INDEPENDENT = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class PublishedForm(ReducedForm):
-    """It has no rows and no controls. Omega holds the mean variances of sigma's blocks, and n is 0 if it is unknown."""
+class PublishedForm(FullForm):
+    """It has no rows and no controls. Omega holds the mean variances of sigma's blocks."""
 
     rotation: np.ndarray  # From the basis of r to that of `exogenous`.
     errors: np.ndarray  # k x (p+1): the standard errors of the coefficients
@@ -171,7 +171,7 @@ def published_form(reduced_form: Any, first_stage: Any, cov: Any, gram: Any, n: 
     if np.linalg.matrix_rank(regressors / np.sqrt(np.diag(joint)[k:]).reshape(p, k).T) < p:
         problem = "is zero" if p == 1 else "has columns that are zero or collinear"
         raise ValueError(f"first_stage {problem}, so no estimate exists; if it was rounded, pass more digits")
-    n = 0 if n is None else checks.whole_number("n", n, k + p + 2, 2**53)
+    n = None if n is None else checks.whole_number("n", n, k + p + 2, 2**53)
     weights = _inverse(joint[:k, :k]) if gram is None else _matrix("gram", gram, k, "the instruments' Z'Z")
 
     coefficients = np.hstack([outcome, regressors])
@@ -184,34 +184,22 @@ def published_form(reduced_form: Any, first_stage: Any, cov: Any, gram: Any, n: 
     omega = (omega + omega.T) / 2
     sigma = (sigma + sigma.T) / 2
     kronecker = _is_kronecker(sigma, omega)
-    dof = max(n - k - 1, 1)
+    dof = 1 if n is None else n - k - 1
     loadings = triangle @ coefficients
     return PublishedForm(
         r=rotation.T @ loadings,
         omega=omega,
         sigma=np.kron(omega, np.eye(k)) if kronecker else sigma,
-        unrepaired=None,
         root_zz=root,
         n=n,
         dof=dof,
         cov="homoskedastic" if kronecker else GIVEN,
-        factor=1.0,
         cov_description=("from standard errors" if errors else "as given") + ", homoskedastic" * (kronecker and k > 1),
-        clusters=None,
         outcome=_variable_names(reduced_form, "y", 1)[0],
         endogenous=_variable_names(first_stage, "x", p),
         instruments=instruments,
-        controls=(),
-        dropped_rows=0,
-        dropped_rows_by_cause={},
-        dropped_columns={},
-        roles=Roles((), (), None, None, None),
-        absorbed=0,
         omega_rank=p + 1,
-        singularity=None,
-        warnings=(),
         notes=(_INDEPENDENT,) * bool(errors) + (_BY_PRECISION,) * (gram is None and k > p),
-        rows=None,
         exogenous=Exogenous(triangle, loadings, np.sqrt(dof) * np.linalg.cholesky(omega).T, None),
         rotation=rotation,
         errors=np.sqrt(np.diag(joint)).reshape(p + 1, k).T,

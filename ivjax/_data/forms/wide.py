@@ -4,13 +4,14 @@ The k-class estimates and their errors depend on the instruments only through th
 with those two as its instruments gives them, and with them R'R and the residuals.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from ..samples import projections
 from ..samples.sample import Sample, is_wide
-from .reduced_form import ReducedForm, Wide, check_counts, reasons_for_dropping, reduced_form
+from .dense import DenseForm, check_counts, reasons_for_dropping, reduced_form
+from .reduced_form import ReducedForm
 
 # Of the dense model, whose decompositions take minutes at this k, and whose columns then take 4 GB.
 MAX_INSTRUMENTS, MAX_ENTRIES = 2_000, 500_000_000
@@ -28,7 +29,38 @@ def beyond_limits(sample: Sample, k: int) -> str | None:
     )
 
 
-def _wide_form(sample: Sample, cov: str, lags: int | None) -> ReducedForm:
+@dataclass(frozen=True, kw_only=True)
+class WideForm(ReducedForm):
+    """Its r is right up to a rotation, and its `rows` are those of `compact`."""
+
+    n: int
+    sample: Sample
+    compact: DenseForm  # The same model, with the fitted regressor and outcome as its instruments.
+    lags: int | None
+    independent_variance: float | None  # `first_stage_variance`, if the rows are independent,
+    fitted_exactly: np.ndarray | None  # and a mask over them.
+
+    @property
+    def for_estimates(self) -> DenseForm:
+        return self.compact
+
+    @property
+    def first_stage_variance(self) -> float | None:
+        return self.independent_variance
+
+    @property
+    def obstacle(self) -> str | None:
+        """What the dense model needs, if it cannot be had."""
+        k = len(self.r)
+        if self.rows and (covariance := self.rows.covariance).is_clustered and max(covariance.counts) <= k:
+            return f"more {covariance.units} than its {k:,} instruments, not {max(covariance.counts):,}"
+        return beyond_limits(self.sample, k)
+
+    def dense(self) -> DenseForm:
+        return reduced_form(self.sample.dense(), self.cov, self.lags)
+
+
+def _wide_form(sample: Sample, cov: str, lags: int | None) -> WideForm:
     system = projections.Projections(sample)
     count = len(sample.controls)
     names = (*sample.controls, *sample.all_instruments)
@@ -54,22 +86,23 @@ def _wide_form(sample: Sample, cov: str, lags: int | None) -> ReducedForm:
         squares = (system.net_of_controls(system.responses[:, 1]) - fitted[:, 0]) ** 2
         squares = squares / root**2 if sample.rows.frequency else squares
         first_stage_variance = compact.rows.covariance.factor(compact.n, dof) * float(system.leverage @ squares)
-    return replace(
-        compact,
+    shared = {each.name: getattr(compact, each.name) for each in fields(ReducedForm)}
+    shared.update(
         r=np.pad(compact.r, ((0, k - len(compact.r)), (0, 0))),
         omega=omega,
-        sigma=np.empty((0, 0)),
-        unrepaired=None,
-        root_zz=np.empty((0, 0)),
         dof=dof,
         instruments=instruments,
         dropped_columns=reasons_for_dropping(sample, names, kept),
         singularity=compact.singularity if compact.cov == "homoskedastic" else None,
         warnings=sample.rows.warnings,
         sample=sample,
-        wide=Wide(
-            replace(compact, sample=None), lags, first_stage_variance, system.fitted_exactly if compact.sample else None
-        ),
+    )
+    return WideForm(
+        compact=replace(compact, sample=None),
+        lags=lags,
+        independent_variance=first_stage_variance,
+        fitted_exactly=None if first_stage_variance is None else system.fitted_exactly,
+        **shared,
     )
 
 
@@ -89,19 +122,3 @@ def form_of(sample: Sample, cov: str, lags: int | None) -> ReducedForm:
                 "controls beside the largest absorbed effect"
             )
     return reduced_form(sample.dense(), cov, lags)
-
-
-def obstacle(form: ReducedForm) -> str | None:
-    """What the dense model of a wide one needs, if it cannot be had."""
-    assert form.sample is not None
-    k = len(form.r)
-    covariance = form.rows.covariance if form.rows else None
-    if covariance is not None and covariance.is_clustered and max(covariance.counts) <= k:
-        return f"more {covariance.units} than its {k:,} instruments, not {max(covariance.counts):,}"
-    return beyond_limits(form.sample, k)
-
-
-def in_full(form: ReducedForm) -> ReducedForm:
-    """The dense model of a wide one."""
-    assert form.sample is not None and form.wide is not None
-    return reduced_form(form.sample.dense(), form.cov, form.wide.lags)

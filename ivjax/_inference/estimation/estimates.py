@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._data.forms.covariance import SINGULAR
-from ..._data.forms.reduced_form import ReducedForm
+from ..._data.forms.reduced_form import FullForm, ReducedForm
 
 
 def _whitened(r: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,22 +40,15 @@ def k_class(form: ReducedForm, kappa: float) -> np.ndarray:
     return np.linalg.lstsq(moments[1:, 1:], moments[1:, 0], rcond=None)[0] * scale[0] / scale[1:]
 
 
-def covariance_for(form: ReducedForm, contrast: np.ndarray) -> np.ndarray:
-    """Sigma, without a two-way repair if the contrast's own covariance is positive definite without it."""
-    if form.unrepaired is not None and np.linalg.eigvalsh(contrast @ form.unrepaired @ contrast.T)[0] > SINGULAR:
-        return form.unrepaired
-    return form.sigma
-
-
 def _contrast(form: ReducedForm, b: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """The map from R's stacked columns to axes' R b, in units of the homoskedastic standard deviation."""
     return np.kron(b / np.sqrt(b @ form.metric @ b), axes.T)
 
 
-def wald(form: ReducedForm, b: np.ndarray, axes: np.ndarray) -> float:
+def wald(form: FullForm, b: np.ndarray, axes: np.ndarray) -> float:
     """The Wald statistic for axes' R b = 0, with orthonormal `axes`. Infinite if a part with no variance is not 0."""
     contrast = _contrast(form, b, axes)
-    sigma = form.sigma if b[0] else covariance_for(form, contrast)  # Tests share one sigma across null values.
+    sigma = form.sigma if b[0] else form.covariance_for(contrast)  # Tests share one sigma across null values.
     variances, vectors = np.linalg.eigh(contrast @ sigma @ contrast.T)
     squares = (vectors.T @ contrast @ form.r.T.ravel()) ** 2
     deviations = np.sqrt(np.maximum(np.diag(form.sigma), 0))  # A variance of zero can be rounded below it.
@@ -72,7 +65,7 @@ def rank_statistic(form: ReducedForm) -> float:
     It is Cragg and Donald's under homoskedasticity, and the first-stage F with one regressor.
     """
     k, p = len(form.r), len(form.endogenous)
-    if form.wide:
+    if not isinstance(form, FullForm):
         assert form.cov == "homoskedastic"
         return effective_f(form)
     first_stage, basis = _whitened(form.r[:, 1:], form.metric[1:, 1:])
@@ -82,12 +75,8 @@ def rank_statistic(form: ReducedForm) -> float:
 
 def effective_f(form: ReducedForm) -> float:
     """Montiel Olea and Pflueger (2013), for one regressor. A wide form has it if its rows are independent."""
-    k = len(form.r)
-    if form.wide:
-        variance = form.wide.first_stage_variance
-        assert variance is not None
-    else:
-        variance = np.trace(covariance_for(form, _contrast(form, np.array([0.0, 1.0]), np.eye(k)))[k:, k:])
+    variance = form.first_stage_variance
+    assert variance is not None
     return float(form.r[:, 1] @ form.r[:, 1] / variance) if variance > SINGULAR * form.omega[1, 1] else np.inf
 
 
@@ -97,5 +86,5 @@ def figure_scales(form: ReducedForm, beta: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.diag(form.omega))[1:]
     first_stage = form.r[:, 1:] / scale
     _, values, right = np.linalg.svd(first_stage, full_matrices=False)
-    residual_length = np.linalg.norm(form.exogenous.residual_loadings @ b)
+    residual_length = np.linalg.norm(form.for_estimates.exogenous.residual_loadings @ b)
     return residual_length * np.sqrt(right.T**2 @ (1 / (1 + values**2)) / form.dof) / scale

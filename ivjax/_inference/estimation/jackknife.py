@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._data.forms import jackknife
 from ..._data.forms.reduced_form import ReducedForm
+from ..._data.forms.wide import WideForm
 from ..._numerics.errors import ConvergenceError
 from .regressions import Terms
 
@@ -23,10 +24,11 @@ class Jackknife:
     @classmethod
     def of(cls, form: ReducedForm) -> "Jackknife":
         assert form.sample is not None
-        return cls(form, jackknife.sums(form.sample, form.wide.fitted_exactly if form.wide else None))
+        return cls(form, jackknife.sums(form.sample, form.fitted_exactly if isinstance(form, WideForm) else None))
 
     @property
     def dropped_rows(self) -> int:
+        assert self.form.n is not None
         return self.form.n - self.sums.rows
 
     @property

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
+from ..._data.forms.dense import DenseForm
 from ..._data.forms.partialled import PartialledRows, group_products
-from ..._data.forms.reduced_form import ReducedForm
 from ..._data.inputs.labels import summing
 
 LEVEL = 0.05
@@ -141,7 +141,7 @@ def _squared_leverage_of_sums(rows: PartialledRows, codes: np.ndarray) -> float:
     return float(np.sum(np.sum(sums * solved, axis=0) ** 2))
 
 
-def _one_way(form: ReducedForm, rows: PartialledRows, codes: np.ndarray | None) -> Wishart:
+def _one_way(form: DenseForm, rows: PartialledRows, codes: np.ndarray | None) -> Wishart:
     k = rows.instruments.shape[1]
     covariance = rows.covariance
     scales = _error_scales(rows)
@@ -214,7 +214,7 @@ def how_often(size: float) -> str:
     return f"about {size:.0%} of the time" if size < 0.5 else "half of the time or more"
 
 
-def approximations(form: ReducedForm, control: np.ndarray | None = None) -> list[Wishart]:
+def approximations(form: DenseForm, control: np.ndarray | None = None) -> list[Wishart]:
     """One for each way of clustering, and none under homoskedasticity; for the instruments, or else for a `control`."""
     if form.rows is None:
         return []

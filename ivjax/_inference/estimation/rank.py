@@ -12,7 +12,6 @@ import numpy as np
 import scipy.special
 
 from ..sample_statistics import SampleStatistics
-from . import estimates
 
 
 def has_critical_value(statistics: SampleStatistics) -> bool:
@@ -23,10 +22,10 @@ def has_critical_value(statistics: SampleStatistics) -> bool:
 def _blocks(statistics: SampleStatistics) -> np.ndarray:
     """W, with [i, :, j, :] for a block. A two-way repair is left out if the first stage does not need it."""
     columns = statistics.p + 1
-    form = statistics.form
+    form = statistics.full
     sigma = statistics.sigma
     if form.unrepaired is not None and form.singularity is None:
-        sigma = estimates.covariance_for(form, np.kron(np.diag(np.diag(form.omega) ** -0.5)[1:], np.eye(statistics.k)))
+        sigma = form.covariance_for(np.kron(np.diag(np.diag(form.omega) ** -0.5)[1:], np.eye(statistics.k)))
     return sigma.reshape(columns, statistics.k, columns, statistics.k)
 
 

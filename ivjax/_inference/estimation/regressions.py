@@ -9,8 +9,9 @@ import numpy as np
 import scipy.special
 
 from ..._data.forms.covariance import SINGULAR
+from ..._data.forms.dense import DenseForm
 from ..._data.forms.published import PublishedForm
-from ..._data.forms.reduced_form import ReducedForm
+from ..._data.forms.reduced_form import FullForm
 from ..._data.samples.collinearity import triangular_factor
 from ..._numerics import checks
 from ..._report.inference_results import Overidentification
@@ -65,7 +66,7 @@ def covariance_frame(terms: Terms, matrix: np.ndarray, mended: bool) -> "pd.Data
     return pd.DataFrame(matrix, index=names, columns=names)
 
 
-def first_stage(form: ReducedForm, index: int) -> Terms:
+def first_stage(form: FullForm, index: int) -> Terms:
     """The regression of one endogenous regressor on the instruments and controls."""
     k = len(form.r)
     rows = form.rows
@@ -74,7 +75,7 @@ def first_stage(form: ReducedForm, index: int) -> Terms:
     if isinstance(form, PublishedForm):
         variances = form.errors[:, index + 1] ** 2
         mended = False
-    elif rows is None:
+    elif rows is None or not isinstance(form, DenseForm):
         variances = form.omega[index + 1, index + 1] * np.sum(inverse**2, axis=1)
         mended = False
     else:
@@ -89,7 +90,7 @@ def first_stage(form: ReducedForm, index: int) -> Terms:
 class Structural:
     """A k-class estimate of the structural equation. Its sandwich has the fitted first stage in the middle."""
 
-    form: ReducedForm
+    form: FullForm
     kappa: float
     beta: np.ndarray
 
@@ -102,14 +103,21 @@ class Structural:
         return self.form.f_dof if self.form.clusters else self.dof
 
     @property
+    def _dense(self) -> DenseForm:
+        """For what `WithoutResiduals` never asks."""
+        assert isinstance(self.form, DenseForm)
+        return self.form
+
+    @property
     def _factor(self) -> float:
         assert self.form.rows is not None
-        return self.form.rows.covariance.factor(self.form.n, self._counted_dof)
+        return self.form.rows.covariance.factor(self._dense.n, self._counted_dof)
 
     @property
     def _counted_dof(self) -> int:
         """As `dof`, but effects that are nested in the clusters cost nothing."""
-        return self.form.n - len(self.beta) - len(self.form.exogenous.triangle) + len(self.form.r) - self.form.absorbed
+        form = self._dense
+        return form.n - len(self.beta) - len(form.exogenous.triangle) + len(form.r) - form.absorbed
 
     @property
     def _b(self) -> np.ndarray:
@@ -205,7 +213,7 @@ class Structural:
     def _whitened_loadings(self) -> np.ndarray:
         """The loadings on the instruments, scaled so that the moments have unit variance at these residuals."""
         rows = self.form.rows
-        homoskedastic = self._sum_of_squares / self.form.n
+        homoskedastic = self._sum_of_squares / self._dense.n
         if rows is None:
             return self._on_instruments / np.sqrt(homoskedastic)
         variance = rows.covariance.of_products(self._residuals[None], rows.instruments.T)[0]
@@ -231,7 +239,7 @@ class Structural:
 
     @property
     def overidentification_doubt(self) -> str | None:
-        form = self.form
+        form = self._dense
         # Sargan's variance is a mean over all rows. Hansen's is a sum, to which rows that are fitted exactly add zero.
         counted = form.n - (0 if form.rows is None else leverage.rows_fitted_exactly(form.rows))
         if (inflation := counted / self._counted_dof) < 4 / 3:
@@ -266,7 +274,7 @@ class LeastSquares(Structural):
     """OLS, which takes the endogenous regressors for their own instruments."""
 
     @classmethod
-    def of(cls, form: ReducedForm) -> "LeastSquares":
+    def of(cls, form: FullForm) -> "LeastSquares":
         kappa = -form.dof  # R'R + dof omega is Y'Y, net of the controls.
         return cls(form, kappa, estimates.k_class(form, kappa))
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.special
 
-from ..._data.forms.reduced_form import ReducedForm
+from ..._data.forms.reduced_form import FullForm
 from ..._numerics import extrema
 from ..sample_statistics import SampleStatistics
 from . import estimates, rank
@@ -59,7 +59,7 @@ def rank_critical(statistics: SampleStatistics) -> float | None:
     return rank.critical_value(statistics, TOLERANCE, ALPHA) if rank.has_critical_value(statistics) else None
 
 
-def conditional_f(form: ReducedForm) -> dict[str, float]:
+def conditional_f(form: FullForm) -> dict[str, float]:
     """Sanderson and Windmeijer (2016): the F of what the other regressors' first stages leave of each one's."""
     k = len(form.r)
     p = len(form.endogenous)
@@ -75,7 +75,7 @@ def conditional_f(form: ReducedForm) -> dict[str, float]:
 
 def sentence(statistics: SampleStatistics) -> str:
     """The instruments' strength against its critical value."""
-    form = statistics.form
+    form = statistics.full
     spare = statistics.k - statistics.p + 1
     first_stage_f = estimates.rank_statistic(form)
     if statistics.p == 1:

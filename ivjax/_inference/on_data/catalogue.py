@@ -10,7 +10,6 @@ import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..._data.forms import wide
 from ..._numerics import checks
 from ..._procedures.base import Test
 from ..._procedures.needs import Default, Errors, Needs, Situation, Unmet
@@ -114,7 +113,7 @@ def _either(words: list[str]) -> str:
 
 def _obstacle(statistics: SampleStatistics, form: Entry) -> str | None:
     """What a form whose needs are met would take, if that cannot be afforded."""
-    dense = wide.obstacle(statistics.form) if form.needs.needs_dense_model(statistics.situation) else None
+    dense = statistics.obstacle if form.needs.needs_dense_model(statistics.situation) else None
     return dense or form.obstacle(statistics)
 
 
@@ -137,7 +136,7 @@ def wide_remedy(statistics: SampleStatistics) -> str:
 
 def _remedy(statistics: SampleStatistics, *, coefficient: bool) -> str:
     """Tests that do run on these data."""
-    if statistics.form.wide and not coefficient:
+    if statistics.wide and not coefficient:
         return wide_remedy(statistics)
     of_one = [repr(name) for name in coefficient_tests(statistics)]
     if coefficient and of_one:
@@ -200,7 +199,7 @@ def _first_that_runs(
 
 def in_full(statistics: SampleStatistics, subject: str) -> SampleStatistics:
     """The statistics with their Sigma, which a wide fit forms only now; or why `subject` cannot be afforded."""
-    _refuse_for(wide.obstacle(statistics.form) if statistics.form.wide else None, statistics, subject)
+    _refuse_for(statistics.obstacle, statistics, subject)
     return statistics.in_full
 
 

@@ -126,7 +126,7 @@ class CoefficientForm(Form):
 
     @functools.cached_property
     def split(self) -> Split:
-        return Split.of(self.statistics.form, self.coefficient)
+        return Split.of(self.statistics.full, self.coefficient)
 
     def sets(self, level: float) -> dict[str, ConfidenceSet]:
         return {self.coefficient: ConfidenceSet(self.name, level, self.accepted(1 - level))}

@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 import scipy.special
 
+from ..._data.forms.dense import DenseForm
 from ..._numerics import extrema, quadrature
 from ..._procedures.moments import Moments
 from ..._procedures.needs import Errors, Needs
@@ -98,7 +99,7 @@ class TwoStep(CoefficientForm):
         """A tested control acts as its own instrument, so its leverage counts too."""
         form = self.statistics.form
         control = self.split.control
-        if form.rows is None or control is None:
+        if not isinstance(form, DenseForm) or form.rows is None or control is None:
             return super().size_doubt
         critical = scipy.special.chdtri(1, leverage.LEVEL)
         size = max(each.size(critical) for each in leverage.approximations(form, control))

@@ -82,7 +82,7 @@ class WildAndersonRubin(Form):
         rows = statistics.form.rows
         k = statistics.k
         assert rows is not None
-        if not statistics.form.wide or DRAWS * k * k * (rows.units + k) <= _MOST_WORK_ASKED_FOR:
+        if not statistics.wide or DRAWS * k * k * (rows.units + k) <= _MOST_WORK_ASKED_FOR:
             return None
         return f"fewer instruments: {k:,} with {rows.units:,} {rows.covariance.units} would take too long"
 

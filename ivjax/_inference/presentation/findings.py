@@ -42,7 +42,7 @@ def _notes(statistics: SampleStatistics, procedures: list[Procedure], by_default
     structural = statistics.structural["2SLS"]
     if structural.endogenous.mended:
         notes.append(MENDED)
-    shows_j = statistics.k > statistics.p and not statistics.form.wide
+    shows_j = statistics.k > statistics.p and not statistics.wide
     if shows_j and (doubt := structural.overidentification_doubt) is not None:
         notes.append(doubt)
     names = [procedure.name for procedure in procedures]
@@ -103,5 +103,5 @@ def gather(
                 raise
             notes.append(f"{each.name} is left out: {error}.")
     subvector_sets = {each.name: sets_of(each, level, small_sample) for each in alone}
-    dense = any(not each.statistics.form.wide for each in procedures)
+    dense = any(not each.statistics.wide for each in procedures)
     return Findings(tuple(beta0.tolist()), level, rows, notes, subvector_sets, dense)

@@ -2,7 +2,6 @@
 
 import contextlib
 
-from ..._data.forms import wide
 from ..._procedures.needs import Errors
 from ..estimation.jackknife import STRONG, Jackknife
 from ..on_data import catalogue, jackknife_ar
@@ -22,9 +21,8 @@ UNRECORDED = (
 
 def reported(statistics: SampleStatistics) -> SampleStatistics:
     """What a report is made from. With dependent rows it has no test without the dense model."""
-    form = statistics.form
-    if form.wide and statistics.errors not in Errors.INDEPENDENT and statistics.k <= _MOST_K_UNASKED:
-        return statistics if wide.obstacle(form) else statistics.in_full
+    if statistics.wide and statistics.errors not in Errors.INDEPENDENT and statistics.k <= _MOST_K_UNASKED:
+        return statistics if statistics.obstacle else statistics.in_full
     return statistics
 
 
@@ -32,7 +30,7 @@ def recorded(statistics: SampleStatistics) -> SampleStatistics:
     """What a record is made from: the dense model, unless that would take too long or too much memory."""
     form = statistics.form
     k = statistics.k
-    if not form.wide or wide.obstacle(form):
+    if not statistics.wide or statistics.obstacle:
         return statistics
     assert form.sample is not None
     is_small = form.sample.sparse is None or len(form.sample.values) * k <= _MOST_ENTRIES_RECORDED
@@ -78,6 +76,6 @@ def notes(statistics: SampleStatistics, shown: list[str]) -> list[str]:
     if statistics.k >= jackknife_ar.MANY and jackknife_ar.NAME not in shown:
         if jackknife_ar.NAME in catalogue.joint_tests(statistics):
             found.append(f"UJIVE and {jackknife_ar.NAME} are left out, as they are slow with so many controls.")
-        elif statistics.form.wide and not shown:
+        elif statistics.wide and not shown:
             found.append(f"No test that is robust to weak instruments is shown: {catalogue.wide_remedy(statistics)}.")
     return found

@@ -7,8 +7,9 @@ import re
 
 import numpy as np
 
+from ..._data.forms.dense import first_few
 from ..._data.forms.published import GIVEN, PublishedForm
-from ..._data.forms.reduced_form import ReducedForm, first_few
+from ..._data.forms.reduced_form import ReducedForm
 from ..._report import layout
 from ..._report.inference_results import (
     NOT_ROBUST,
@@ -115,7 +116,7 @@ def _estimates(statistics: SampleStatistics) -> Grid:
 
 
 def _overidentification(statistics: SampleStatistics) -> Overidentification | None:
-    if not statistics.form.wide:
+    if not statistics.wide:
         with contextlib.suppress(ValueError):
             return statistics.structural["2SLS"].overidentification()
     return None
@@ -127,8 +128,8 @@ def _diagnostics(statistics: SampleStatistics) -> list[str]:
     if found is not None:
         conventional += f", and nor is {found.test}'s J of {found.statistic:.3g} (p = {found.pvalue:.2g})"
     jackknife = many_instruments.leading(statistics)
-    first = many_instruments.sentences(jackknife) if jackknife else [many_instruments.BIAS] * bool(statistics.form.wide)
-    return [*first, f"{conventional}.", *([] if statistics.form.wide else [strength.sentence(statistics)])]
+    first = many_instruments.sentences(jackknife) if jackknife else [many_instruments.BIAS] * statistics.wide
+    return [*first, f"{conventional}.", *([] if statistics.wide else [strength.sentence(statistics)])]
 
 
 def _shown(found: ConfidenceSet) -> str:
@@ -194,12 +195,14 @@ def _strength_record(statistics: SampleStatistics, jackknife: Jackknife | None) 
     """What a wide fit would need its dense model for is None."""
     form = statistics.form
     single = statistics.p == 1
-    has_effective_f = single and (form.wide is None or form.wide.first_stage_variance is not None)
-    conditional = {} if form.wide else strength.conditional_f(form)
+    has_effective_f = single and (form.first_stage_variance is not None)
+    conditional = {} if statistics.wide else strength.conditional_f(statistics.full)
     return {
-        "first_stage_f": _number(estimates.rank_statistic(form)) if statistics.homoskedastic or not form.wide else None,
+        "first_stage_f": _number(estimates.rank_statistic(form))
+        if statistics.homoskedastic or not statistics.wide
+        else None,
         "effective_f": _number(estimates.effective_f(form)) if has_effective_f else None,
-        "effective_f_critical": strength.effective_f_critical(statistics) if single and not form.wide else None,
+        "effective_f_critical": strength.effective_f_critical(statistics) if single and not statistics.wide else None,
         "rank_statistic": None if single else _number(rank.statistic(statistics)),
         "rank_critical": None if single else strength.rank_critical(statistics),
         "conditional_f": {name: _number(conditional.get(name)) for name in form.endogenous},
@@ -228,7 +231,7 @@ def record(statistics: SampleStatistics, findings: Findings) -> dict[str, object
         **form.roles._asdict(),
         "cluster_counts": form.rows.covariance.counts if form.rows and form.rows.covariance.is_clustered else (),
         "lags": form.rows.covariance.lags if form.rows and form.cov in ("HAC", "driscoll-kraay") else None,
-        "n": form.n or None,
+        "n": form.n,
         "dropped_rows": form.dropped_rows,
         "dropped_rows_by_cause": dict(form.dropped_rows_by_cause),
         "dropped_columns": dict(form.dropped_columns),
@@ -245,5 +248,5 @@ def record(statistics: SampleStatistics, findings: Findings) -> dict[str, object
         "overidentification": overidentification and dataclasses.asdict(overidentification),
         "tests": {result.test: _test_record(result, found) for result, found in findings.rows},
         "subvector": {test: _sets_record(found) for test, found in findings.subvector.items()},
-        "notes": findings.notes + [many_instruments.UNRECORDED] * bool(form.wide),
+        "notes": findings.notes + [many_instruments.UNRECORDED] * in_full.wide,
     }

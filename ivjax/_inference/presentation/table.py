@@ -137,7 +137,7 @@ def _default_tests(statistics: SampleStatistics) -> list[str]:
         return efficient if is_quick else ["AR"] * ("AR" in offered)
     if statistics.published and "CQLR" in offered:  # Variants often disagree, and LC's part of AR then narrows it.
         efficient = ["CQLR"]
-    if statistics.form.wide:
+    if statistics.wide:
         return [name for name in offered if name in (jackknife_ar.NAME, "CLR")]
     first = [jackknife_ar.NAME] if many_instruments.leading(statistics) else []
     offered = [name for name in offered if name not in first]
@@ -202,7 +202,7 @@ def _estimates(column: _Column, tests: Any, with_controls: bool, digits: int | N
     doubts = [MENDED if terms.mended else None]
     if column.is_instrumented:
         doubts = [*_size_notes(statistics, tests), *doubts]
-        if statistics.k > statistics.p and not statistics.form.wide:
+        if statistics.k > statistics.p and not statistics.wide:
             doubts.append(statistics.structural["2SLS"].overidentification_doubt)
     if (jackknife := column.jackknife) is not None:
         doubts.insert(0, many_instruments.verdict(jackknife))
@@ -218,7 +218,7 @@ def _legend(columns: list[_Column]) -> list[str]:
     else:
         *others, last = dict.fromkeys(column.estimator for column in instrumented)
         subject = f"Standard errors are in parentheses. Those of {', '.join(others)}{' and ' * bool(others)}{last}"
-    dense = [column.fit._reported for column in instrumented if not column.fit._reported.form.wide]
+    dense = [column.fit._reported for column in instrumented if not column.fit._reported.wide]
     has_j = any(statistics.k > statistics.p for statistics in dense)
     notes = [f"{subject} are {NOT_ROBUST}{', and nor is the J test' * has_j}."]
     if any(statistics.p == 1 or rank.has_critical_value(statistics) for statistics in dense):
@@ -236,7 +236,7 @@ def _diagnostics(column: _Column) -> Cells:
     cells = Cells()
     if (jackknife := column.jackknife) is not None and jackknife.has_test:
         cells["Jackknife strength", ""] = Figures(f"{jackknife.strength:.2f}")
-    if statistics.form.wide:
+    if statistics.wide:
         return cells
     if fit.effective_f is None:
         values = {f"Conditional F for {name}": value for name, value in fit.conditional_f.items()}

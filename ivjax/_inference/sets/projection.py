@@ -27,7 +27,7 @@ def shadow(quadric: np.ndarray, circle: Circle) -> Intervals:
 
 def projected_set(statistics: SampleStatistics, index: int, critical: float) -> Intervals:
     """The values of one coefficient at which the least AR over the others, infinite ones too, is at most `critical`."""
-    split = Split.of(statistics.form, statistics.form.endogenous[index])
+    split = Split.of(statistics.full, statistics.form.endogenous[index])
     if statistics.homoskedastic:
         return shadow(split.r.T @ split.r - critical * split.omega, split.circle)
 

@@ -5,8 +5,9 @@ import functools
 
 import numpy as np
 
+from ..._data.forms.dense import DenseForm
 from ..._data.forms.published import PublishedForm
-from ..._data.forms.reduced_form import ReducedForm
+from ..._data.forms.reduced_form import FullForm
 from ..._data.samples.collinearity import triangular_factor, triangular_inverse
 from ..._procedures.moments import batches
 from . import sphere_search
@@ -25,7 +26,7 @@ class Split:
     A control counts as both a regressor and an instrument, and its column has no error.
     """
 
-    form: ReducedForm
+    form: FullForm
     r: np.ndarray
     root_omega: np.ndarray
     to_data: np.ndarray  # From weights on these columns to weights on the form's.
@@ -33,7 +34,7 @@ class Split:
     control: np.ndarray | None  # The direction of a control that the others leave, in the basis of the controls.
 
     @classmethod
-    def of(cls, form: ReducedForm, name: str) -> "Split":
+    def of(cls, form: FullForm, name: str) -> "Split":
         k = len(form.r)
         count = len(form.controls)
         exogenous = form.exogenous
@@ -78,7 +79,7 @@ class Split:
             columns = np.linalg.solve(form.exogenous.residual_loadings / np.sqrt(form.dof), self.root_omega)
             loading = np.kron(columns, form.rotation.T)
             return loading.T @ form.sigma @ loading
-        assert rows is not None
+        assert isinstance(form, DenseForm) and rows is not None
         instruments = rows.instruments.T
         if self.control is not None:
             instruments = np.vstack([instruments, rows.controls(not rows.effects) @ self.control])

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpy as np
 from ..._engines import options, quadrature
 from ..._model.design import Cells, Design, cells_of
 from ..._numerics import checks
+from ..._numerics.dof import Dof
 from ..._procedures.base import refusal
 from ..._procedures.weighting.weighted_ratios import PointRatio
 from ..._procedures.weighting.weights import Weight
@@ -54,6 +56,14 @@ class _InvariantPower:
         )
         self._tilted = tilted
         self._cells = len(cells)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        acceptance, requests, *rest = state["_constants"]
+        if isinstance(requests, boundary.Request):  # As an early release kept them.
+            rays, nodes, weights, k, symmetric = vars(acceptance).values()
+            acceptance = quadrature.Acceptance(rays, nodes, weights, Dof(k), symmetric)
+            requests = requests[1:]
+        vars(self).update(state, _constants=(acceptance, requests, *rest))
 
     def __call__(self, r2: Array, theta: Array, mass: Array) -> jax.Array:
         with jax_settings.usual_arithmetic():

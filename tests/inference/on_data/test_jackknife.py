@@ -191,7 +191,7 @@ def test_a_wide_fit_equals_the_dense_one(options, monkeypatch):
     dense = iv.fit(formula, data, **options)
     make_wide(monkeypatch)
     fit = pickle.loads(pickle.dumps(iv.fit(formula, data, **options)))
-    assert fit._form.wide and (fit.k, fit._form.dof) == (dense.k, dense._form.dof)
+    assert fit._statistics.wide and (fit.k, fit._form.dof) == (dense.k, dense._form.dof)
     for estimator in ("2SLS", "LIML", "Fuller", "OLS"):
         assert_allclose(fit.coefficients(estimator), dense.coefficients(estimator), rtol=1e-7)
     assert "_dense" not in vars(fit._statistics)
@@ -223,7 +223,7 @@ def test_a_wide_fit_has_the_dense_one_s_record(options, monkeypatch):
     dense = iv.fit(formula, data, **options)
     make_wide(monkeypatch)
     fit = iv.fit(formula, data, **options)
-    assert fit._form.wide and len(dense.dropped_columns) == 2
+    assert fit._statistics.wide and len(dense.dropped_columns) == 2
     assert entries(fit.to_dict()) == pytest.approx(entries(dense.to_dict()))
     assert fit.dropped_columns == dense.dropped_columns
     assert list(fit.first_stage().index) == list(dense.first_stage().index)
