@@ -4,7 +4,6 @@ Each step tries a point, narrows the bracket, and goes on to the point that its 
 the bracket, it bisects. A solver whose function is itself still settling drives a `Bracket` alone.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -94,7 +93,12 @@ def solve(method: Method, first: Search, unfinished: Callable[[Search], Array], 
     def goes_on(search: Search) -> Array:
         return unfinished(search).any() & (search.steps < most_steps)
 
-    return iterate(goes_on, functools.partial(step, method), first)
+    def advance(search: Search) -> Search:
+        """A finished element waits for the others where it is."""
+        moved = step(method, search)
+        return moved._replace(x=namespace(moved.x).where(unfinished(search), moved.x, search.x))
+
+    return iterate(goes_on, advance, first)
 
 
 def bisect(function: Callable[[Array], Array], bracket: Bracket, steps: int) -> Bracket:

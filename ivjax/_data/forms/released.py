@@ -1,5 +1,6 @@
 """Reduced forms as released versions pickled them, when one class served every kind of fit."""
 
+import abc
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from .published import PublishedForm
 from .wide import WideForm
 
 
-class OfAnyKind:
+class OfAnyKind(abc.ABC):  # noqa: B024  (Only a class with the forms' base can turn into one.)
     """On loading, it turns into a form of the right kind."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
