@@ -73,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     add("formula", metavar="FORMULA", help='such as "lwage ~ exper + [educ ~ nearc4]"; it is evaluated as code')
     add("--cov", default="homoskedastic", help=f"one of {', '.join(KINDS)}; the first is the default, robust is HC1")
     add("--clusters", nargs="+", metavar="COLUMN", help="for --cov cluster: one column, or two")
-    add("--time", metavar="COLUMN", help="the period, for --cov driscoll-kraay; it orders the rows for --cov HAC")
+    add("--time", metavar="COLUMN", help='the period, such as date or "year + month", for driscoll-kraay or HAC')
     add("--lags", type=int, help="for --cov HAC or driscoll-kraay")
     add("--weights", metavar="COLUMN", help="weights of the rows")
     add("--weight-type", default="analytic", help="analytic (default) or frequency")
@@ -94,6 +94,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--table", metavar="FILE", help="also write a table for a paper: .tex or .md")
     add("--estimator", nargs="+", metavar="NAME", help="that table's columns: 2SLS, LIML, Fuller, UJIVE or OLS")
     add("--digits", type=int, metavar="N", help="that table's decimals (default four significant digits)")
+    add("--label", nargs=2, action="append", metavar=("NAME", "LABEL"), help="what that table calls a variable; repeat")
+    add("--first-stage", action="store_true", help="add the instruments' coefficients to that table")
     add("--json", action="store_true", help="print JSON instead of text")
     return parser
 
@@ -171,6 +173,8 @@ def _table_file(args: argparse.Namespace) -> Path | None:
     if not args.table:
         if args.estimator or args.digits is not None:
             raise ValueError("--estimator and --digits would be ignored without --table; pass --table FILE too")
+        if args.label or args.first_stage:
+            raise ValueError("--label and --first-stage would be ignored without --table; pass --table FILE too")
         return None
     if (path := files.as_path("--table", args.table)).suffix.lower() not in _TABLE_FORMATS:
         raise ValueError(f"--table {args.table!r} has no known format; end its name in .tex or .md")
@@ -201,7 +205,7 @@ def _fit(args: argparse.Namespace) -> None:
         null = args.beta0 if vary == "beta" else None
         _write(result.power(tests or None, null, vary=vary, scale=scale, level=args.level, seed=args.seed), power_file)
     if table_file:
-        request = _options(args, "estimator tests level draws digits")
+        request = _options(args, "estimator tests level draws digits first_stage") | {"labels": dict(args.label or ())}
         text = table(result, _TABLE_FORMATS[table_file.suffix.lower()], **request)
         files.write_atomically(table_file, f"{text}\n".encode())
     print(report)

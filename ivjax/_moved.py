@@ -35,6 +35,7 @@ MOVED |= {
     "_data.reduced_form:ReducedForm": "_data.forms.released:OfAnyKind",
     "_data.published:PublishedForm": "_data.forms.released:OfAnyKind",
     "_regions.boundary:Rays": "_regions.convex.angles:Angles",
+    "_data.jackknife:Ujive": "_data.forms.ujive:Ujive",
     "_data.reduced_form:Wide": "_moved:_Attributes",
     "_procedures.conditional:_ByIdentity": "_moved:_Attributes",
 }

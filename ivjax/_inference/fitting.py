@@ -32,8 +32,9 @@ def fit(
     """Fit a linear IV regression, for tests and confidence sets that are robust to weak instruments.
 
     A row is dropped if a column in use is missing there, and so is a control or instrument that is a linear combination
-    of those before it. `Fit.summary` reports both. The inputs are not modified. Arrays are matched to rows by position,
-    and two pandas objects with the same labels in different orders are refused.
+    of those before it. So is a row of totals, with a warning. `Fit.summary` reports all these. The inputs are not
+    modified. Arrays are matched to rows by position, and two pandas objects with the same labels in different orders
+    are refused.
 
     A formula is code and is evaluated, so never take one from a source that you do not trust.
 
@@ -61,8 +62,8 @@ def fit(
             these. "firm[year]" gives each firm an intercept and a slope on year, "firm[year, size]" two slopes, and
             "firm[[year]]" slopes alone.
         time: Each row's period, as a column name or an array. It holds numbers, dates, an ordered categorical, or text
-            with a four-digit year such as "2001Q1". Only its order matters. "driscoll-kraay" needs it; without it,
-            "HAC" takes the rows in the order given.
+            with a four-digit year such as "2001Q1". Several, such as `["year", "month"]`, go in a list with the largest
+            unit first. Only the order matters. "driscoll-kraay" needs it; without it, "HAC" takes the rows as given.
         weight_type: "analytic" for weights whose scale does not matter, like Stata's aweight, or its pweight under a
             robust covariance. "frequency" for whole numbers that count identical rows, like fweight; not with "HAC".
         singletons: "drop" or "keep" the rows that are alone in a fixed effect's group, and so fitted exactly.

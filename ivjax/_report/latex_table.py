@@ -105,9 +105,23 @@ def _fitted(rows: list[list[str]]) -> tuple[_Style, np.ndarray]:
     return style, natural if natural.sum() <= room else least
 
 
-def _run_on(row: list[str], limits: np.ndarray, breaks: _Breaks) -> list[list[str]]:
-    cells = [_lines(cell, limit, breaks) for cell, limit in zip(row, limits, strict=True)]
-    return [[escaped(lines[i]) if i < len(lines) else "" for lines in cells] for i in range(max(map(len, cells)))]
+def _stacks(section: list[list[str]]) -> list[list[list[str]]]:
+    """Each row, with any unlabelled row below it, such as its standard errors."""
+    stacks: list[list[list[str]]] = []
+    for row in section:
+        if row[0] or not stacks:
+            stacks.append([])
+        stacks[-1].append(row)
+    return stacks
+
+
+def _run_on(stack: list[list[str]], limits: np.ndarray, breaks: _Breaks) -> list[list[str]]:
+    """A long label runs on beside the whole stack, so that nothing comes between an estimate and its error."""
+    columns = [
+        [line for cell in cells if cell for line in _lines(cell, limit, breaks)]
+        for cells, limit in zip(zip(*stack, strict=True), limits, strict=True)
+    ]
+    return [list(map(escaped, line)) for line in itertools.zip_longest(*columns, fillvalue="")]
 
 
 def latex(sections: Sequence[list[list[str]]], notes: list[str]) -> Text:
@@ -127,10 +141,11 @@ def latex(sections: Sequence[list[list[str]]], notes: list[str]) -> Text:
         r"\hline",
     ]
     for section in filter(None, sections):
-        for row in section:
-            run_on = _run_on(row, limits, style.breaks)
+        for stack in _stacks(section):
+            run_on = _run_on(stack, limits, style.breaks)
             # A little space shows where a row of several lines ends.
-            ends = [r" \\"] * (len(run_on) - 1) + [r" \\[2pt]" if len(run_on) > 1 else r" \\"]
+            has_run_on = len(run_on) > len(stack) or any(line[0] for line in run_on[1:])
+            ends = [r" \\"] * (len(run_on) - 1) + [r" \\[2pt]" if has_run_on else r" \\"]
             lines += [" & ".join(cells) + end for cells, end in zip(run_on, ends, strict=True)]
         lines.append(r"\hline")
     footnote = r"\par\smallskip\noindent{\footnotesize\raggedright " + " ".join(map(escaped, notes)) + r"\par}"

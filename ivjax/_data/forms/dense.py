@@ -1,7 +1,7 @@
 """From a sample to the sufficient statistics of the reduced form, by one QR decomposition."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,10 +9,11 @@ from scipy.linalg import lapack
 from ..inputs.labels import is_nested
 from ..samples.absorb import absorb_in_place, absorbed_rank
 from ..samples.collinearity import Factor, triangular_factor, triangular_inverse
+from ..samples.conditioning import variation
 from ..samples.effects import Effect
 from ..samples.rows import describe_dropped
 from ..samples.sample import Sample
-from . import singularity
+from . import blind_spots, singularity
 from .covariance import Covariance, choose_covariance
 from .exogenous import Exogenous
 from .partialled import PartialledRows
@@ -36,7 +37,7 @@ class DenseForm(FullForm):
     absorbed: int  # The rank of the intercept or fixed effects, without those nested in the clusters.
 
 
-def _partial_out_constants(sample: Sample) -> tuple[np.ndarray, Factor, int, np.ndarray]:
+def partial_out_constants(sample: Sample) -> tuple[np.ndarray, Factor, int, np.ndarray]:
     """The weighted data net of the intercept or fixed effects, their factor, the rank removed, and the means."""
     weights = sample.rows.weights
     n = sample.rows.n
@@ -60,7 +61,11 @@ def _partial_out_constants(sample: Sample) -> tuple[np.ndarray, Factor, int, np.
         rank = absorbed_rank(sample.rows.effects)
     elif not sample.intercept:
         values = sample.values if weights is None else sample.values * np.sqrt(weights)[:, None]
-    return values, Factor(triangular_factor(values), spread, size), rank, means
+    factor = Factor(triangular_factor(values), spread, size)
+    if factor.first_redundant() is not None:  # Only then can the finer yardstick matter.
+        finer = variation(sample.values, sample.contractions_of(sample.names))
+        factor = replace(factor, spread=np.minimum(spread, finer))
+    return values, factor, rank, means
 
 
 def reasons_for_dropping(sample: Sample, names: Sequence[str], kept: list[int]) -> dict[str, str]:
@@ -152,7 +157,7 @@ def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = 
     p = len(sample.endogenous)
     names = sample.names
     covariance = choose_covariance(cov, lags, sample.rows)
-    values, factor, constants, means = _partial_out_constants(sample)
+    values, factor, constants, means = partial_out_constants(sample)
     factor, kept, redundant = factor.without_redundant(len(names) - p - 1)
     controls = sum(place < len(sample.controls) for place in kept)
     k = len(kept) - controls - p - 1
@@ -177,7 +182,7 @@ def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = 
     loadings = triangle[controls:, responses]
     root_omega = loadings[k:] / np.sqrt(dof)
     omega = root_omega.T @ root_omega
-    rows = None
+    rows = blind_spot = None
     unrepaired = None
     warnings = sample.rows.warnings
     if covariance.kind == "homoskedastic":
@@ -202,7 +207,8 @@ def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = 
         sums, mended = covariance.of_products(basis[k:], basis[:k])
         standardised = correction * dof * sums
         warnings += (_INDEFINITE,) * mended
-        singular = singularity.of_robust_covariance(standardised, covariance, k) or singular
+        blind_spot = blind_spots.find(rows, k)
+        singular = singularity.of_robust_covariance(standardised, covariance, k, blind_spot) or singular
         to_data = np.kron(root_omega, rotation)
         sigma = to_data.T @ standardised @ to_data
         sigma = (sigma + sigma.T) / 2
@@ -233,6 +239,7 @@ def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = 
         absorbed=absorbed,
         omega_rank=len(root_omega),
         singularity=singular,
+        blind_spot=blind_spot,
         warnings=warnings,
         notes=_nested_dummies(sample, covariance, cluster_dof) + _singleton_note(sample.rows.kept_singletons),
         rows=rows,

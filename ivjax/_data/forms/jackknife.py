@@ -1,9 +1,7 @@
-"""The sums over pairs of different rows from which UJIVE and AR-jackknife are made.
+"""The sums over pairs of different rows from which AR-jackknife is made, and `ujive` on the same rows.
 
 M and P are those of `projections`, N = M - P, and * is the elementwise product. Rows with N_ii = 0 are fitted exactly,
 so that no other row predicts them. They are dropped first, which leaves N as it is on the others.
-
-UJIVE (Kolesar 2013) is y'G x / x'G x, with G = P - diag(P_ii / N_ii) N.
 
 AR-jackknife's matrix is A = P - M diag(t) M with (M * M) t = diag P. It has a zero diagonal and annihilates the
 controls (after Chao, Swanson and Woutersen 2023). With e = y - x beta0, the variance of e'A e is 2 sum A_ij^2 s_i s_j,
@@ -21,7 +19,11 @@ from ..samples import projections
 from ..samples.collinearity import triangular_factor
 from ..samples.projections import Projections, chunks, scaled
 from ..samples.sample import Sample
+from . import ujive
+from .ujive import Ujive
 
+_QUICK = 2e9  # Rows times the square of the controls. The iterations take some hundreds of times that.
+_QUICK_WITH_CLUSTERS = 5e10  # Multiplications, with no iterations to follow.
 MAX_REPEATED_ROWS = 10**7  # Frequency weights are written out as rows.
 _TOLERANCES = 1e-7, 1e-11  # Of the residual, against the right-hand side. The first shows the solution's size.
 _ATTAINABLE = 1e-12  # Of the residual, against the solution. It stalls at about a hundredth of this.
@@ -40,11 +42,6 @@ NOT_CONVERGED = (
 )
 
 
-class Ujive(NamedTuple):
-    estimate: float
-    error: float  # It allows the effect to differ between rows.
-
-
 class Quadratics(NamedTuple):
     """With w = to_unit @ (1, -beta0): e'A e = w' form w. Its variance is a form in (w0^2, 2 w0 w1, w1^2)."""
 
@@ -57,7 +54,8 @@ class Sums(NamedTuple):
     rows: int  # Those that are not fitted exactly.
     rank: int  # Of P on those rows.
     ujive: Ujive | None  # None if x'G x is zero.
-    quadratics: Quadratics | None  # None if their weights did not converge. UJIVE does without them.
+    quadratics: Quadratics | None  # None if their weights did not converge, or the rows are clustered.
+    clusters: int | None = None  # Among those rows.
 
 
 def _solve_squared(system: Projections, target: np.ndarray) -> np.ndarray:
@@ -185,44 +183,40 @@ def _quadratics(system: Projections, names: tuple[str, str]) -> Quadratics:
     return Quadratics(to_unit, (form + form.T) / 2, _variance(system, t, variances))
 
 
-def _ujive(system: Projections) -> Ujive | None:
-    def split(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """P and N times the column."""
-        fitted = system.on_instruments(column)
-        return fitted, system.net_of_controls(column) - fitted
-
-    y, x = system.responses.T
-    ratio = system.leverage / system.unexplained
-    fitted, residual = split(x)
-    instrument = fitted - ratio * residual  # G x
-    if not (denominator := instrument @ x):
-        return None
-    estimate = instrument @ y / denominator
-    errors = y - estimate * x
-    fitted_errors, residual_errors = split(errors)
-    scores = instrument * (fitted_errors + residual_errors) + (fitted_errors - split(ratio * errors)[1]) * residual
-    return Ujive(float(estimate), float(np.linalg.norm(scores) / abs(denominator)))
-
-
-def work(sample: Sample) -> int:
-    """The multiplications in one product of the dense controls with themselves."""
-    return sample.rows.n * projections.dense_controls(sample) ** 2
+def is_quick(sample: Sample) -> bool:
+    """Whether the sums take no more than a few seconds."""
+    if obstacle(sample):
+        return False
+    if sample.rows.clusters:
+        return ujive.cost(sample)[1] <= _QUICK_WITH_CLUSTERS
+    return sample.rows.n * projections.dense_controls(sample) ** 2 <= _QUICK
 
 
 def obstacle(sample: Sample) -> str | None:
     """What the sums need, if they cannot be afforded."""
-    if sample.rows.frequency and sample.rows.n > MAX_REPEATED_ROWS:
+    rows = sample.rows.n
+    if sample.rows.clusters:
+        rows = len(sample.values)
+        entries, work = ujive.cost(sample)
+        if entries > ujive.MAX_ENTRIES or work > ujive.MAX_WORK:
+            return "smaller clusters, or fewer instruments, controls and levels of an effect within each"
+    elif sample.rows.frequency and rows > MAX_REPEATED_ROWS:
         return f"frequency weights that add up to {MAX_REPEATED_ROWS:,} at most, not {sample.rows.n:,}"
-    if projections.are_affordable(sample, sample.rows.n):
+    if projections.are_affordable(sample, rows):
         return None
     return (
         f"fewer controls: {projections.dense_controls(sample):,} of them beside the largest absorbed effect are too "
-        f"many for {sample.rows.n:,} rows"
+        f"many for {rows:,} rows"
     )
 
 
 def sums(sample: Sample, fitted_exactly: np.ndarray | None = None) -> Sums:
     """For one endogenous regressor. `fitted_exactly` spares a pass, if those rows are known."""
+    if sample.rows.clusters:
+        used, rank, found = ujive.by_clusters(sample)
+        repeats = sample.rows.weights if sample.rows.frequency else None
+        count = len(used) if repeats is None else repeats[used].sum()
+        return Sums(int(count), rank, found, None, len(np.unique(sample.rows.clusters[0][used])))
     system = None
     if fitted_exactly is None:
         system = Projections(sample)
@@ -247,4 +241,4 @@ def sums(sample: Sample, fitted_exactly: np.ndarray | None = None) -> Sums:
         quadratics = _quadratics(system, (sample.outcome, sample.endogenous[0]))
     except ConvergenceError:
         quadratics = None
-    return Sums(len(rows), system.rank, _ujive(system), quadratics)
+    return Sums(len(rows), system.rank, ujive.estimate(system, ujive.leave_out_rows(system)), quadratics)

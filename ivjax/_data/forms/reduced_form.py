@@ -7,6 +7,7 @@ import numpy as np
 
 from ..samples.rows import Roles
 from ..samples.sample import Sample
+from .blind_spots import BlindSpot
 from .covariance import SINGULAR
 from .exogenous import Exogenous
 from .partialled import PartialledRows
@@ -34,6 +35,7 @@ class ReducedForm(abc.ABC):
     roles: Roles = Roles((), (), None, None, None)
     clusters: int | None = None  # The smaller count if two-way; the periods for Driscoll-Kraay.
     singularity: Singularity | None = None  # Of the covariance of r.
+    blind_spot: BlindSpot | None = None  # Why that covariance cannot measure the instruments' strength.
     dropped_rows_by_cause: dict[str, int] = field(default_factory=dict)
     dropped_columns: dict[str, str] = field(default_factory=dict)  # From each name to the reason.
     warnings: tuple[str, ...] = ()  # Doubts about the data.

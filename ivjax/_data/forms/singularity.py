@@ -6,7 +6,9 @@ import numpy as np
 
 from ..samples.collinearity import Factor
 from ..samples.sample import Sample
+from .blind_spots import BlindSpot
 from .covariance import SINGULAR, Covariance
+from .ujive import CLUSTER_FINER
 
 
 class Singularity(NamedTuple):
@@ -60,6 +62,8 @@ def check_clusters(covariance: Covariance, k: int) -> None:
         raise ValueError(
             f"too few {units}: {min(covariance.counts)}, where any test with {k} instrument{'s' * (k > 1)} needs at "
             f"least {k + 1}; use more {units}, fewer instruments or another cov"
+            + f". For judges, {CLUSTER_FINER}"
+            * (covariance.kind == "cluster" and k > 1)
         )
 
 
@@ -68,17 +72,21 @@ def _is_singular(matrix: np.ndarray) -> bool:
     return bool(eigenvalues[0] <= SINGULAR * max(1.0, eigenvalues[-1]))
 
 
-def of_robust_covariance(standardised: np.ndarray, covariance: Covariance, k: int) -> Singularity | None:
+def of_robust_covariance(
+    standardised: np.ndarray, covariance: Covariance, k: int, spot: BlindSpot | None
+) -> Singularity | None:
     """`standardised` is in coordinates in which the homoskedastic covariance is the identity, whatever the units."""
-    if not _is_singular(standardised):
-        return None
     units = covariance.units
     size = len(standardised)
     if np.trace(standardised) <= SINGULAR:
         raise ValueError(
             f"cov={covariance.kind!r} gives a singular covariance, of zero: the instruments vary in too few {units}; "
-            "use other instruments or another cov"
+            f"{spot.remedy if spot else 'use other instruments or another cov'}"
         )
+    if spot and spot.is_total:
+        return Singularity(spot.cause, True)
+    if not _is_singular(standardised):
+        return None
     # A determinant that vanishes at two arbitrary null values vanishes at all of them.
     nulls = (np.kron(np.cos(step * np.arange(size // k)), np.eye(k)) for step in (1.0, 2.3))
     everywhere = all(_is_singular(null @ standardised @ null.T) for null in nulls)

@@ -10,8 +10,10 @@ import numpy as np
 
 from ..samples import projections
 from ..samples.sample import Sample, is_wide
+from . import blind_spots
 from .dense import DenseForm, check_counts, reasons_for_dropping, reduced_form
 from .reduced_form import ReducedForm
+from .singularity import Singularity
 
 # Of the dense model, whose decompositions take minutes at this k, and whose columns then take 4 GB.
 MAX_INSTRUMENTS, MAX_ENTRIES = 2_000, 500_000_000
@@ -86,6 +88,10 @@ def _wide_form(sample: Sample, cov: str, lags: int | None) -> WideForm:
         squares = (system.net_of_controls(system.responses[:, 1]) - fitted[:, 0]) ** 2
         squares = squares / root**2 if sample.rows.frequency else squares
         first_stage_variance = compact.rows.covariance.factor(compact.n, dof) * float(system.leverage @ squares)
+    spot = compact.rows and blind_spots.find(compact.rows, k)
+    singularity = compact.singularity if compact.cov == "homoskedastic" else None
+    if spot and spot.is_total:
+        singularity = Singularity(spot.cause, at_every_null=True)
     shared = {each.name: getattr(compact, each.name) for each in fields(ReducedForm)}
     shared.update(
         r=np.pad(compact.r, ((0, k - len(compact.r)), (0, 0))),
@@ -93,7 +99,8 @@ def _wide_form(sample: Sample, cov: str, lags: int | None) -> WideForm:
         dof=dof,
         instruments=instruments,
         dropped_columns=reasons_for_dropping(sample, names, kept),
-        singularity=compact.singularity if compact.cov == "homoskedastic" else None,
+        singularity=singularity,
+        blind_spot=spot,
         warnings=sample.rows.warnings,
         sample=sample,
     )

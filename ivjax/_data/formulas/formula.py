@@ -9,6 +9,7 @@ import numpy as np
 
 from ..inputs.columns import Column, check_same_rows
 from ..inputs.table import Table
+from ..inputs.totals import summary_rows
 from ..samples.rows import Given, NamedArrays, Structure, select_rows
 from ..samples.sample import Sample, assemble
 from . import endogeneity
@@ -78,13 +79,15 @@ def sample_from_formula(formula: str, data: Any, given: Given) -> Sample:
     effects = [table.grouping(names, "formula") for names in parsed.effects]
     effects += table.groupings(given.absorb, "absorb", length)
     clusters = table.groupings(given.clusters, "clusters", length)
-    time, weights = (table.optional(getattr(given, name), name) for name in ("time", "weights"))
-    structure = Structure(effects, clusters, time, weights, given)
+    time = table.groupings(given.time, "time", length)
+    structure = Structure(effects, clusters, time, table.optional(given.weights, "weights"), given)
     check_same_rows([*columns, *structure.columns])
 
     variables, missing = _variables(columns, roles)
     categories = [column for column in columns if not isinstance(variables[column.name], np.ndarray)]
-    rows = select_rows(missing, columns[0].index, structure, categories)
+    numbers = [values for values in variables.values() if isinstance(values, np.ndarray)]
+    totals = summary_rows(numbers, table.labelled_as_totals()) if numbers else np.zeros(length, bool)
+    rows = select_rows(missing, totals, columns[0].index, structure, categories)
     respelled = endogeneity.in_one_spelling(formula, {name: table.own_name(name) for name in roles})
     doubts = endogeneity.doubts(respelled)
     rows = replace(rows, warnings=doubts + endogeneity.doubts_about_slopes(respelled, effects) + rows.warnings)
@@ -120,4 +123,5 @@ def sample_from_formula(formula: str, data: Any, given: Given) -> Sample:
     instruments = evaluate(dense, after=parsed.controls)
     controls = evaluate(parsed.controls)
     sample = assemble(outcome[0], endogenous, instruments, controls, parsed.intercept, rows, sparse)
-    return replace(sample, meant=endogeneity.corrected(respelled)) if doubts else sample
+    contractions = None if are_plain(parsed.terms) else evaluator().contractions
+    return replace(sample, meant=endogeneity.corrected(respelled) if doubts else None, contractions=contractions)

@@ -16,9 +16,10 @@ from formulaic.parser.types import Term as FormulaicTerm
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from ..samples.conditioning import contraction
 from ..samples.rows import NamedArrays, Rows
 from ..samples.sample import SparseColumns, is_wide
-from .syntax import Term, first_line, mentions
+from .syntax import Term, columns_of, first_line, mentions
 
 # A model may have this many dummies. Those that are dense may have this many entries.
 MAX_DUMMIES, MAX_DUMMY_ENTRIES = 10_000, 500_000_000
@@ -86,6 +87,8 @@ class TermEvaluator:
         self._dummies: dict[str, int] = {}  # By term.
         self._sparse: set[str] = set()  # The terms whose dummies are.
         self._rows = rows
+        self._numbers = {name: values for name, values in variables.items() if isinstance(values, np.ndarray)}
+        self.contractions: dict[str, float] = {}  # Of each column so far.
         self._constant = [_INTERCEPT] if intercept else []
 
     def columns(self, terms: Sequence[Term], after: Sequence[Term]) -> NamedArrays:
@@ -178,6 +181,9 @@ class TermEvaluator:
             remedy = "write this power with **" if "bitwise_xor" in str(error) or "for ^" in str(error) else remedy
             raise ValueError(f"formula: {first_line(error)}; {remedy}") from None
         values = scipy.sparse.csc_array(matrix.__wrapped__) if output == "sparse" else np.asarray(matrix)
+        for term, places in matrix.model_spec.term_indices.items():
+            share = contraction([self._numbers[name] for name in columns_of(term) if name in self._numbers])
+            self.contractions |= {matrix.model_spec.column_names[place]: share for place in places}
         return values, matrix.model_spec
 
     def _check_categories(self, terms: list[FormulaicTerm]) -> None:

@@ -7,6 +7,8 @@ from itertools import islice
 
 import numpy as np
 
+from .periods import would_be_spoilt_as_numbers
+
 MISSING = frozenset(["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "<NA>"])
 
 # Columns wait as one string each: millions of separate cells would take several times the file's size.
@@ -16,6 +18,7 @@ JOINER = "\0"
 UNCALCULATED = "=(no saved value)"
 
 _CELLS_TO_INSPECT = 200
+_PERIOD_OR_NUMBER = re.compile(r"\d{4}\.\d\d?|\d\d?\.\d{4}|\d{8}")
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 _GROUPERS = {".": ",'’ \u00a0\u202f", ",": ".'’ \u00a0\u202f"}
 _NUMBER = {
@@ -59,9 +62,17 @@ def _as_floats(cells: Sequence[str]) -> np.ndarray | None:
         return None
 
 
+def _holds_periods(column: str) -> bool:
+    """They stay text, which is still read as numbers wherever numbers are needed."""
+    first_cells = {cell.strip() for cell in column.split(JOINER, _CELLS_TO_INSPECT)[:_CELLS_TO_INSPECT]} - MISSING
+    if not first_cells or not all(map(_PERIOD_OR_NUMBER.fullmatch, first_cells)):
+        return False
+    return would_be_spoilt_as_numbers({cell.strip() for cell in column.split(JOINER)} - MISSING)
+
+
 def _typed(column: str, mark: str | None) -> np.ndarray:
     """Floats if every cell is a number or missing; otherwise text, to be judged only if it is used."""
-    is_plain = "_" not in column  # float() would read the label "1_2" as 12
+    is_plain = "_" not in column and not _holds_periods(column)  # float() would read the label "1_2" as 12.
     if is_plain and not (mark == "," and "." in column):
         numbers = _as_floats((column.replace(",", ".") if mark == "," else column).split(JOINER))
         # Long identifiers would merge if they were rounded to floats.

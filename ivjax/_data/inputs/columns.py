@@ -9,7 +9,7 @@ import re
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -50,6 +50,10 @@ def to_pandas(values: nw.DataFrame[Any] | nw.Series[Any]) -> pd.DataFrame | pd.S
 
     if isinstance(values, nw.DataFrame):
         return pd.DataFrame({name: to_pandas(values[name]) for name in values.columns})
+    if values.implementation is nw.Implementation.PYARROW:
+        from .arrow import usable
+
+        values = cast(Any, nw.from_native(usable(values.to_native()), series_only=True)).alias(values.name)
     if values.dtype.is_integer() and values.null_count():  # As floats, long identifiers would merge.
         return pd.Series(pd.array(values.to_list()), name=values.name or None)
     # By way of a frame, as a lone Arrow column of categories would lose its missing values.
@@ -61,6 +65,8 @@ def as_array(values: Any, argument: str) -> np.ndarray | pd.DataFrame | pd.Serie
     checks.untraced(argument, values)
     if is_pandas(values):
         return values
+    if hasattr(values, "tocsr"):  # One of SciPy's sparse matrices.
+        return values.toarray()
     pandas = sys.modules.get("pandas")
     if pandas is not None and isinstance(values, pandas.Index | pandas.api.extensions.ExtensionArray):
         return pandas.Series(values)
@@ -94,8 +100,10 @@ def _without_arrow_quirks(values: Any) -> Any:
     else:
         import pyarrow as pa
 
-        array = pa.chunked_array(pa.array(values.array))
-        kind = values.dtype.pyarrow_dtype
+        from .arrow import usable
+
+        array = usable(pa.chunked_array(pa.array(values.array)))
+        kind = array.type
         if pa.types.is_dictionary(kind):
             array = array.unify_dictionaries().combine_chunks()
             entries = _without_arrow_quirks(pd.Series(pd.arrays.ArrowExtensionArray(array.dictionary)))
@@ -105,7 +113,7 @@ def _without_arrow_quirks(values: Any) -> Any:
         elif pa.types.is_temporal(kind) or pa.types.is_decimal(kind):
             plain = array.to_pandas(date_as_object=False).array
         else:
-            return values
+            plain = pd.arrays.ArrowExtensionArray(array)
     return pd.Series(plain, index=values.index, name=values.name)
 
 

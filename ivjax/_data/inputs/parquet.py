@@ -8,9 +8,12 @@ import pyarrow as pa
 import pyarrow.dataset
 import pyarrow.parquet
 
+from .arrow import usable
+
 
 def _to_frame(table: pa.Table) -> pd.DataFrame:
     """A named index becomes a column."""
+    table = pa.table(list(map(usable, table.columns)), table.column_names, metadata=table.schema.metadata)
     frame = table.to_pandas()
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)

@@ -1,20 +1,23 @@
 """The order in time of a column's labels: numbers, dates, and dates written as text."""
 
 import datetime
+import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .columns import Column, is_pandas
-from .labels import in_label_order
+from .labels import crossed, in_label_order, renumbered
 
 _YEAR_FIRST = re.compile(r"\d{4}(?:[-/.:\sTQqMmWwHh]+\d+)+Z?")
 _PART_OF_YEAR = re.compile(r"(?:[QHM](\d{1,2})|(\d)[QH])[-/.\s]*(\d{4})", re.IGNORECASE)
 _CLOCK = re.compile(r"[\s,T:]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([AP])\.?M\.?)?$", re.IGNORECASE)
 # Dates that would pass for numbers, and sort wrongly as such: 31011990, 01311990 and 01.1990.
-_LIKE_A_NUMBER = re.compile(r"(?:([0-3]\d)([0-3]\d)|(0[1-9]|1[0-2])\.)((?:1[7-9]|20)\d\d)")
+_LIKE_A_NUMBER = re.compile(r"(?:([0-3]\d)([0-3]\d)|(0?[1-9]|1[0-2])\.)((?:1[7-9]|20)\d\d)")
+_YEAR_DOT_PART = re.compile(r"[12]\d{3}\.(\d{1,2})")
+_PART_ALONE = re.compile(r"[QHMW]\s*(\d{1,2})", re.IGNORECASE)
 _FIELD = re.compile(r"(\d+)(?:st|nd|rd|th)?[-/.,\s]*|([a-z]+)[-/.,\s]*")
 # Written out, since the calendar module's names follow the locale.
 _MONTHS = (
@@ -36,6 +39,10 @@ def _without_clock(text: str) -> tuple[str, tuple[float, ...]]:
     return text[: clock.start()], (hour, int(clock[2]), float(clock[3] or 0))
 
 
+def _month(word: str) -> int | None:
+    return next((place for place, name in enumerate(_MONTHS, 1) if name.startswith(word) and word[2:]), None)
+
+
 def _calendar_date(text: str, day_first: bool) -> tuple[int, int, int] | None:
     """The year, month and day of text such as 31/01/1990, 31jan1990, Jan 31, 1990 or 01/1990."""
     if _FIELD.sub("", text):
@@ -45,12 +52,12 @@ def _calendar_date(text: str, day_first: bool) -> tuple[int, int, int] | None:
     words = [word for _, word in fields if word]
     years = [int(each) for each in numbers if len(each) == 4]
     rest = [int(each) for each in numbers if len(each) != 4]
-    months = [place for word in words for place, name in enumerate(_MONTHS, 1) if name.startswith(word) and word[2:]]
+    months = [month for word in words if (month := _month(word))]
     if len(years) != 1 or len(months) != len(words) or len(words) > 1 or len(rest) + len(words) not in (1, 2):
         return None
     if day_first and len(numbers[0]) != 4:
         rest.reverse()
-    month, day, *_ = *months, *rest, 1
+    month, day, *_ = [*months, *rest, 1]
     try:
         datetime.date(years[0], month, day)
     except (ValueError, OverflowError):
@@ -75,12 +82,40 @@ def _moment(label: Any, day_first: bool) -> Any:
     return None if date is None else _padded(*date, *clock)
 
 
-def _as_text(labels: list[Any]) -> list[Any]:
-    """With bytes decoded, as SAS files give them, and with separators if every label is a date that lacks them."""
+def _parts_of_years(labels: Iterable[Any]) -> set[str]:
+    """What follows the point, if that counts months or weeks, as in 1995.9 and 1995.10, and is no decimal."""
+    parts = set()
+    for label in labels:
+        if not (isinstance(label, str) and (match := _YEAR_DOT_PART.fullmatch(label.strip()))):
+            return set()
+        parts.add(match[1])
+    if {len(part) for part in parts} != {1, 2} or any(part.startswith("0") for part in parts):
+        return set()  # They sort rightly as decimals.
+    return parts if max(map(int, parts)) <= 12 or any(part == "11" or part[-1] == "0" for part in parts) else set()
+
+
+def would_be_spoilt_as_numbers(labels: Collection[Any]) -> bool:
+    """Whether these are periods that would merge, or fall out of order, if they were read as numbers."""
+    dates = all(isinstance(label, str) and _LIKE_A_NUMBER.fullmatch(label) for label in labels)
+    return dates or bool(_parts_of_years(labels))
+
+
+def _with_separators(labels: list[Any]) -> list[Any]:
+    """With bytes decoded, as SAS files give them, and with separators if the labels would pass for numbers."""
     labels = [label.decode("latin-1") if isinstance(label, bytes) else label for label in labels]
-    if not all(isinstance(label, str) and _LIKE_A_NUMBER.fullmatch(label) for label in labels):
+    if _parts_of_years(labels):
+        return [label.replace(".", "-") for label in labels]
+    if not would_be_spoilt_as_numbers(labels):
         return labels
     return ["/".join(filter(None, _LIKE_A_NUMBER.findall(label)[0])) for label in labels]
+
+
+def _within_a_year(label: Any) -> Any:
+    """The number of a month or a quarter that is given alone, as in "March" or "Q1"."""
+    if not isinstance(label, str):
+        return label
+    part = _PART_ALONE.fullmatch(text := label.strip().rstrip("."))
+    return int(part[1]) if part else _month(text.lower()) or label
 
 
 def _ranks(name: str, moments: list[Any]) -> list[int]:
@@ -119,14 +154,35 @@ def _periods(name: str, labels: list[Any], unused: list[Any]) -> list[int]:
     )
 
 
-def in_time_order(column: Column, codes: np.ndarray, levels: Sequence[Any]) -> np.ndarray:
-    """Each row's period, counted from the earliest. No code may be missing."""
+def _in_order(column: Column, codes: np.ndarray, levels: Sequence[Any], is_first: bool) -> np.ndarray:
     if is_pandas(column.values) and column.values.dtype.name == "category" and column.values.dtype.ordered:
         return np.asarray(column.values.cat.categories.get_indexer(levels))[codes]
     keys = np.asarray(levels)
+    used = np.bincount(codes, minlength=len(keys)) > 0
+    if keys.dtype.kind == "f" and _parts_of_years(map(str, keys[used])):
+        keys = keys.astype(str)
     if keys.dtype.kind in "biufmM":
         return in_label_order(codes, levels)
-    used = np.bincount(codes, minlength=len(keys)) > 0
+    if {"1", "11"} <= (parts := _parts_of_years(keys[used].tolist())) and "10" not in parts:
+        raise ValueError(
+            f"time: column {column.name!r} seems to hold a year, a point and a month or week, but as numbers, in which "
+            "1995.10 and 1995.1 are one; keep it as text, or pass the year and the month as time=['year', 'month']"
+        )
+    texts = _with_separators(keys[used].tolist())
     periods = np.zeros(len(keys), int)
-    periods[used] = _periods(column.name, _as_text(keys[used].tolist()), _as_text(keys[~used].tolist()))
+    labels = texts if is_first else list(map(_within_a_year, texts))
+    periods[used] = _periods(column.name, labels, _with_separators(keys[~used].tolist()))
     return periods[codes]
+
+
+def _holds_years(codes: np.ndarray, levels: Sequence[Any]) -> bool:
+    return all(re.fullmatch(r"(?:1[7-9]|20)\d\d(?:\.0)?", str(levels[code])) for code in np.unique(codes))
+
+
+def in_time_order(columns: Sequence[Column], factors: Sequence[tuple[np.ndarray, Sequence[Any]]]) -> np.ndarray:
+    """Each row's period, counted from the earliest. The first column changes slowest. No code may be missing."""
+    years = [column.name for column, factor in zip(columns[1:], factors[1:], strict=True) if _holds_years(*factor)]
+    if years and not _holds_years(*factors[0]):
+        raise ValueError(f"time: {years[0]!r} holds years but does not come first; list the largest unit first")
+    orders = [_in_order(column, *factors[place], place == 0) for place, column in enumerate(columns)]
+    return renumbered(functools.reduce(crossed, orders))

@@ -1,5 +1,6 @@
 """A user's table, as columns by name. Only those asked for are ever looked at."""
 
+import contextlib
 import difflib
 import os
 import unicodedata
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..formulas.syntax import EffectNames, effect_names
+from . import totals
 from .cell_text import UNCALCULATED
 from .columns import Column, describe_row, is_pandas, other_library, single_column, to_pandas
 from .labels import Grouping, groupings
@@ -87,6 +89,18 @@ class Table:
                 "and save it again, so that the values are calculated"
             )
         return column
+
+    def labelled_as_totals(self) -> np.ndarray | None:
+        """In a file, the rows in which some text reads like "Total". A frame's other columns are not looked at."""
+        if not self._from_file:
+            return None
+        found = np.zeros(len(self._sources[0][1]()), bool)
+        for values in (source() for _, source in self._sources):
+            if values.ndim == 1 and values.dtype.kind in "OUT":
+                with contextlib.suppress(TypeError):  # It holds lists.
+                    texts = (label for label in values.unique() if isinstance(label, str))
+                    found |= values.isin(list(filter(totals.LABEL.search, texts))).to_numpy(bool)
+        return found
 
     def _suggestion(self, name: str) -> str:
         close = difflib.get_close_matches(_folded(name), set(map(_folded, self.names)))

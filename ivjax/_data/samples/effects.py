@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ..inputs.labels import renumbered
+from ..inputs.labels import is_nested, renumbered
 from .collinearity import ROUNDING_TOLERANCE, SPREAD_TOLERANCE
+from .conditioning import orthogonalised
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,40 @@ class Effect:
             few = self.on(small)
             small[small] = sizes[self.codes[small]] <= few._ranks()[few.codes]
         return small
+
+
+def merged(effects: Sequence[Effect]) -> list[Effect]:
+    """Slopes join any other effect of the same groups, so that unit + unit[[t]] is unit[t]."""
+    found: list[Effect] = []
+    for effect in effects:
+        for place, other in enumerate(found):
+            may_join = (effect.slopes or other.slopes) and effect.levels == other.levels
+            if may_join and is_nested(effect.codes, other.codes):
+                found[place] = Effect(other.codes, other.slopes + effect.slopes, other.intercepts or effect.intercepts)
+                break
+        else:
+            found.append(effect)
+    return found
+
+
+def _net_of_finer(effect: Effect, effects: Sequence[Effect]) -> Effect:
+    finer = [other for other in effects if other is not effect and is_nested(other.codes, effect.codes)]
+    centre = any(each.intercepts for each in (effect, *finer))
+    slopes = orthogonalised([slope for each in (*finer, effect) for slope in each.slopes], centre)
+    if finer:
+        slopes = Effect(effect.codes, tuple(slopes), centre).orthonormal_terms(np.ones(len(effect.codes)))
+    own = slopes[-len(effect.slopes) :]
+    return Effect(effect.codes, tuple(slope for slope in own if slope.any()), effect.intercepts)
+
+
+def well_conditioned(effects: Sequence[Effect]) -> tuple[Effect, ...]:
+    """Effects with the same span, whose slopes do not all but repeat other terms, as slopes on calendar years do.
+
+    Each slope is taken net of the terms before it, and of those that effects of finer groups already give its own.
+    """
+    effects = merged(effects)
+    found = (_net_of_finer(effect, effects) if effect.slopes else effect for effect in effects)
+    return tuple(effect for effect in found if effect.terms)
 
 
 def singleton_rows(effects: Sequence[Effect], repeats: np.ndarray | None) -> np.ndarray:

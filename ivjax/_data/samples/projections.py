@@ -22,6 +22,7 @@ from scipy.linalg import lapack
 
 from .absorb import Effects, largest_first
 from .collinearity import Factor, triangular_factor, triangular_inverse
+from .conditioning import variation, with_same_span
 from .effects import Effect
 from .sample import Sample
 
@@ -30,7 +31,7 @@ MAX_CONTROL_ENTRIES, MAX_CONTROL_WORK = 10**8, 10**11
 # A sparse column is redundant if others explain all but this share of its sum of squares. Cross-products keep half the
 # digits that a QR decomposition does, which is ample for dummies.
 _REDUNDANT = 1e-10
-_EXACT = 1e-8  # A row is fitted exactly if its leverage is this close to 1. Rounding error is a hundred times less.
+EXACT = 1e-8  # A row is fitted exactly if its leverage is this close to 1. Rounding error is a hundred times less.
 _CHUNK_ENTRIES = 2**21
 _WIDEST_CHUNK = math.isqrt(_CHUNK_ENTRIES)  # A chunk of groups makes a square matrix too.
 _DENSE_ENOUGH = 0.05  # The share of nonzero entries from which a dense product is the quicker.
@@ -85,7 +86,7 @@ def _independent(gram: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.
     return kept, triangle
 
 
-def _effects(sample: Sample) -> list[Effect]:
+def effects_of(sample: Sample) -> list[Effect]:
     """The largest first."""
     intercept = [Effect(np.zeros(len(sample.values), int))] * sample.intercept
     return largest_first(sample.rows.effects) or intercept
@@ -93,7 +94,7 @@ def _effects(sample: Sample) -> list[Effect]:
 
 def dense_controls(sample: Sample) -> int:
     """At most how many columns U has."""
-    return len(sample.controls) + sum(effect.size for effect in _effects(sample)[1:])
+    return len(sample.controls) + sum(effect.size for effect in effects_of(sample)[1:])
 
 
 def are_affordable(sample: Sample, rows: int) -> bool:
@@ -107,8 +108,8 @@ class Projections:
     def __init__(self, sample: Sample, rows: np.ndarray | None = None, weighted: bool = True) -> None:
         chosen = np.arange(len(sample.values)) if rows is None else rows
         weights = sample.rows.weights[chosen] if weighted and sample.rows.weights is not None else np.ones(len(chosen))
-        root = np.sqrt(weights)
-        effects = [effect.on(chosen) for effect in _effects(sample)]
+        self.root_weights = root = np.sqrt(weights)
+        effects = [effect.on(chosen) for effect in effects_of(sample)]
         system = Effects(effects, weights)
         self.largest = system.largest
         self.within = system.within
@@ -118,11 +119,13 @@ class Projections:
         values = sample.values[chosen]
         self.responses = root[:, None] * values[:, [-1, -2]]  # The outcome and the regressor, as given.
         others = self._other_effects(system)
-        columns, kept = self._orthonormal(values[:, :-2], weights, others)
+        columns, kept = self._orthonormal(values[:, :-2], sample.contractions_of(sample.names[:-2]), weights, others)
         self._dense = np.hstack([others, columns])
         self.controls = self._dense[:, : others.shape[1] + np.count_nonzero(kept < len(sample.controls))]
 
         matrix = sample.sparse.matrix[chosen] if sample.sparse else scipy.sparse.csr_array((len(chosen), 0))
+        if sample.sparse:
+            matrix = with_same_span(matrix, sample.contractions_of(sample.sparse.names), self._are_spanned)
         self._use(scaled(matrix, root))
         independent = self._solve()
         self.kept = np.append(kept, values.shape[1] - 2 + independent)  # Among the controls, then the instruments.
@@ -137,7 +140,7 @@ class Projections:
         return self.within(basis @ triangular_inverse(np.linalg.cholesky(basis.T @ basis).T))
 
     def _orthonormal(
-        self, values: np.ndarray, weights: np.ndarray, others: np.ndarray
+        self, values: np.ndarray, contractions: list[float], weights: np.ndarray, others: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """An orthonormal basis of the columns net of the effects, in their order; and which are not redundant."""
         if not values.shape[1]:
@@ -145,6 +148,7 @@ class Projections:
         columns = scaled(values, np.sqrt(weights))
         size = np.linalg.norm(columns, axis=0)
         spread = np.sqrt(weights @ (values - weights @ values / weights.sum()) ** 2)
+        spread = np.minimum(spread, variation(values, contractions))
         for _ in range(2):  # The second pass removes what rounding left of a large mean.
             columns = self.within(columns)
             columns -= others @ (others.T @ columns)
@@ -157,6 +161,16 @@ class Projections:
     def _use(self, sparse: scipy.sparse.csr_array) -> None:
         self._sparse = sparse
         self._overlap = (self.largest.T @ sparse).tocsr()
+
+    def _are_spanned(self, dummies: scipy.sparse.csr_array, candidates: scipy.sparse.csr_array) -> np.ndarray:
+        """With only these as the sparse instruments."""
+        self._use(scaled(dummies, self.root_weights))
+        self._solve()
+        candidates = scaled(candidates, self.root_weights)
+        loadings = scipy.sparse.csr_array(self.on_basis(candidates))
+        explained = sum(((candidates.T @ basis) ** 2).sum(axis=1) for basis in (self.largest, self.controls))
+        explained += loadings.multiply(loadings @ self.gamma).sum(axis=1)
+        return explained > (1 - EXACT) * (candidates**2).sum(axis=0)
 
     def _solve(self) -> np.ndarray:
         """Keep the sparse instruments that add to the others, and return their places. Set Gamma."""
@@ -222,6 +236,25 @@ class Projections:
         dense, sparse = np.split(self.gamma @ self.on_basis(self.net_of_controls(columns)).T, [self._dense.shape[1]])
         return self._dense @ dense + self.within(self._sparse @ sparse)
 
+    def on_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """L, W and w such that, on these rows, P is L W L' and I - M is L diag(w) L'.
+
+        L holds V, and those columns of D and of F that the rows touch.
+        """
+        dense = self._dense.shape[1]
+        sparse, largest = self._sparse[rows], self.largest[rows]
+        instruments, levels = np.unique(sparse.indices), np.unique(largest.indices)
+        own = np.append(np.arange(dense), dense + instruments)
+        solved = self._overlap[levels] @ self.gamma[dense:]
+        middle = np.block(
+            [
+                [self.gamma[np.ix_(own, own)], -solved[:, own].T],
+                [-solved[:, own], self._overlap[levels] @ solved[:, dense:].T],
+            ]
+        )
+        factor = np.hstack([self._dense[rows], sparse[:, instruments].toarray(), largest[:, levels].toarray()])
+        return factor, middle, np.append(own < self.controls.shape[1], np.ones(len(levels)))
+
     @cached_property
     def control_leverage(self) -> np.ndarray:
         """The diagonal of I - M."""
@@ -260,4 +293,4 @@ class Projections:
 
     @property
     def fitted_exactly(self) -> np.ndarray:
-        return self.unexplained < _EXACT
+        return self.unexplained < EXACT

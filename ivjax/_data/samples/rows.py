@@ -12,7 +12,7 @@ from ..inputs import labels
 from ..inputs.columns import Column, describe_row
 from ..inputs.labels import Grouping
 from ..inputs.periods import in_time_order
-from .effects import Effect, singleton_rows
+from .effects import Effect, merged, singleton_rows, well_conditioned
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,14 +48,13 @@ class Structure:
 
     effects: Sequence[Grouping]
     clusters: Sequence[Grouping]
-    time: Column | None
+    time: Sequence[Grouping]
     weights: Column | None
     given: Given
 
     @property
     def label_columns(self) -> list[Column]:
-        parts = [part for grouping in (*self.effects, *self.clusters) for part in grouping.parts]
-        return parts if self.time is None else [*parts, self.time]
+        return [part for grouping in (*self.effects, *self.clusters, *self.time) for part in grouping.parts]
 
     @property
     def slopes(self) -> list[Column]:
@@ -78,7 +77,8 @@ class Structure:
         effects, clusters = (tuple(grouping.name for grouping in given) for given in (self.effects, self.clusters))
         if len(clusters) > 2:
             raise ValueError(f"clusters has {len(clusters)} columns; pass one, or two for two-way clustering")
-        time, weights = (None if column is None else column.name for column in (self.time, self.weights))
+        time = ", ".join(grouping.name for grouping in self.time) or None
+        weights = None if self.weights is None else self.weights.name
         return Roles(effects, clusters, time, weights, None if weights is None else weight_type)
 
 
@@ -148,6 +148,12 @@ def _complete(causes: NamedArrays) -> tuple[np.ndarray, dict[str, int]]:
     return used, dropped
 
 
+def _about_totals(totals: np.ndarray, index: "pd.Index | None") -> str:
+    first, *others = np.flatnonzero(totals).tolist()
+    subject = describe_row(index, first) + (f" and {len(others):,} more hold" if others else " holds")
+    return f"{subject[0].upper()}{subject[1:]} the totals or means of other rows, which are no data and were dropped."
+
+
 def _checked_slope(column: Column, used: np.ndarray) -> np.ndarray:
     values = column.numbers()
     if (infinite := np.isinf(values) & used).any():
@@ -165,9 +171,13 @@ def _effect(grouping: Grouping, codes: list[np.ndarray], used: np.ndarray) -> Ef
 
 
 def select_rows(
-    missing: NamedArrays, index: "pd.Index | None", structure: Structure, categories: Sequence[Column] = ()
+    missing: NamedArrays,
+    totals: np.ndarray,
+    index: "pd.Index | None",
+    structure: Structure,
+    categories: Sequence[Column] = (),
 ) -> Rows:
-    """Drop rows with a missing value or zero weight, then singletons. `categories` are the formula's labels."""
+    """Drop rows with a missing value, a zero weight or `totals`, then singletons. `categories` hold labels."""
     roles = structure.checked_roles()
     drops_singletons = checks.choice("singletons", structure.given.singletons, ("drop", "keep")) == "drop"
     columns = {id(column): column for column in (*categories, *structure.label_columns)}
@@ -179,15 +189,17 @@ def select_rows(
     if structure.weights is not None:
         weights = _checked_weights(structure.weights, roles.weight_type == "frequency")
         causes += [(f"missing {roles.weights}", np.isnan(weights)), ("zero weight", weights == 0)]
-    used, dropped = _complete(causes)
+    used, dropped = _complete([*causes, ("totals", totals)])
+    doubts = [_about_totals(totals, index)] if "totals" in dropped else []
     # Before singletons go, since a slip in a label makes one.
-    spellings = [
+    doubts += [
         text
         for key, (codes, levels) in factors.items()
         for text in labels.similar_spellings(columns[key].name, codes[used], levels)
     ]
 
     effects = [_effect(each, [factors[id(part)][0] for part in each.parts], used) for each in structure.effects]
+    effects = merged(effects)
     repeats = weights[used] if weights is not None and roles.weight_type == "frequency" else None
     alone = singleton_rows(effects, repeats) if effects else np.zeros(0, dtype=bool)
     if effects and alone.all():
@@ -205,16 +217,16 @@ def select_rows(
     factors = {key: (codes[used], levels) for key, (codes, levels) in factors.items()}
     # The bootstrap deals its signs to the clusters in turn.
     clusters = [[labels.in_label_order(*factors[id(part)]) for part in each.parts] for each in structure.clusters]
-    time = structure.time
+    time = [part for grouping in structure.time for part in grouping.parts]
     return Rows(
         used=used,
         index=index,
         weights=weights,
         clusters=tuple(labels.renumbered(reduce(labels.crossed, parts)) for parts in clusters),
-        periods=None if time is None else labels.renumbered(in_time_order(time, *factors[id(time)])),
-        effects=tuple(effects),
+        periods=in_time_order(time, [factors[id(part)] for part in time]) if time else None,
+        effects=well_conditioned(effects),
         kept_singletons=0 if drops_singletons else int(np.count_nonzero(alone)),
         roles=roles,
         dropped_by_cause=dropped,
-        warnings=tuple(dict.fromkeys(spellings)),
+        warnings=tuple(dict.fromkeys(doubts)),
     )

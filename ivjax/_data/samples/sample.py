@@ -1,6 +1,7 @@
 """The estimation sample: validated columns on the rows that can be used."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import scipy
 from ..._numerics import checks
 from ..inputs import labels
 from ..inputs.columns import Column, check_same_rows, single_column, split_columns
+from ..inputs.totals import summary_rows
 from .rows import Given, NamedArrays, Rows, Structure, select_rows
 
 # A fit is wide from this many instruments; or from the second number of sparse ones, if their entries would be many.
@@ -40,6 +42,7 @@ class Sample:
     rows: Rows
     sparse: SparseColumns | None = None  # further instruments, which `values` does not hold
     meant: str | None = None  # the right formula, if this one takes terms made from a regressor as exogenous
+    contractions: dict[str, float] | None = None  # By column: see `conditioning.contraction`.
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -48,6 +51,9 @@ class Sample:
     @property
     def all_instruments(self) -> tuple[str, ...]:
         return self.instruments + (self.sparse.names if self.sparse else ())
+
+    def contractions_of(self, names: Sequence[str]) -> list[float]:
+        return [(self.contractions or {}).get(name, 1.0) for name in names]
 
     def dense(self) -> "Sample":
         """The same sample, with every instrument among its `values`, in the formula's order."""
@@ -109,11 +115,8 @@ def sample_from_arrays(y: Any, endog: Any, instruments: Any, controls: Any, inte
     """Validate arrays, lists, Series or frames, whose rows are matched by position."""
     intercept = checks.truth("intercept", intercept)
     matrix = None
-    if hasattr(instruments, "tocsr"):  # One of SciPy's sparse matrices.
-        if instruments.ndim == 2 and is_wide(*instruments.shape):
-            matrix = scipy.sparse.csr_array(instruments, dtype=float, copy=True)
-        else:
-            instruments = instruments.toarray()
+    if hasattr(instruments, "tocsr") and instruments.ndim == 2 and is_wide(*instruments.shape):
+        matrix = scipy.sparse.csr_array(instruments, dtype=float, copy=True)
     groups = [
         [single_column(y, "y")],
         split_columns(endog, "endog", "x"),
@@ -125,19 +128,21 @@ def sample_from_arrays(y: Any, endog: Any, instruments: Any, controls: Any, inte
             raise ValueError(f"{argument} has no columns; pass at least one")
     variables = [column for group in groups for column in group]
     length = len(variables[0].values)
-    effects, clusters = (labels.groupings(getattr(given, name), name, length) for name in ("absorb", "clusters"))
-    time = None if given.time is None else single_column(given.time, "time")
+    effects, clusters, time = (
+        labels.groupings(getattr(given, name), name, length) for name in ("absorb", "clusters", "time")
+    )
     weights = None if given.weights is None else single_column(given.weights, "weights")
     structure = Structure(effects, clusters, time, weights, given)
     check_same_rows([*variables, *structure.columns])
 
     numbers = _with_distinct_names(groups)
+    totals = summary_rows([values for group in numbers for _, values in group])
     missing = [(name, np.isnan(values)) for group in numbers for name, values in group]
     if matrix is not None:
         gaps = Column("instruments", abs(matrix).sum(axis=1))
         check_same_rows([variables[0], gaps])
         missing.append((gaps.name, np.isnan(gaps.values)))
-    rows = select_rows(missing, variables[0].index, structure)
+    rows = select_rows(missing, totals, variables[0].index, structure)
     (outcome,), endogenous, included, excluded = (
         [(name, rows.take(values)) for name, values in group] for group in numbers
     )

@@ -12,6 +12,7 @@ from .regressions import Terms
 
 UJIVE = "UJIVE"
 STRONG = 4.14  # What Mikusheva and Sun (2022) ask of their statistic before a jackknife t test is used.
+_NOTABLE_MOVE = 0.1  # In standard errors.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,7 +72,22 @@ class Jackknife:
 
     @property
     def t_dof(self) -> int:
-        return self.form.dof + len(self.form.r) - 1
+        return self.sums.clusters - 1 if self.sums.clusters else self.form.dof + len(self.form.r) - 1
+
+    @property
+    def move_when_centred(self) -> str | None:
+        """G does not annihilate a constant from the left, so the estimate depends on where zero lies in y and in x."""
+        found = self.sums.ujive
+        if found is None or found.centred is None or abs(found.centred - found.estimate) <= _NOTABLE_MOVE * found.error:
+            return None
+        return (
+            f"UJIVE changes when a constant is added to the outcome or the regressor. It is {found.estimate:.4g} here, "
+            f"and would be {found.centred:.4g} with both centred."
+        )
+
+    @property
+    def centring_doubt(self) -> str | None:
+        return self.move_when_centred and f"{self.move_when_centred} Subtract their means, and fit again."
 
     def covariance_of_terms(self) -> tuple[np.ndarray, bool]:
         return np.diag(self.endogenous.errors**2), False

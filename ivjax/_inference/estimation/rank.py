@@ -14,11 +14,6 @@ import scipy.special
 from ..sample_statistics import SampleStatistics
 
 
-def has_critical_value(statistics: SampleStatistics) -> bool:
-    """The bound on the bias needs two spare instruments."""
-    return statistics.k > statistics.p + 1
-
-
 def _blocks(statistics: SampleStatistics) -> np.ndarray:
     """W, with [i, :, j, :] for a block. A two-way repair is left out if the first stage does not need it."""
     columns = statistics.p + 1
@@ -68,11 +63,9 @@ def _norms(statistics: SampleStatistics) -> tuple[float, float, float, list[floa
 
 def critical_value(statistics: SampleStatistics, tolerance: float, alpha: float) -> float:
     k, p = statistics.k, statistics.p
-    if not has_critical_value(statistics):
-        remedy = "use effective_f_critical()" if p == 1 else "see conditional_f, and rely on a robust set"
-        raise ValueError(f"the rank statistic has a critical value only for k > p + 1, not k={k} with p={p}; {remedy}")
     of_psi, of_recentred, of_v, of_powers = _norms(statistics)
-    concentration = min(math.sqrt(2 * (p + 1) / k) * of_recentred, of_psi) / tolerance
+    # The sharper bound needs two spare instruments.
+    concentration = (min(math.sqrt(2 * (p + 1) / k) * of_recentred, of_psi) if k > p + 1 else of_psi) / tolerance
     first, second, third = (
         2 ** (j - 1) * math.factorial(j - 1) * (norm + j * k * concentration * of_v ** (j - 1))
         for j, norm in enumerate(of_powers, start=1)

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.special
 
+from ..._data.forms.blind_spots import BlindSpot
 from ..._data.forms.reduced_form import FullForm
 from ..._numerics import extrema
 from ..sample_statistics import SampleStatistics
@@ -54,9 +55,8 @@ def effective_f_critical(statistics: SampleStatistics, tolerance: float = TOLERA
     return patnaik_critical(variances / variances.sum(), _worst_bias(statistics, estimator) / tolerance)
 
 
-def rank_critical(statistics: SampleStatistics) -> float | None:
-    """At the usual tolerance, where it exists."""
-    return rank.critical_value(statistics, TOLERANCE, ALPHA) if rank.has_critical_value(statistics) else None
+def rank_critical(statistics: SampleStatistics) -> float:
+    return rank.critical_value(statistics, TOLERANCE, ALPHA)
 
 
 def conditional_f(form: FullForm) -> dict[str, float]:
@@ -73,28 +73,25 @@ def conditional_f(form: FullForm) -> dict[str, float]:
     return found
 
 
+def why_unmeasured(spot: BlindSpot) -> str:
+    remedy = spot.remedy[0].upper() + spot.remedy[1:]
+    return f"The instruments' strength cannot be measured here: {spot.cause}. {remedy}."
+
+
 def sentence(statistics: SampleStatistics) -> str:
     """The instruments' strength against its critical value."""
     form = statistics.full
-    spare = statistics.k - statistics.p + 1
-    first_stage_f = estimates.rank_statistic(form)
     if statistics.p == 1:
         value = estimates.effective_f(form)
         critical, simple = (effective_f_critical(statistics, TOLERANCE, name) for name in ("2SLS", "simplified"))
-        subject = f"Effective F {value:.2f} (First-stage F {first_stage_f:.2f})"
+        subject = f"Effective F {value:.2f} (First-stage F {estimates.rank_statistic(form):.2f})"
         aside = f" ({simple:.2f} by the simplified test)" * (critical < value <= simple)
-    elif (of_rank := rank_critical(statistics)) is not None:
+    else:
         name, least = min(conditional_f(form).items(), key=lambda item: item[1])
         value = rank.statistic(statistics)
-        critical = of_rank
+        critical = rank_critical(statistics)
         aside = ""
         subject = f"Rank statistic {value:.2f} (Lewis and Mertens; the least conditional F is {least:.2f}, for {name})"
-    else:
-        name, value = min(conditional_f(form).items(), key=lambda item: item[1])
-        critical = patnaik_critical(np.full(spare, 1 / spare), 1 / TOLERANCE)
-        aside = " (a guide only)"
-        others = f"Rank statistic {rank.statistic(statistics):.2f}, First-stage F {first_stage_f:.2f}"
-        subject = f"The least conditional F, {value:.2f} for {name} ({others}),"
     side, verdict = ("above", "is under") if value > critical else ("below", "may exceed")
     ending = "" if value > critical else ": the instruments may be weak"
     return (

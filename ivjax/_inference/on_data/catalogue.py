@@ -15,7 +15,7 @@ from ..._procedures.base import Test
 from ..._procedures.needs import Default, Errors, Needs, Situation, Unmet
 from ..._procedures.registry import NAMED
 from ..._regions.calibration import calibrated
-from ..estimation.jackknife import Jackknife
+from ..estimation.jackknife import UJIVE, Jackknife
 from ..sample_statistics import SampleStatistics
 from . import jackknife_ar, wild
 from .from_rule import procedure_of_rule
@@ -92,6 +92,8 @@ def fallback_tests(situation: Situation) -> list[str]:
 def default_tests(statistics: SampleStatistics, slow: bool) -> list[str]:
     """The joint tests to show when none are named; with `slow`, those too that only a summary waits for."""
     situation = statistics.situation
+    if statistics.form.blind_spot and (statistics.k >= jackknife_ar.MANY or situation.singular_at_every_null):
+        return []  # They would take long, to say nothing.
     offered = [each for each in _recommended(situation) if each.is_affordable(statistics)]
     wanted = {Default.ALWAYS, Default.SLOW} if slow else {Default.ALWAYS}
     if all(each.default(situation) not in wanted for each in offered) or statistics.size_doubt(None) is not None:
@@ -104,6 +106,8 @@ def singularity_note(statistics: SampleStatistics) -> str | None:
         return None
     names = [each.name for each in _recommended(statistics.situation)]
     remedy = f"use {_either(names)}" if names else "remove or merge such instruments"
+    if singularity.at_every_null and (spot := statistics.form.blind_spot):
+        remedy = spot.remedy
     return f"the reduced form's covariance is singular, because {singularity.cause}; {remedy}"
 
 
@@ -136,6 +140,8 @@ def wide_remedy(statistics: SampleStatistics) -> str:
 
 def _remedy(statistics: SampleStatistics, *, coefficient: bool) -> str:
     """Tests that do run on these data."""
+    if (spot := statistics.form.blind_spot) and not default_tests(statistics, slow=True):
+        return spot.remedy
     if statistics.wide and not coefficient:
         return wide_remedy(statistics)
     of_one = [repr(name) for name in coefficient_tests(statistics)]
@@ -204,8 +210,11 @@ def in_full(statistics: SampleStatistics, subject: str) -> SampleStatistics:
 
 
 def jackknife(statistics: SampleStatistics, subject: str) -> Jackknife:
-    """The jackknife's sums; or why `subject`, which needs what the jackknife's test does, cannot be had."""
-    _first_that_runs(statistics, _forms(jackknife_ar.NAME, coefficient=False), Request(), subject)
+    """The jackknife's sums, or why `subject` cannot be had. UJIVE, unlike AR-jackknife, allows clusters."""
+    (form,) = _forms(jackknife_ar.NAME, coefficient=False)
+    if subject == UJIVE:
+        form = form._replace(needs=dataclasses.replace(form.needs, errors=Errors.INDEPENDENT | Errors.CLUSTERED))
+    _first_that_runs(statistics, [form], Request(), subject)
     return statistics.jackknife
 
 

@@ -16,7 +16,6 @@ from .procedure import Form
 NAME = "AR-jackknife"
 MANY = 20  # From this many instruments, reports lead with the jackknife.
 _FEWEST_AS_A_REMEDY = 4  # Five judges, the fewest for which its size was simulated.
-_MOST_WORK = 2e9  # Rows times the square of the controls. The iterations take some hundreds of times that.
 
 
 class JackknifeAndersonRubin(Form):
@@ -40,7 +39,7 @@ class JackknifeAndersonRubin(Form):
     @classmethod
     def is_affordable(cls, statistics: SampleStatistics) -> bool:
         assert statistics.form.sample is not None
-        return not cls.obstacle(statistics) and jackknife.work(statistics.form.sample) <= _MOST_WORK
+        return jackknife.is_quick(statistics.form.sample)
 
     @classmethod
     def as_remedy(cls, statistics: SampleStatistics) -> str | None:

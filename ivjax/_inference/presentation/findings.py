@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._engines.running import progress
 from ..._numerics.errors import ConvergenceError
 from ..._report.inference_results import ConfidenceSet, TestResult
 from ..estimation import estimates
@@ -29,7 +30,7 @@ class Findings(NamedTuple):
 
 def _notes(statistics: SampleStatistics, procedures: list[Procedure], by_default: bool) -> list[str]:
     notes = [*statistics.form.warnings, *statistics.form.notes]
-    if (singular := catalogue.singularity_note(statistics)) is not None:
+    if not statistics.form.blind_spot and (singular := catalogue.singularity_note(statistics)) is not None:
         notes.append(f"Some tests do not exist here: {singular}.")
         if math.isinf(estimates.rank_statistic(statistics.form)):
             notes.append(
@@ -42,7 +43,7 @@ def _notes(statistics: SampleStatistics, procedures: list[Procedure], by_default
     structural = statistics.structural["2SLS"]
     if structural.endogenous.mended:
         notes.append(MENDED)
-    shows_j = statistics.k > statistics.p and not statistics.wide
+    shows_j = statistics.k > statistics.p and not (statistics.wide or statistics.form.blind_spot)
     if shows_j and (doubt := structural.overidentification_doubt) is not None:
         notes.append(doubt)
     names = [procedure.name for procedure in procedures]
@@ -91,7 +92,7 @@ def gather(
             alone.append(catalogue.for_each(statistics, two_step.NAME, Request(small_sample)))
         else:
             notes.append("For one coefficient's set without the loss from projection, ask for LC by name.")
-    for each in procedures:
+    for each in progress.each_of(procedures, [each.name for each in procedures]):
         if isinstance(each, EachCoefficient):
             continue
         try:
@@ -102,6 +103,7 @@ def gather(
             if not (by_default and (each.simulated or each.name == jackknife_ar.NAME)):
                 raise
             notes.append(f"{each.name} is left out: {error}.")
-    subvector_sets = {each.name: sets_of(each, level, small_sample) for each in alone}
+    names = [each.name for each in alone]
+    subvector_sets = {each.name: sets_of(each, level, small_sample) for each in progress.each_of(alone, names)}
     dense = any(not each.statistics.wide for each in procedures)
     return Findings(tuple(beta0.tolist()), level, rows, notes, subvector_sets, dense)

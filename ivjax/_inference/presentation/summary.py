@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 
@@ -67,16 +68,18 @@ def _names(names: tuple[str, ...]) -> str:
     return first_few(names, 20) if names else "none"
 
 
-def specification(form: ReducedForm) -> dict[str, str]:
+def specification(form: ReducedForm, label: Callable[[str], str] | None = None) -> dict[str, str]:
+    """With `label`, columns are given the names that it makes, and no quotes."""
     roles = form.roles
+    name = label or str
     facts = {
-        "Fixed effects": ", ".join(roles.absorb),
-        "Weights": f"{roles.weights} ({roles.weight_type})" if roles.weights else "",
+        "Fixed effects": ", ".join(map(name, roles.absorb)),
+        "Weights": f"{name(roles.weights)} ({roles.weight_type})" if roles.weights else "",
         "Covariance": form.cov_description,
-        "Clustered by": " and ".join(map(repr, roles.clusters)),
-        "Time": roles.time,
+        "Clustered by": " and ".join(map(label or repr, roles.clusters)),
+        "Time": roles.time and name(roles.time),
     }
-    return {label: value for label, value in facts.items() if value}
+    return {heading: value for heading, value in facts.items() if value}
 
 
 def _model(form: ReducedForm) -> Facts:
@@ -116,7 +119,7 @@ def _estimates(statistics: SampleStatistics) -> Grid:
 
 
 def _overidentification(statistics: SampleStatistics) -> Overidentification | None:
-    if not statistics.wide:
+    if not (statistics.wide or statistics.form.blind_spot):
         with contextlib.suppress(ValueError):
             return statistics.structural["2SLS"].overidentification()
     return None
@@ -128,8 +131,12 @@ def _diagnostics(statistics: SampleStatistics) -> list[str]:
     if found is not None:
         conventional += f", and nor is {found.test}'s J of {found.statistic:.3g} (p = {found.pvalue:.2g})"
     jackknife = many_instruments.leading(statistics)
-    first = many_instruments.sentences(jackknife) if jackknife else [many_instruments.BIAS] * statistics.wide
-    return [*first, f"{conventional}.", *([] if statistics.wide else [strength.sentence(statistics)])]
+    spot = statistics.form.blind_spot
+    first = [many_instruments.BIAS] * bool(statistics.wide or (spot and statistics.k >= jackknife_ar.MANY))
+    if jackknife:
+        first = [*many_instruments.sentences(jackknife), *filter(None, [jackknife.centring_doubt])]
+    last = [strength.why_unmeasured(spot)] if spot else [] if statistics.wide else [strength.sentence(statistics)]
+    return [*first, f"{conventional}.", *last]
 
 
 def _shown(found: ConfidenceSet) -> str:
@@ -192,19 +199,19 @@ def _jackknife_record(found: Jackknife) -> dict[str, object]:
 
 
 def _strength_record(statistics: SampleStatistics, jackknife: Jackknife | None) -> dict[str, object]:
-    """What a wide fit would need its dense model for is None."""
+    """What a wide fit would need its dense model for is None, and so is what the covariance cannot measure."""
     form = statistics.form
     single = statistics.p == 1
-    has_effective_f = single and (form.first_stage_variance is not None)
-    conditional = {} if statistics.wide else strength.conditional_f(statistics.full)
+    is_measured = not form.blind_spot
+    is_dense = is_measured and not statistics.wide
+    has_effective_f = is_measured and single and form.first_stage_variance is not None
+    conditional = strength.conditional_f(statistics.full) if is_dense else {}
     return {
-        "first_stage_f": _number(estimates.rank_statistic(form))
-        if statistics.homoskedastic or not statistics.wide
-        else None,
+        "first_stage_f": _number(estimates.rank_statistic(form)) if is_dense or statistics.homoskedastic else None,
         "effective_f": _number(estimates.effective_f(form)) if has_effective_f else None,
-        "effective_f_critical": strength.effective_f_critical(statistics) if single and not statistics.wide else None,
-        "rank_statistic": None if single else _number(rank.statistic(statistics)),
-        "rank_critical": None if single else strength.rank_critical(statistics),
+        "effective_f_critical": strength.effective_f_critical(statistics) if is_dense and single else None,
+        "rank_statistic": _number(rank.statistic(statistics)) if is_dense and not single else None,
+        "rank_critical": strength.rank_critical(statistics) if is_dense and not single else None,
         "conditional_f": {name: _number(conditional.get(name)) for name in form.endogenous},
         "jackknife": jackknife and _jackknife_record(jackknife),
     }
@@ -218,6 +225,12 @@ def record(statistics: SampleStatistics, findings: Findings) -> dict[str, object
     structural = _regressions(statistics) | in_full.structural
     terms = structural["2SLS"].terms
     overidentification = _overidentification(in_full)
+
+    jackknife = many_instruments.leading(statistics)
+    spot = form.blind_spot
+    doubts = [strength.why_unmeasured(spot)] if spot else [many_instruments.UNRECORDED] * in_full.wide
+    if jackknife and jackknife.centring_doubt:
+        doubts.append(jackknife.centring_doubt)
 
     def by_regressor(values: np.ndarray) -> float | list[float]:
         return values.item() if single else values.tolist()
@@ -244,9 +257,9 @@ def record(statistics: SampleStatistics, findings: Findings) -> dict[str, object
             name: {"estimate": estimate, "std_error": error}
             for name, estimate, error in zip(terms.names, terms.estimates.tolist(), terms.errors.tolist(), strict=True)
         },
-        **_strength_record(in_full, many_instruments.leading(statistics)),
+        **_strength_record(in_full, jackknife),
         "overidentification": overidentification and dataclasses.asdict(overidentification),
         "tests": {result.test: _test_record(result, found) for result, found in findings.rows},
         "subvector": {test: _sets_record(found) for test, found in findings.subvector.items()},
-        "notes": findings.notes + [many_instruments.UNRECORDED] * in_full.wide,
+        "notes": findings.notes + doubts,
     }

@@ -1,0 +1,189 @@
+"""What one column of a table holds."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ..._engines.running import progress
+from ..._numerics.errors import ConvergenceError
+from ..._procedures.registry import listed
+from ..._report.inference_results import ConfidenceSet, NonrobustSet
+from ..._report.latex_text import Figures
+from ..estimation import regressions, strength
+from ..estimation.jackknife import Jackknife
+from ..estimation.regressions import LeastSquares, Structural, Terms
+from ..fit import Fit
+from ..on_data import catalogue, jackknife_ar, two_step
+from ..sample_statistics import SampleStatistics
+from . import many_instruments, summary
+from .findings import sets_of
+from .labels import Labels
+
+Cells = dict[tuple[str, str], str]  # By the row's label, and a tag for the line below it.
+J_ROW = ("J test p-value", "")
+MOST_DIGITS = 15
+_EFFICIENT = ("CLR", two_step.NAME)  # Quick sets that lose little to spare instruments. The first that runs is shown.
+
+
+class Style(NamedTuple):
+    digits: int | None
+    label: Labels
+
+
+class Column(NamedTuple):
+    heading: str
+    fit: Fit
+    estimator: str
+
+    @property
+    def regression(self) -> Structural | Jackknife:
+        return self.fit._regression(self.estimator)
+
+    @property
+    def jackknife(self) -> Jackknife | None:
+        """If the column shows UJIVE, or has many instruments."""
+        regression = self.regression
+        if isinstance(regression, Jackknife):
+            return regression
+        return many_instruments.leading(self.fit._statistics) if self.is_instrumented else None
+
+    @property
+    def is_instrumented(self) -> bool:
+        return not isinstance(self.regression, LeastSquares)
+
+    @property
+    def has_strength(self) -> bool:
+        """Whether it has a first stage whose covariance is at hand, and can be trusted."""
+        return self.is_instrumented and not (self.fit._form.blind_spot or self.fit._reported.wide)
+
+
+def _number(value: float, digits: int | None) -> Figures:
+    """Four significant digits, or else `digits` decimals: more, if it takes more to show that the value is not 0."""
+    if digits is None:
+        return Figures(f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:#.4g}".removesuffix("."))
+    if value and not round(value, digits):
+        return Figures(f"{value:.1g}")
+    return Figures(f"{value:.{digits}f}")
+
+
+def _set(found: ConfidenceSet, digits: int | None) -> Figures:
+    """With more than `digits` decimals where it takes more to tell two ends apart."""
+    if digits is None or not found.intervals:
+        return Figures(found)
+    ends = {end for piece in found.intervals for end in piece}
+    while digits < MOST_DIGITS and len({_number(end, digits) for end in ends}) < len(ends):
+        digits += 1
+    pieces = [
+        f"{'[('[math.isinf(low)]}{_number(low, digits)}, {_number(high, digits)}{'])'[math.isinf(high)]}"
+        for low, high in found.intervals
+    ]
+    return Figures(" U ".join(pieces))
+
+
+def _default_tests(statistics: SampleStatistics) -> list[str]:
+    """AR and an efficient test, or the one that suffices; and the fallbacks that a summary would show."""
+    offered = catalogue.default_tests(statistics, False)
+    of_one = catalogue.coefficient_tests(statistics)
+    efficient = [name for name in _EFFICIENT if name in of_one][: statistics.k > 1]
+    if statistics.p > 1:  # Of the joint tests only AR has a set to show, its projection.
+        is_quick = statistics.homoskedastic or two_step.TwoStep.is_affordable(statistics)
+        return efficient if is_quick else ["AR"] * ("AR" in offered)
+    if statistics.published and "CQLR" in offered:  # Variants often disagree, and LC's part of AR then narrows it.
+        efficient = ["CQLR"]
+    if statistics.wide:
+        return [name for name in offered if name in (jackknife_ar.NAME, "CLR")]
+    first = [name for name in offered if name == jackknife_ar.NAME and many_instruments.leading(statistics)]
+    offered = [name for name in offered if name not in first]
+    plain = ["AR"] * ("AR" in offered and not (efficient and statistics.homoskedastic))
+    return (
+        first + plain + efficient + [name for name in offered if name in catalogue.fallback_tests(statistics.situation)]
+    )
+
+
+def _requests(statistics: SampleStatistics, tests: Any) -> list[tuple[Any, bool]]:
+    """Each test, and whether it is referred to F. That is the remedy under homoskedasticity."""
+    if tests is not None:
+        return [(test, False) for test in listed(tests)]
+    doubted = statistics.homoskedastic and statistics.size_doubt(None) is not None
+    return [(test, False) for test in _default_tests(statistics)] + [("AR", True)] * doubted
+
+
+def sets(
+    columns: list[Column], tests: Any, level: float, draws: int | None, style: Style
+) -> tuple[list[Cells], list[list[str]]]:
+    """Each column's sets, and why any cell is empty. A test that was asked for and runs on no column is an error."""
+    cells: list[Cells] = [{} for _ in columns]
+    reasons: list[list[str]] = [[] for _ in columns]
+    refusals: dict[int, list[Exception]] = {}  # By the test's place.
+    instrumented = [place for place, column in enumerate(columns) if column.is_instrumented]
+    for place in progress.each_of(instrumented, [columns[place].heading for place in instrumented]):
+        fit = columns[place].fit
+        for order, (test, small_sample) in enumerate(_requests(fit._reported, tests)):
+            try:
+                procedure = catalogue.procedure_for(fit._statistics, test, small_sample, draws=draws)
+                found = sets_of(procedure, level, small_sample)
+            except (ValueError, ConvergenceError) as error:
+                refusals.setdefault(order, []).append(error)
+                # The reason comes before the semicolon, and the advice after it is not for a paper's reader.
+                reasons[place].append(f"{str(error).partition('; ')[0]}.")
+                continue
+            for name, each in found.items():
+                mark = f" ({each.note})" if isinstance(each, NonrobustSet) else " (small sample)" * small_sample
+                row = f"{100 * level:g}% {each.test} set for {style.label(name)}{mark}"
+                cells[place][row, ""] = _set(each, style.digits)
+    has_ujive = any(columns[place].jackknife for place in instrumented)
+    for refused in refusals.values():
+        if len(refused) == len(instrumented) and (tests is not None or not (any(cells) or has_ujive)):
+            raise refused[0]
+    return cells, reasons
+
+
+def coefficients(terms: Terms, shown: Sequence[str], style: Style) -> Cells:
+    style.label.require_distinct(name for name in terms.names if name in shown)
+    cells: Cells = {}
+    for name, estimate, error in zip(terms.names, terms.estimates, terms.errors, strict=True):
+        if name in shown:
+            cells[style.label(name), ""] = _number(estimate, style.digits)
+            cells[style.label(name), "error"] = Figures(f"({_number(error, style.digits)})")
+    return cells
+
+
+def first_stages(column: Column, style: Style) -> dict[str, Cells]:
+    """The instruments' coefficients, by the regressor's label."""
+    if not column.has_strength:
+        return {}
+    form = column.fit._reported.full
+    return {
+        style.label(name): coefficients(regressions.first_stage(form, place), form.instruments, style)
+        for place, name in enumerate(form.endogenous)
+    }
+
+
+def diagnostics(column: Column, label: Labels) -> Cells:
+    fit = column.fit
+    cells = Cells()
+    if (jackknife := column.jackknife) is not None and jackknife.has_test:
+        cells["Jackknife strength", ""] = Figures(f"{jackknife.strength:.2f}")
+    if not column.has_strength:
+        return cells
+    if fit.effective_f is None:
+        values = {f"Conditional F for {label(name)}": value for name, value in fit.conditional_f.items()}
+        values |= {"Rank statistic": fit.rank_statistic, "Rank critical value": strength.rank_critical(fit._reported)}
+    else:
+        values = {"First-stage F": fit.first_stage_f, "Effective F": fit.effective_f}
+        values["Its critical value"] = fit.effective_f_critical()
+    cells |= {(row, ""): Figures(f"{value:.2f}") for row, value in values.items()}
+    with contextlib.suppress(ValueError):  # There is no spare instrument.
+        cells[J_ROW] = Figures(f"{fit._reported.structural['2SLS'].overidentification().pvalue:.3f}")
+    return cells
+
+
+def model(column: Column, label: Labels) -> Cells:
+    instruments = Figures(column.fit.k) if column.is_instrumented else ""
+    facts = {"Observations": Figures(column.fit.n) if column.fit.n else "", "Instruments": instruments}
+    if (jackknife := column.jackknife) is not None and jackknife.dropped_rows:
+        facts["Jackknife's observations"] = Figures(jackknife.sums.rows)
+        facts["Jackknife's instruments"] = Figures(jackknife.sums.rank)
+    facts |= summary.specification(column.fit._form, label)
+    return {(row, ""): value for row, value in facts.items()}
