@@ -21,10 +21,31 @@ def _with_rows(rows: int) -> float:
     return seconds(lambda: iv.fit("y ~ w | court | x ~ C(judge)", data, cov="HC1").summary(), 3)
 
 
+_IN_SHIFTS = """
+rng = np.random.default_rng(0)
+shift = np.arange(200_000) // 20
+w, u, v = rng.standard_normal((3, 200_000)) + rng.standard_normal((3, 10_000))[:, shift]
+judge = rng.integers(500, size=10_000)[shift]
+x = rng.standard_normal(500)[judge] / 2 + u + v
+data = dict(y=x + u, x=x, w=w, judge=judge, shift=shift, court=rng.integers(50, size=10_000)[shift])
+iv.fit("y ~ w + [x ~ C(court)]", {name: column[:500] for name, column in data.items()})
+"""
+
+
+def _with_clusters() -> Iterator[Result]:
+    call = "iv.fit('y ~ w | court | x ~ C(judge)', data, {}).coefficients('UJIVE')"
+    _, plain, _ = fresh_process(call.format("cov='HC1'"), _IN_SHIFTS)
+    _, ours, memory = fresh_process(call.format("cov='cluster', clusters='shift'"), _IN_SHIFTS)
+    task = "Time: fit and UJIVE, 500 judges, 200,000 rows in clusters of 20"
+    yield Result(task, show(ours), "", f"without clusters: {show(plain)}", ours / plain, 5, True)
+    yield Result("Memory of that clustered fit", f"{memory:.2f} GB", "", "2 GB", memory / 2, 1, True)
+
+
 def many_judges(examiners: Path | None = None) -> Iterator[Result]:
     small, large = _with_rows(20_000), _with_rows(200_000)
     task = "Time: fit and summary, 500 judges, 200,000 rows"
     yield Result(task, show(large), "", f"20,000 rows: {show(small)}", large / small, 11, True)
+    yield from _with_clusters()
     if examiners is None or not examiners.exists():
         print("Skipped the patent examiners; pass --examiners FILE to time them.")
         return

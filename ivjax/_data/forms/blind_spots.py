@@ -49,6 +49,7 @@ def find(rows: PartialledRows, k: int) -> BlindSpot | None:
     for codes in covariance.groups:
         of_fitted = _shares_between(rows, codes, fitted)
         is_spanned = _shares_between(rows, codes, rows.residuals) < _ZERO / len(codes)
+        is_spanned &= np.bincount(codes) > 1  # A lone row that is fitted exactly is a matter for `singularity`.
         count = np.count_nonzero(is_spanned & (of_fitted > _ZERO / len(codes)))  # Not by the controls alone.
         if count > _NOTABLE_SHARE * k:
             cause = (

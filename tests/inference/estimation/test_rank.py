@@ -29,6 +29,8 @@ def by_definition(r, w, tolerance):
     v, psi = d @ w[k:, k:] @ d.T, np.kron(d @ w[k:], np.eye(k)) @ stacked(p + 1) @ inverse_root(traces(w))
     centring = stacked(p) @ stacked(p).T / (p + 1) - np.eye(p * k * k)
     bound = min(np.sqrt(2 * (p + 1) / k) * linalg.norm(centring @ psi, 2), linalg.norm(psi, 2)) / tolerance
+    if k <= p + 1:
+        bound = linalg.norm(psi, 2) / tolerance
     c1, c2, c3 = (
         factor * (linalg.norm(traces(np.linalg.matrix_power(v, j)), 2) + j * k * bound * linalg.norm(v, 2) ** (j - 1))
         for j, factor in ((1, 1), (2, 2), (3, 8))
@@ -46,7 +48,7 @@ def test_matches_the_vignette_of_momentfit():
     assert fit.to_dict("AR")["rank_critical"] == fit.rank_critical() and "8.96" in iv.table(fit, tests="AR")
 
 
-@pytest.mark.parametrize(("k", "p"), [(3, 1), (4, 2), (9, 2), (6, 3)])
+@pytest.mark.parametrize(("k", "p"), [(1, 1), (2, 2), (3, 2), (3, 1), (4, 2), (9, 2), (6, 3)])
 @pytest.mark.parametrize("kronecker", [False, True])
 def test_matches_the_definition_in_any_units(k, p, kronecker):
     rng = np.random.default_rng(k)
@@ -56,13 +58,6 @@ def test_matches_the_definition_in_any_units(k, p, kronecker):
     scales = np.repeat(units, k)
     fit = iv.fit_estimates(r[:, 0] * units[0], r[:, 1:] * units[1:], w * np.outer(scales, scales), gram=np.eye(k))
     assert (fit.rank_statistic, fit.rank_critical(0.2)) == pytest.approx(by_definition(r, w, 0.2))
-
-
-def test_too_few_instruments_keep_the_guide():
-    fit = iv.fit("lwage ~ [educ + exper ~ nearc2 + nearc4 + age]", CARD)
-    with pytest.raises(ValueError, match=r"only for k > p \+ 1, not k=3 with p=2"):
-        fit.rank_critical()
-    assert "guide only" in " ".join(fit.summary("AR").split()) and fit.to_dict("AR")["rank_critical"] is None
 
 
 @pytest.mark.parametrize("cov", ["homoskedastic", "HC1"])
@@ -76,3 +71,12 @@ def test_an_identity_among_the_regressors_is_the_limit_of_a_little_noise(cov):
         )
     assert exact.rank_statistic == pytest.approx(near.rank_statistic, rel=1e-3)
     assert exact.rank_critical() == pytest.approx(near.rank_critical(), rel=0.05)
+
+
+def test_a_just_identified_model_gets_the_value_of_separate_code():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(800, 2))
+    u = rng.normal(size=800) * (1 + abs(z[:, 0]))
+    fit = iv.fit_arrays(u, 0.3 * z + 0.5 * u[:, None] + rng.normal(size=(800, 2)), z, cov="HC1")
+    assert fit.rank_critical() == pytest.approx(19.99, abs=0.005)
+    assert "19.99" in fit.summary("AR") and "19.99" in iv.table(fit, tests="AR")

@@ -16,7 +16,7 @@ from ivjax._data.forms import jackknife, wide
 from ivjax._data.samples import projections, sample
 from ivjax._inference.presentation import many_instruments
 
-pytestmark = pytest.mark.filterwarnings("ignore::ivjax.SizeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::ivjax.SizeWarning", "ignore:UJIVE changes")
 EXAMINERS = REFERENCE.parents[2] / "shared" / "data" / "examiners" / "patents.parquet"
 JUDGES = "y ~ w | court | x ~ C(judge)"
 
@@ -288,7 +288,7 @@ def test_weak_judges_and_an_empty_set_are_explained():
 
 def test_what_cannot_be_afforded_refuses_at_once_and_names_what_can(many, monkeypatch):
     monkeypatch.setattr(wide, "MAX_INSTRUMENTS", 100)
-    monkeypatch.setattr(wide, "in_full", None)
+    monkeypatch.setattr(wide.WideForm, "dense", None)
     fit, clustered = iv.fit(JUDGES, many, "HC1"), iv.fit(JUDGES, many, "cluster", "court")
     for call in (fit.test, lambda: fit.confidence_set("AR-wild"), fit.first_stage, fit.overidentification):
         with pytest.raises(ValueError, match=r"limit of 100 instruments.*AR-jackknife"):

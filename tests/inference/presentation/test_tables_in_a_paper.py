@@ -103,3 +103,62 @@ def test_the_command_writes_the_table(fits, tmp_path, capsys):
     assert (tmp_path / "t.tex").read_text(encoding="utf-8") == expected + "\n"
     assert main([*command, "--digits", "3"]) == main([*command, "--table", str(tmp_path / "t.doc")]) == 2
     assert re.search(r"without --table.*\n.*\.tex or \.md", capsys.readouterr().err)
+
+
+LABELS = {
+    "lwage": "Log of the hourly wage in 1976",
+    "educ": "Years of schooling completed by the time of the survey",
+    "nearc4": "Grew up near an accredited four-year college (50% & more)",
+    "exper": "Experience",
+    "region": "Region of residence",
+    "absent": "Passed over",
+}
+
+
+@pytest.fixture(scope="module")
+def clustered():
+    rows = CARD.assign(region=CARD.filter(like="reg66").to_numpy().argmax(axis=1))
+    return iv.fit("lwage ~ exper * black + C(region) + [educ ~ nearc2 + nearc4]", rows, "cluster", "region")
+
+
+def test_labels_and_a_first_stage_agree_in_every_format(clustered):
+    options = {"labels": LABELS, "first_stage": True, "digits": 3, "tests": "AR", "estimator": ["OLS", "2SLS", "LIML"]}
+    text, latex = (iv.table(clustered, format, **options) for format in ("markdown", "latex"))
+    estimate, error = clustered.first_stage().loc["nearc4", ["estimate", "std_error"]]
+    rows = by_label(text)
+    assert rows[LABELS["nearc4"].replace("&", "&amp;")] == ["", f"{estimate:.3f}", f"{estimate:.3f}"]
+    assert {"Experience × black", "Region of residence: 3", f"First stage for {LABELS['educ']}"} <= set(rows)
+    figures = [re.findall(r"-?\d+\.\d{2,}", each) for each in (text, text.html, latex.partition(r"\hline")[2])]
+    assert sorted(figures[0]) == sorted(figures[1]) == sorted(figures[2]) and f"{error:.3f}" in figures[0]
+    for each in (text, text.html, latex):
+        assert not re.search(r"educ|lwage|'region'|&#x27;region", each)
+        assert each.count("likely to over-reject") == 1 and "Columns (2) and (3):" in each
+
+
+def test_an_error_is_directly_under_its_estimate_however_long_the_label(clustered):
+    lines = iv.table([clustered] * 6, "latex", labels=LABELS, digits=3, tests="AR").splitlines()
+    estimate, error = clustered.coefficients().loc["educ", ["estimate", "std_error"]]
+    place = next(place for place, line in enumerate(lines) if f"${estimate:.3f}$" in line)
+    assert lines[place + 1].count(f"$({error:.3f})$") == 6 and not lines[place + 1].startswith(" &")
+
+
+@needs_pdflatex
+@pytest.mark.parametrize("points", [10, 12])
+def test_six_columns_with_long_labels_fit_an_article(fits, clustered, points, tmp_path):
+    body = iv.table([*fits, clustered], "latex", labels=LABELS, first_stage=True, controls="exper", digits=3)
+    assert complaints(body, tmp_path, points) == []
+
+
+@pytest.mark.parametrize(
+    "labels, message", [(["educ"], "pass a dict"), ({"educ": 1}, "pass text"), ({"educ": "exper"}, "the same label")]
+)
+def test_bad_labels(fits, labels, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        iv.table(fits[0], labels=labels)
+
+
+def test_the_command_takes_labels_and_a_first_stage(tmp_path):
+    CARD.to_csv(tmp_path / "card.csv")
+    flags = ["--table", str(tmp_path / "t.md"), "--label", "educ", "Years at school", "--first-stage"]
+    assert main(["fit", str(tmp_path / "card.csv"), MODEL.format("nearc4"), *flags]) == 0
+    assert "First stage for Years at school" in (tmp_path / "t.md").read_text()
