@@ -49,7 +49,8 @@ def find(rows: PartialledRows, k: int) -> BlindSpot | None:
     for codes in covariance.groups:
         of_fitted = _shares_between(rows, codes, fitted)
         is_spanned = _shares_between(rows, codes, rows.residuals) < _ZERO / len(codes)
-        is_spanned &= np.bincount(codes) > 1  # A lone row that is fitted exactly is a matter for `singularity`.
+        # A cluster that is fitted exactly is a matter for `singularity`.
+        is_spanned &= np.bincount(codes, np.sum(rows.residuals**2, axis=1)) > _ZERO / len(codes)
         count = np.count_nonzero(is_spanned & (of_fitted > _ZERO / len(codes)))  # Not by the controls alone.
         if count > _NOTABLE_SHARE * k:
             cause = (
