@@ -5,6 +5,7 @@ from ._inference.fit import Fit
 from ._inference.fitting import fit, fit_arrays
 from ._inference.from_estimates import fit_estimates
 from ._inference.presentation.table import table
+from ._inference.simulated.sample import Sample
 from ._model.design import Design
 from ._model.kronecker import nearest_kronecker
 from ._numerics.errors import ConvergenceError, ConvergenceWarning, SizeWarning
@@ -37,6 +38,7 @@ __all__ = [
     "Fit",
     "LeastFavorable",
     "PStar",
+    "Sample",
     "SizeWarning",
     "Test",
     "TestResult",

@@ -29,6 +29,7 @@ MOVED |= {
     "_inference.evidence": "_inference.sample_statistics",
     "_report.answers": "_report.inference_results",
     "_report.distribution": "_report.least_favorable",
+    "_data.sample:Sample": "_data.samples.sample:DataSet",
     "_data.sample:Roles": "_data.samples.rows:Roles",
     "_inference.evidence:Evidence": "_inference.sample_statistics:SampleStatistics",
     "_inference.reduced_form:ReducedForm": "_data.forms.released:OfAnyKind",

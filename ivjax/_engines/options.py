@@ -35,10 +35,10 @@ class Options(qmc.Sampling):
     def reseeded(self, offset: int) -> "Options":
         return dataclasses.replace(self, seed=(self.seed + offset) % 2**32)
 
-    def _plain_draws(self, default: int) -> int:
+    def plain_draws(self, default: int) -> int:
         return self.draws or (default if self.tolerance is None else self.worst_case)
 
-    def _staged(self, job: Job, draws_per_unit: int, first_stage: int) -> Job:
+    def staged(self, job: Job, draws_per_unit: int, first_stage: int) -> Job:
         return job if self.tolerance is None else UntilPrecise(job, self.tolerance, draws_per_unit, first_stage)
 
     def invariant_job(
@@ -47,10 +47,10 @@ class Options(qmc.Sampling):
         task = (name,), rule, self.alpha, m, t
         is_lopsided = isinstance(rule, ConvexRule) and not rule.holds_origin(self.alpha)
         if self.method == "simulation":
-            return self._staged(SimulationJob(*task, self._plain_draws(DEFAULT_DRAWS), self.seed, self.dtype), BLOCK, 1)
+            return self.staged(SimulationJob(*task, self.plain_draws(DEFAULT_DRAWS), self.seed, self.dtype), BLOCK, 1)
         if self.method == "qmc":
             nets = qmc.InvariantQmcJob(name, rule, m, t, self)
-            return self._staged(nets, nets.block, qmc.FEWEST_BLOCKS)
+            return self.staged(nets, nets.block, qmc.FEWEST_BLOCKS)
         if not isinstance(rule, AnyShapeRule):
             return ShapeJob(*task, Shape(rule.statistic, "upper")) if is_lopsided else QuadratureJob(*task, floor)
         job = ShapeJob(*task, rule.shape())
@@ -68,20 +68,20 @@ class Options(qmc.Sampling):
     def calibrated_job(self, rules: Mapping[str, VectorRule], cells: Cells) -> Job:
         self._refuse_quadrature(next(iter(rules)))
         job = calibrated_qmc.CalibratedQmcJob(rules, cells.mean_matrices(), self)
-        return self._staged(job, job.block, calibrated_qmc.FEWEST_BLOCKS)
+        return self.staged(job, job.block, calibrated_qmc.FEWEST_BLOCKS)
 
     def job(self, name: str, rule: InvariantRule | VectorRule, cells: Cells) -> Job:
         if isinstance(rule, InvariantRule):
             return self.invariant_job(name, rule, cells.m, cells.t)
         self._refuse_quadrature(name)
         if self.method == "simulation":
-            draws = self._plain_draws(DEFAULT_CALIBRATED_DRAWS if rule.calibrated else DEFAULT_DRAWS)
+            draws = self.plain_draws(DEFAULT_CALIBRATED_DRAWS if rule.calibrated else DEFAULT_DRAWS)
             job = VectorSimulationJob((name,), rule, self.alpha, cells.mean_matrices(), draws, self.seed, self.dtype)
-            return self._staged(job, 1, 64) if rule.calibrated else self._staged(job, vector_simulation.BLOCK, 4)
+            return self.staged(job, 1, 64) if rule.calibrated else self.staged(job, vector_simulation.BLOCK, 4)
         if rule.calibrated:
             return self.calibrated_job({name: rule}, cells)
         nets = VectorQmcJob(name, rule, cells.mean_matrices(), self)
-        return self._staged(nets, nets.block, qmc.FEWEST_BLOCKS)
+        return self.staged(nets, nets.block, qmc.FEWEST_BLOCKS)
 
 
 def level(alpha: Any) -> float:

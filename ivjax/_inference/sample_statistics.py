@@ -12,13 +12,12 @@ from .._data.forms.published import GIVEN, PublishedForm
 from .._data.forms.reduced_form import FullForm, ReducedForm
 from .._data.forms.wide import WideForm
 from .._model import coordinates
-from .._model.coordinates import Covariance
+from .._model.coordinates import Covariance, Invariants
 from .._model.setting import Setting
 from .._numerics import checks, extrema
 from .._numerics.circle import quadratic_eigenvalues
 from .._procedures.moments import squared_length
 from .._procedures.needs import Errors, Situation
-from .._runtime.arrays import matrix_power
 from .estimation import estimates, leverage
 from .estimation.jackknife import UJIVE, Jackknife
 from .estimation.regressions import LeastSquares, Structural, WithoutResiduals
@@ -34,6 +33,12 @@ _NOTABLE_LOSS = 0.15  # Of the variance, through too few lags. It alone makes th
 def ar_critical(k: int, alpha: float, f_dof: int | None) -> float:
     """For Q_S: from F with these degrees of freedom, or from chi-square."""
     return k * scipy.special.fdtri(k, f_dof, 1 - alpha) if f_dof else scipy.special.chdtri(k, alpha)
+
+
+def floored(sigma: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    """For a singular Sigma, or a stack of them."""
+    variances = np.repeat(np.diagonal(omega, axis1=-2, axis2=-1), sigma.shape[-1] // omega.shape[-1], axis=-1)
+    return sigma + _FLOOR * variances[..., None] * np.eye(sigma.shape[-1])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -120,7 +125,7 @@ class SampleStatistics:
         form = self.full
         if form.singularity is None:
             return form.sigma
-        return form.sigma + _FLOOR * np.diag(np.repeat(np.diag(form.omega), self.k))
+        return floored(form.sigma, form.omega)
 
     @functools.cached_property
     def omega(self) -> np.ndarray:
@@ -256,26 +261,17 @@ class SampleStatistics:
 
     def vectors(self, beta0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """S and T (k x p) for each row of `beta0`."""
-        if self.invariant:
-            both = self.form.r @ coordinates.invariant_basis(self.omega, beta0)
-        else:
-            both = (self.covariance.transform(beta0[:, 0]) @ self.form.r.T.ravel()).reshape(-1, 2, self.k).mT
+        if not self.invariant:
+            s, t = self.covariance.vectors(self.form.r, beta0[:, 0])
+            return s, t[..., None]
+        both = self.form.r @ coordinates.invariant_basis(self.omega, beta0)
         return both[..., 0], both[..., 1:]
 
-    def invariants(self, beta0: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Q_S, z and tau; if errors are not homoskedastic, those of Andrews, Moreira and Stock (2004, 9.3-9.4).
-
-        Their S and T standardise Z'Y rather than R, by symmetric roots, so each is a rotation of ours.
-        """
-        s, t = self.vectors(beta0)
+    def invariants(self, beta0: np.ndarray) -> Invariants:
+        """Q_S, z and tau; if errors are not homoskedastic, their HAR forms."""
         if not self.invariant:
-            transform = self.covariance.transform(beta0[:, 0])
-            a0 = np.column_stack([beta0, np.ones(len(beta0))])
-            b0 = a0[:, ::-1] * [1, -1]
-            of_t = np.linalg.inv(coordinates.loading(transform, a0)[:, self.k :])
-            roots = matrix_power(self.between(b0, b0), 0.5), of_t
-            left, _, right = np.linalg.svd(self.full.root_zz @ np.stack(roots))
-            s, t = (left[0] @ right[0] @ s[..., None])[..., 0], left[1] @ right[1] @ t
+            return self.covariance.har_invariants(self.form.r, self.full.root_zz, beta0[:, 0])
+        s, t = self.vectors(beta0)
         return coordinates.invariants(s, t[..., 0])
 
     @functools.cached_property
@@ -292,4 +288,4 @@ class SampleStatistics:
     @functools.cached_property
     def peak_width(self) -> float:
         """About the narrowest that the likelihood's peak can be, as an angle."""
-        return (1 + squared_length(self.form.r, self.sigma)) ** -0.5
+        return float(1 + squared_length(self.form.r, self.sigma)) ** -0.5

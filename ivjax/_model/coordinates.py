@@ -5,22 +5,25 @@ import functools
 
 import numpy as np
 
-from .._runtime.arrays import Array, matrix_power
+from .._runtime.arrays import Array, SameArray, matrix_power, namespace
+
+Invariants = tuple[np.ndarray, np.ndarray, np.ndarray]  # Q_S, z and tau.
 
 
-def invariant_basis(omega: np.ndarray, beta0: np.ndarray) -> np.ndarray:
-    """B such that [S T] = R B under homoskedasticity. `beta0` has shape (..., p)."""
-    scale = np.sqrt(np.diag(omega))
-    correlation = omega / np.outer(scale, scale)
-    beta0 = beta0 * scale[1:] / scale[0]
-    p = beta0.shape[-1]
-    b0 = np.concatenate([np.ones_like(beta0[..., :1]), -beta0], axis=-1)[..., None]
-    a0 = np.concatenate([beta0[..., None, :], np.broadcast_to(np.eye(p), (*beta0.shape, p))], axis=-2)
-    lower = np.linalg.cholesky(correlation)
-    frame, triangle = np.linalg.qr(np.linalg.solve(lower, a0))
-    frame = frame * np.sign(np.diagonal(triangle, axis1=-2, axis2=-1))[..., None, :]
-    for_s = b0 / np.linalg.norm(lower.T @ b0, axis=-2, keepdims=True)
-    return np.concatenate([for_s, np.linalg.solve(lower.T, frame)], axis=-1) / scale[:, None]
+def invariant_basis(omega: SameArray, beta0: SameArray) -> SameArray:
+    """B such that [S T] = R B under homoskedasticity. `beta0` has shape (..., p), and omega may have those axes too."""
+    xp = namespace(omega, beta0)
+    scale = xp.sqrt(xp.diagonal(omega, axis1=-2, axis2=-1))
+    correlation = omega / (scale[..., None] * scale[..., None, :])
+    null = beta0 * scale[..., 1:] / scale[..., :1]
+    p = null.shape[-1]
+    b0 = xp.concatenate([xp.ones_like(null[..., :1]), -null], axis=-1)[..., None]
+    a0 = xp.concatenate([null[..., None, :], xp.broadcast_to(xp.eye(p), (*null.shape, p))], axis=-2)
+    lower = xp.linalg.cholesky(correlation)
+    frame, triangle = xp.linalg.qr(xp.linalg.solve(lower, a0))
+    frame = frame * xp.sign(xp.diagonal(triangle, axis1=-2, axis2=-1))[..., None, :]
+    for_s = b0 / xp.linalg.norm(lower.mT @ b0, axis=-2, keepdims=True)
+    return xp.concatenate([for_s, xp.linalg.solve(lower.mT, frame)], axis=-1) / scale[..., None]
 
 
 def endogeneity(omega: np.ndarray, beta0: np.ndarray | float) -> np.ndarray:
@@ -33,10 +36,11 @@ def endogeneity(omega: np.ndarray, beta0: np.ndarray | float) -> np.ndarray:
     return np.clip(basis[..., 0] @ omega[:, 1] / np.sqrt(omega[1, 1]), -limit, limit)
 
 
-def invariants(s: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def invariants(s: SameArray, t: SameArray) -> tuple[SameArray, SameArray, SameArray]:
     """Q_S, z and tau from vectors S and T along the last axis."""
-    tau = np.linalg.norm(t, axis=-1)
-    return np.sum(s * s, axis=-1), np.sum(s * t, axis=-1) / np.maximum(tau, 1e-300), tau
+    xp = namespace(s, t)
+    tau = xp.linalg.norm(t, axis=-1)
+    return xp.sum(s * s, axis=-1), xp.sum(s * t, axis=-1) / xp.maximum(tau, xp.finfo(tau.dtype).tiny), tau
 
 
 def kronecker_factors(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +55,10 @@ def kronecker_factors(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Covariance:
-    """Sigma, the covariance of vec R for one regressor, and what the MM weights need with it."""
+    """Sigma, the covariance of vec R for one regressor, and what the MM weights need with it.
+
+    A program may use `transform`, on a Sigma that it has estimated.
+    """
 
     sigma: np.ndarray
     sample_size: int | None = None  # Set when Sigma was estimated from data.
@@ -63,16 +70,16 @@ class Covariance:
     @functools.cached_property
     def units(self) -> np.ndarray:
         """Units of y1 and y2 in which both diagonal blocks have trace k."""
-        return np.sqrt(np.diag(self.sigma).reshape(2, -1).mean(axis=1))
+        return self.sigma.diagonal().reshape(2, -1).mean(axis=1) ** 0.5
 
     @functools.cached_property
     def unitless(self) -> np.ndarray:
-        scale = np.repeat(self.units, self.k)
-        return self.sigma / np.outer(scale, scale)
+        scale = self.units.repeat(self.k)
+        return self.sigma / (scale[:, None] * scale)
 
     @functools.cached_property
     def precision(self) -> np.ndarray:
-        return np.linalg.inv(self.unitless)
+        return namespace(self.sigma).linalg.inv(self.unitless)
 
     @functools.cached_property
     def unitless_factors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -95,13 +102,34 @@ class Covariance:
 
     def transform(self, beta0: np.ndarray | float) -> np.ndarray:
         """M such that (S, T) = M vec R: equation (2.2) of Moreira and Moreira (2015). Batched over beta0."""
-        angle = np.arctan(np.asarray(beta0) * (self.units[1] / self.units[0]))[..., None, None]
+        xp = namespace(self.sigma, beta0)
+        angle = xp.arctan2(xp.asarray(beta0) * (self.units[1] / self.units[0]), 1.0)[..., None, None]
         eye = np.eye(self.k)
-        b0 = np.concatenate([np.cos(angle) * eye, -np.sin(angle) * eye], axis=-1)
-        a0 = np.concatenate([np.sin(angle) * eye, np.cos(angle) * eye], axis=-1)
+        b0 = xp.concatenate([xp.cos(angle) * eye, -xp.sin(angle) * eye], axis=-1)
+        a0 = xp.concatenate([xp.sin(angle) * eye, xp.cos(angle) * eye], axis=-1)
         for_s = matrix_power(b0 @ self.unitless @ b0.mT, -0.5) @ b0
         for_t = matrix_power(a0 @ self.precision @ a0.mT, -0.5) @ a0 @ self.precision
-        return np.concatenate([for_s, for_t], axis=-2) / np.repeat(self.units, self.k)
+        return xp.concatenate([for_s, for_t], axis=-2) / self.units.repeat(self.k)
+
+    def vectors(self, r: np.ndarray, beta0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """S and T for each null value."""
+        both = self.transform(beta0) @ r.T.ravel()
+        return both[..., : self.k], both[..., self.k :]
+
+    def har_invariants(self, r: np.ndarray, root: np.ndarray, beta0: np.ndarray) -> Invariants:
+        """The Q_S, z and tau of Andrews, Moreira and Stock (2004, 9.3-9.4), for each null value. `root` R is Z'Y.
+
+        Their S and T standardise Z'Y rather than R, by symmetric roots, so each is a rotation of ours.
+        """
+        xp = namespace(self.sigma, beta0)
+        k = self.k
+        s, t = self.vectors(r, beta0)
+        a0 = xp.stack([beta0, xp.ones_like(beta0)], axis=1)
+        b0 = a0[:, ::-1] * np.array([1, -1])
+        of_s = matrix_power(xp.einsum("ni,iajb,nj->nab", b0, self.sigma.reshape(2, k, 2, k), b0), 0.5)
+        of_t = xp.linalg.inv(loading(self.transform(beta0), a0)[:, k:])
+        left, _, right = xp.linalg.svd(root @ xp.stack([of_s, of_t]))
+        return invariants(*(left @ right @ xp.stack([s, t])[..., None])[..., 0])
 
 
 def loading(transform: Array, a: Array) -> Array:

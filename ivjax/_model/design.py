@@ -30,6 +30,7 @@ class Cells:
     means: np.ndarray | None = None  # E[S T], cells x k x (p + 1), where m and t do not say it all.
     a: np.ndarray | None = None  # (beta, 1) and mu of each cell of a HAC design.
     mu: np.ndarray | None = None
+    is_limit: bool = False  # Of a `Sample`. Its sample size then only sets the scale of the MM weights.
 
     def __len__(self) -> int:
         return len(self.m)
@@ -45,6 +46,27 @@ class Cells:
     def nulls_move(self) -> bool:
         return self.setting.p == 1 and np.ndim(self.setting.beta0) > 0
 
+    @property
+    def nulls(self) -> np.ndarray:
+        """The finite null values that every truth is paired with, in order."""
+        nulls = np.atleast_1d(np.asarray(self.setting.beta0, float))
+        periods = (size for size in range(1, len(nulls) + 1) if len(nulls) % size == 0)
+        strengths = self.columns.get("lam", nulls)
+
+        def is_period(size: int) -> bool:
+            by_truth = nulls.reshape(-1, size)
+            return bool((by_truth == by_truth[0]).all() and not np.ptp(strengths.reshape(-1, size), axis=1).any())
+
+        return nulls[: next(filter(is_period, periods))]
+
+    def with_covariance(self, covariance: Covariance, direction: np.ndarray) -> "Cells":
+        """These native cells as those of a HAC design, whose first stages have this direction."""
+        columns = self.columns
+        mu = np.sqrt(columns["lam"])[:, None] * direction
+        setting = _hac_setting(covariance, np.unique(mu, axis=0))
+        cells = _hac_cells(setting, mu, columns["beta"], columns.get("beta0", np.full(len(mu), self.setting.beta0)))
+        return dataclasses.replace(cells, columns=columns | {name: cells.columns[name] for name in ("r2", "theta")})
+
     def require_one_null(self, subject: str) -> None:
         if self.nulls_move:
             raise ValueError(
@@ -58,10 +80,10 @@ class Cells:
             yield np.arange(len(self)), self
             return
         for beta0, rows in _rows_by_value(np.asarray(self.setting.beta0)):
-            arrays = (None if part is None else part[rows] for part in (self.means, self.a, self.mu))
+            means, a, mu = (None if part is None else part[rows] for part in (self.means, self.a, self.mu))
             columns = {name: values[rows] for name, values in self.columns.items()}
             setting = dataclasses.replace(self.setting, beta0=beta0)
-            yield rows, Cells(self.kind, setting, columns, self.m[rows], self.t[rows], *arrays)
+            yield rows, Cells(self.kind, setting, columns, self.m[rows], self.t[rows], means, a, mu, self.is_limit)
 
     def at_nulls(self, rows: np.ndarray, beta0: np.ndarray) -> "Cells":
         """The truths of these rows, each with its own null value."""
@@ -159,9 +181,12 @@ def _grid(build: Callable[..., Cells], setting: Setting, strengths: np.ndarray, 
     return cells
 
 
+def _hac_setting(covariance: Covariance, mu: np.ndarray) -> Setting:
+    return Setting(covariance.k, 1, covariance.is_kronecker, covariance.omega, sigma=covariance, mu=mu)
+
+
 def hac_cells(covariance: Covariance, mu: np.ndarray, beta: np.ndarray, beta0: Any) -> Cells:
-    setting = Setting(covariance.k, 1, covariance.is_kronecker, covariance.omega, sigma=covariance, mu=mu)
-    return _grid(_hac_cells, setting, mu, beta, beta0)
+    return _grid(_hac_cells, _hac_setting(covariance, mu), mu, beta, beta0)
 
 
 class Design:

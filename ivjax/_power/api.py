@@ -9,7 +9,7 @@ from .._model.design import Design
 from .._procedures.registry import listed
 from .._report.curves import Curves
 from . import one_coefficient
-from .plan import Plan
+from .plan import DataSets, Plan
 
 Path = str | os.PathLike[str]
 DeviceChoice = int | Sequence[Any] | None
@@ -29,10 +29,12 @@ def power(
     checkpoint: Path | None = None,
     tolerance: float | None = None,
     coefficient: int | None = None,
+    sample: DataSets | None = None,
 ) -> Curves:
     """The probability that each test rejects the null, at every cell of a design.
 
-    The errors' covariance is taken as known. At a cell on the null, the result is the test's size.
+    The errors' covariance is taken as known, unless you pass a `sample`. At a cell on the null, the result is the
+    test's size.
 
     Args:
         tests: A test or a list of them. Each is a name such as "CLR", "AR" or "LM", in any letter case, or a `Test`
@@ -54,6 +56,9 @@ def power(
         tolerance: Draw until every error is below this. `draws` is then the most that may be taken.
         coefficient: In `Design.multivariate`, the place of one coefficient to test alone, counting from 0. The tests
             are then "AR", "GKM", "HW", "CLR" and "LM", as `Fit.test` runs them.
+        sample: A `Sample`, to draw whole data sets and test each as `Fit.test` would, with its covariance estimated.
+            Every test of one regressor that runs on data then runs here, "AR-wild" and "CLR-wild" included. `draws`
+            counts data sets, and is 5,000 by default.
 
     Returns:
         `Curves`, with one curve for each test.
@@ -69,6 +74,7 @@ def power(
         ConvergenceWarning: If an error stays above `tolerance` or quadrature's own target, or if "auto" has to give up
             quadrature for qmc.
         UserWarning: If the checkpoint cannot be saved, or the devices lack float64 so that quadrature runs on the CPU.
+            Also if some of a sample's data sets have a singular covariance, or give a test no result.
 
     References:
         Andrews, Moreira and Stock (2004), section 3, for the invariant tests, and Moreira and Moreira (2015) for HAC
@@ -86,6 +92,12 @@ def power(
         3    AR    0.5  0.269
     """
     options = checked(alpha, method, draws, seed, dtype, devices, tolerance)
+    if sample is not None:
+        if not isinstance(sample, DataSets):
+            raise TypeError(f"sample={sample!r:.60}; build one with ivjax.Sample, as in Sample(n=200)")
+        if coefficient is not None:
+            raise ValueError("coefficient= is for several regressors, and a sample has one; omit either")
+        return sample._plan(design, options, listed(tests)).run(progress, checkpoint)
     if coefficient is not None:
         design = one_coefficient.design_for(design, coefficient)
         tests = one_coefficient.tests_for(design, listed(tests))

@@ -1,5 +1,6 @@
 """A request for envelopes and power curves, checked in full before any work starts."""
 
+import abc
 import collections
 import dataclasses
 import itertools
@@ -15,6 +16,7 @@ from .._engines.running.checkpoint import Checkpoint, digest
 from .._engines.running.jobs import Job
 from .._engines.running.tolerance import warn_if_missed
 from .._model.design import Cells, Design, cells_of
+from .._model.setting import Setting
 from .._numerics import checks
 from .._procedures.base import Limit, Test, rule_for
 from .._procedures.registry import resolve
@@ -22,7 +24,7 @@ from .._regions.calibration.calibrated import CalibratedRule
 from .._regions.rules import InvariantRule, VectorRule
 from .._report.curves import Curves, Part, plain
 from .._runtime import devices
-from . import envelopes, limits  # noqa: F401  (Importing minimax names its test.)
+from . import envelopes, limits
 from .learners import minimax  # noqa: F401  (Importing minimax names its test.)
 
 
@@ -30,7 +32,7 @@ class Plan:
     def __init__(self, design: Design, options: Options, kinds: Sequence[str] = (), tests: Sequence[Any] = ()) -> None:
         self._cells = cells_of(design)
         kinds = [checks.choice("kind", kind, envelopes.KINDS) for kind in kinds]
-        tests = [resolve(test) for test in tests]
+        tests = [self._resolve(test) for test in tests]
         self._by_null = list(self._cells.by_null())
         setting = self._by_null[0][1].setting
         self._options = options
@@ -39,10 +41,21 @@ class Plan:
         self._tests = dict(zip(_distinct_names(tests), tests, strict=True))
         self._infinite = np.isinf(self._cells.columns.get("beta0", 0.0))
         at_infinity = self._tests.items() if self._infinite.any() else ()
-        self._limits = {name: limits.limit_of(test, setting) for name, test in at_infinity}
+        self._limits = {name: self._limit_of(test, setting) for name, test in at_infinity}
         extrapolated = (name for name, limit in self._limits.items() if limit is Limit.EXTRAPOLATED)
         self._approaches = {name: limits.Approach(self._cells) for name in extrapolated}
         self._jobs = self._make_jobs([options] * (len(kinds) + len(tests)))
+
+    def _resolve(self, test: Any) -> Test:
+        return resolve(test)
+
+    def _limit_of(self, test: Test, setting: Setting) -> Limit:
+        return limits.limit_of(test, setting)
+
+    def _fingerprints(self) -> dict[str, str | None]:
+        """Of users' functions, by the curve that they decide."""
+        functions = {name: test._users_code(self._by_null[0][1].setting) for name, test in self._tests.items()}
+        return {name: code.fingerprint() for name, code in functions.items() if code is not None}
 
     def _rule(self, test: Test, method: str, cells: Cells) -> InvariantRule | VectorRule:
         # Asked to simulate a HAC design, run the general tests even if Sigma is a Kronecker product.
@@ -100,7 +113,7 @@ class Plan:
             model["omega"] = setting.omega
         if setting.coefficient is not None:
             model["coefficient"] = setting.coefficient
-        if setting.sigma and setting.sigma.sample_size:
+        if setting.sigma and setting.sigma.sample_size and not self._cells.is_limit:
             model["n"] = setting.sigma.sample_size
         return {name: np.asarray(value).tolist() for name, value in model.items()}
 
@@ -108,9 +121,10 @@ class Plan:
         columns = self._cells.columns
         if not self._cells.nulls_move:  # The model holds a single null, whether or not a table shows it.
             columns = {name: values for name, values in columns.items() if name != "beta0"}
+        limit_of = self._cells.setting.covariance.sample_size if self._cells.is_limit else None
         return {
             "tests": digest(self._identity),
-            "design": digest([self._model(), columns, self._cells.means]),
+            "design": digest([self._model(), columns, self._cells.means, limit_of]),
             "alpha": self._options.alpha,
             "method": [job.method for job in chosen],
             "draws": [job.draws for job in chosen],
@@ -145,7 +159,7 @@ class Plan:
             dtype = options.dtype.name if job.draws else "float64"
             run = {"alpha": options.alpha, "method": job.method, "draws": job.draws, "seed": options.seed}
             settings = {"curve": name, "envelope": is_envelope} | self._model() | run | {"dtype": dtype}
-            settings |= self._tolerance()
+            settings |= self._tolerance() | job.remarks.get(name, {})
             if known := [float(residual) for residual in residuals if residual is not None]:
                 settings["residual"] = max(known)
             yield settings, self._cells.columns | {"power": power, "error": error}
@@ -157,8 +171,7 @@ class Plan:
             saved = Checkpoint(checkpoint, self._options.devices)
             chosen = self._resumed_jobs(saved.methods)
             saved.settings = self._settings(chosen)
-            functions = {name: test._users_code(self._by_null[0][1].setting) for name, test in self._tests.items()}
-            saved.statistics = {name: code.fingerprint() for name, code in functions.items() if code is not None}
+            saved.statistics = self._fingerprints()
         if any(job.method == "quadrature" for job in chosen):
             devices.warn_without_float64(self._options.devices)
         results = jobs.execute(chosen, self._options.devices, progress, saved)
@@ -166,6 +179,13 @@ class Plan:
         parts = list(self._parts(results[:count], True))
         of_tests = {part[0]["curve"]: part for part in self._parts(results[count:], False)}
         return Curves(parts + [of_tests[name] for name in self._tests], devices.is_first_process(self._options.devices))
+
+
+class DataSets(abc.ABC):
+    """What `power` asks of a `Sample`, which lives with the fits since it must do what they do."""
+
+    @abc.abstractmethod
+    def _plan(self, design: Design, options: Options, tests: Sequence[Any]) -> Plan: ...
 
 
 def _test_jobs(rules: dict[str, InvariantRule | VectorRule], options: dict[str, Options], cells: Cells) -> list[Job]:

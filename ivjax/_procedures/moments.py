@@ -1,10 +1,14 @@
-"""The moments R b at a null value, and what R holds apart from them (Kleibergen 2005). Sigma is never inverted."""
+"""The moments R b at a null value, and what R holds apart from them (Kleibergen 2005). Sigma is never inverted.
+
+These formulas also run in programs, on simulated data sets.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from .._model import coordinates
+from .._runtime.arrays import namespace
 from .base import Test
 from .needs import Errors, Needs
 
@@ -21,19 +25,21 @@ class Moments(NamedTuple):
 
     @classmethod
     def at(cls, r: np.ndarray, sigma: np.ndarray, b: np.ndarray) -> "Moments":
+        xp = namespace(r, sigma, b)
         k, columns = r.shape
         cross = (b @ sigma.reshape(columns, -1)).reshape(len(b), k, columns, k)  # Cov((R b)_i, R_lj) at [i, j, l]
         moments = b @ r.T
-        variance = np.einsum("nijl,nj->nil", cross, b)
-        solved = np.linalg.solve(variance, moments[..., None])[..., 0]
-        return cls(moments, variance, solved, r - np.einsum("nijl,ni->nlj", cross, solved))
+        variance = xp.einsum("nijl,nj->nil", cross, b)
+        solved = xp.linalg.solve(variance, moments[..., None])[..., 0]
+        return cls(moments, variance, solved, r - xp.einsum("nijl,ni->nlj", cross, solved))
 
 
-def squared_length(r: np.ndarray, sigma: np.ndarray) -> float:
+def squared_length(r: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """Of R in Sigma's metric. It is Q_S + Q_T at every null value."""
-    units = np.sqrt(np.diag(sigma))
+    xp = namespace(r, sigma)
+    units = xp.sqrt(xp.diag(sigma))
     unitless = r.T.ravel() / units
-    return float(unitless @ np.linalg.solve(sigma / np.outer(units, units), unitless))
+    return unitless @ xp.linalg.solve(sigma / xp.outer(units, units), unitless)
 
 
 def batches(r: np.ndarray, count: int) -> list[np.ndarray]:
@@ -42,8 +48,9 @@ def batches(r: np.ndarray, count: int) -> list[np.ndarray]:
 
 def directions(beta0: np.ndarray) -> np.ndarray:
     """A multiple of (1, -beta0) for each row, safe to square."""
-    b = np.hstack([np.ones((len(beta0), 1)), -beta0])
-    return b / np.abs(b).max(axis=1, keepdims=True)
+    xp = namespace(beta0)
+    b = xp.hstack([xp.ones((len(beta0), 1)), -beta0])
+    return b / xp.abs(b).max(axis=1, keepdims=True)
 
 
 class MomentTest(Test):
@@ -61,18 +68,14 @@ class MomentTest(Test):
 
         Any will do if only the span of D matters.
         """
-        return np.broadcast_to(omega, (len(root), *omega.shape))
+        return namespace(omega).broadcast_to(omega, (len(root), *omega.shape))
 
     def _standardised(
         self, r: np.ndarray, sigma: np.ndarray, omega: np.ndarray, beta0: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """S and D (k x p) for each row of `beta0`."""
-        s, d = [], []
-        for rows in batches(r, len(beta0)):
-            found = Moments.at(r, sigma, directions(beta0[rows]))
-            root = np.linalg.inv(np.linalg.cholesky(found.variance))
-            pairs = zip(self._omega(sigma, root, omega), beta0[rows], strict=True)
-            basis = np.array([coordinates.invariant_basis(*pair) for pair in pairs])
-            s.append((root @ found.moments[..., None])[..., 0])
-            d.append(root @ found.first_stage @ basis[..., 1:])
-        return np.concatenate(s), np.concatenate(d)
+        xp = namespace(r, sigma)
+        found = Moments.at(r, sigma, directions(beta0))
+        root = xp.linalg.inv(xp.linalg.cholesky(found.variance))
+        basis = coordinates.invariant_basis(self._omega(sigma, root, omega), beta0)
+        return (root @ found.moments[..., None])[..., 0], root @ found.first_stage @ basis[..., 1:]

@@ -72,8 +72,8 @@ def resolve(test: object) -> Test:
     for name in ON_DATA_ONLY:
         if isinstance(test, str) and test.lower() == name.lower():
             raise ValueError(
-                f"{name} has no power curve and runs only on data; use it in Fit.test or Fit.confidence_set, or "
-                "choose among tests such as AR and CLR"
+                f"{name} has no power curve under a known covariance, and runs only on data; pass sample= to simulate "
+                "whole data sets, use it in Fit.test or Fit.confidence_set, or choose among tests such as AR and CLR"
             )
     return test if isinstance(test, Test) else NAMED[checks.choice("test", test, NAMED)]
 

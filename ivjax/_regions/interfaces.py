@@ -11,7 +11,7 @@ import numpy as np
 
 from .._numerics.dof import Dof
 from .._runtime.arrays import Array, Flag
-from .calibration.exponents import LocalScore
+from .calibration.exponents import Exponents, LocalScore
 
 OfS = Callable[[Array], Array]  # One value for each row of S.
 
@@ -75,6 +75,10 @@ class QuadraticScore(Score):
     @abc.abstractmethod
     def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
         """One for each row of `samples`, which holds a centre and then other values of T that it must serve."""
+
+    @abc.abstractmethod
+    def exponents(self, t: Array) -> Exponents:
+        """Its local form at the vector T, in a program."""
 
     @property
     def scale(self) -> float:

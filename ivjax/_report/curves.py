@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import html
 import json
 import math
 import os
@@ -53,7 +54,8 @@ class Curves:
         The keys are "curve" (its name), "envelope" (whether it is one), "design", "k", "beta0", "alpha", "method",
         "draws", "seed" and "dtype". Where they apply, it also has the design's "omega", "sigma", "mu" and "n", the
         "coefficient" tested, the "tolerance", and the "residual" left in the equations that set a test's critical
-        values.
+        values. A curve from whole data sets has their description as "sample", how many had a "singular" covariance,
+        how many left the test "undecided", and any "notes".
         """
         return copy.deepcopy([settings for settings, _ in self._parts])
 
@@ -76,6 +78,7 @@ class Curves:
             - "lam", "beta": its λ and β, where the design has them; with several regressors, "beta1", "beta2" and so
               on.
             - "beta0": the null value, if that is a grid or infinite.
+            - "sample": if any curve comes from whole data sets, their description, and "limit" for the other curves.
             - "alpha", "method": the level, and how power was computed.
             - "power": the probability of rejection.
             - "error": its standard error for qmc and simulation, or an estimate of its absolute error for quadrature.
@@ -91,22 +94,27 @@ class Curves:
         import pandas as pd
 
         shows_null = any("beta0" in columns for _, columns in self._parts)
+        has_samples = any("sample" in settings for settings, _ in self._parts)
         frames = []
         for settings, columns in self._parts:
             names = ["curve", "k", "alpha", "method"]
             names += ["beta0"] * (shows_null and "beta" in columns and "beta0" not in columns)
-            frames.append(pd.DataFrame(columns | {name: settings[name] for name in names}))
+            sample = {"sample": settings.get("sample", "limit")} if has_samples else {}
+            frames.append(pd.DataFrame(columns | {name: settings[name] for name in names} | sample))
         frame = pd.concat(frames, ignore_index=True)
         return frame[[*_LEADING, *(name for name in frame if name not in _LEADING + _TRAILING), *_TRAILING]]
 
     def _labels(self) -> list[str]:
-        """Each curve's name, with its method, level or coefficient where the name alone would be ambiguous."""
+        """Each curve's name, with its method, level, coefficient or sample where the name alone would be ambiguous."""
         labels = []
         for settings, _ in self._parts:
             namesakes = [other for other, _ in self._parts if other["curve"] == settings["curve"]]
             words = {"method": settings["method"], "alpha": f"alpha={settings['alpha']:g}", "coefficient": "joint"}
             if "coefficient" in settings:
                 words["coefficient"] = f"coefficient={settings['coefficient']}"
+            if any("sample" in each for each in namesakes):
+                words["sample"] = settings.get("sample", "limit")
+                namesakes = [each | {"method": None} for each in namesakes]
             details = ", ".join(word for key, word in words.items() if len({each.get(key) for each in namesakes}) > 1)
             labels.append(settings["curve"] + f" ({details})" * bool(details))
         return labels
@@ -126,9 +134,12 @@ class Curves:
         largest = max(columns["error"].max() for _, columns in self._parts)
         return f"Power at alpha = {levels} by {methods}; largest error {largest:.1e}"
 
+    def _notes(self) -> list[str]:
+        return list(dict.fromkeys(note for settings, _ in self._parts for note in settings.get("notes", ())))
+
     def _text(self, max_rows: int | None) -> str:
         table = self._wide().to_string(index=False, max_rows=max_rows, float_format="{:.6f}".format, na_rep="")
-        return f"{self._caption()}\n{table}"
+        return "\n".join([self._caption(), table, *self._notes()])
 
     def __repr__(self) -> str:
         return self._text(max_rows=20)
@@ -138,7 +149,7 @@ class Curves:
 
     def _repr_html_(self) -> str:
         table = self._wide().to_html(index=False, max_rows=20, float_format="{:.6f}".format, na_rep="")
-        return f"<p>{self._caption()}</p>{table}"
+        return f"<p>{self._caption()}</p>{table}" + "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
 
     def _gaps(self, against: str | None) -> tuple[str, dict[int, Part]]:
         reference = shortfalls.reference_name(self._parts, self._labels(), against)

@@ -1,7 +1,7 @@
 """Lets one formula serve NumPy on the host and JAX on a device."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
 
@@ -12,6 +12,7 @@ import numpy as np
 Array = np.ndarray | jax.Array  # Formulas that the host and a device share take either.
 Numeric = Array | float | np.number  # Where a plain number will do too.
 Flag = Array | bool | np.bool_
+SameArray = TypeVar("SameArray", bound=Array)  # For a formula whose result lives where its arguments do.
 _Tree = TypeVar("_Tree")
 _Class = TypeVar("_Class", bound=type)
 
@@ -107,10 +108,11 @@ def entries(vector: Array) -> list[Array]:
     return [jax.lax.index_in_dim(vector, index, keepdims=False) for index in range(len(vector))]
 
 
-def matrix_power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+def matrix_power(matrix: SameArray, exponent: float) -> SameArray:
     """The symmetric power of a positive semidefinite matrix, or of a stack of them."""
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 0.0)[..., None, :] ** exponent) @ np.swapaxes(vectors, -1, -2)
+    xp = namespace(matrix)
+    values, vectors = xp.linalg.eigh(matrix)
+    return (vectors * xp.maximum(values, 0.0)[..., None, :] ** exponent) @ vectors.mT
 
 
 def repeat(times: int, step: Callable[[Any], Any], state: tuple[Array, ...]) -> Any:
@@ -133,6 +135,11 @@ def solve_lower(lower: Array, right: Array) -> Array:
     if namespace(lower, right) is np:
         return np.linalg.solve(lower, right)
     return jax.lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
+
+
+def joined(trees: Sequence[_Tree], join: Callable[..., np.ndarray] = np.stack) -> _Tree:
+    """Trees of one structure as one, whose leaves have a leading axis."""
+    return jax.tree.map(lambda *leaves: leaves[0] if is_common(leaves[0]) else join(leaves), *trees, is_leaf=is_common)
 
 
 def with_member_axis(tree: _Tree) -> _Tree:

@@ -144,9 +144,9 @@ class Recording(Common):
         return self.operations(self.numbers, *arguments)
 
 
-def _record(function: Callable, parameters: list[np.ndarray], shapes: list[tuple], dtype: np.dtype) -> Recording:
+def _record(function: Callable, parameters: list[np.ndarray], shapes: list[Any], dtype: np.dtype) -> Recording:
     parameters = [leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf for leaf in parameters]
-    arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+    arguments = [jax.ShapeDtypeStruct(each, dtype) if isinstance(each, tuple) else each for each in shapes]
     float64 = dtype == _DOUBLE or devices.has_float64(devices.choose(None))
     with jax_settings.standard(devices.host()[0], float64):
         # JAX remembers what it traced for a function, so it is given a new one.
@@ -161,9 +161,12 @@ def _record(function: Callable, parameters: list[np.ndarray], shapes: list[tuple
 
 
 class FrozenFunction(Common):
-    """`function(parameters, *arguments)` for arguments of given shapes, recorded in both precisions."""
+    """`function(parameters, *arguments)` for arguments of given shapes, recorded in both precisions.
 
-    def __init__(self, function: Callable, parameters: list[np.ndarray], shapes: list[tuple]) -> None:
+    An argument that is not a float is given as an example in place of its shape.
+    """
+
+    def __init__(self, function: Callable, parameters: list[np.ndarray], shapes: list[Any]) -> None:
         self._source = function, parameters, shapes
         self._recordings = {dtype: _record(*self._source, dtype) for dtype in (_DOUBLE, _SINGLE)}
 

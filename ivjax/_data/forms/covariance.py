@@ -5,10 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh
 
+from ..._runtime.arrays import SameArray, namespace
 from ..inputs.labels import crossed, summing
 from ..samples.rows import Rows
 
@@ -54,8 +56,8 @@ class Covariance:
             return f"Driscoll-Kraay ({self.cluster_count} periods, {lags})"
         return f"HAC (Newey-West, {lags})" if self.kind == "HAC" else self.kind
 
-    def factor(self, n: int, dof: int) -> float:
-        """The small-sample factor. `dof` does not count effects that are nested in the clusters."""
+    def factor(self, n: int, dof: Any) -> Any:
+        """The small-sample factor. `dof`, or an array of them, does not count effects nested in the clusters."""
         if (count := self.cluster_count) is not None:
             return count / (count - 1) * (n - 1) / dof
         return n / dof if self.kind == "HC1" else 1.0
@@ -75,9 +77,9 @@ class Covariance:
     def _one_way(self, left: np.ndarray, right: np.ndarray, codes: np.ndarray | None, whole: bool = True) -> np.ndarray:
         total = np.zeros((len(left) * len(right),) * (1 + whole))
         for sums in self._sums(left, right, codes):
-            sums = window_sums(sums, self.lags + 1) if self.lags else sums
+            sums = long_run_factor(sums, self.lags)
             total += sums @ sums.T if whole else np.einsum("ij,ij->i", sums, sums)
-        return total / (self.lags + 1)
+        return total
 
     def of_products(self, left: np.ndarray, right: np.ndarray, mend: bool = True) -> tuple[np.ndarray, bool]:
         """The covariance of the entries of left @ right.T, without the factor; and whether it had to be mended."""
@@ -110,21 +112,20 @@ def _positive_difference(both: np.ndarray, shared: np.ndarray) -> tuple[np.ndarr
     return both - shared + restored @ restored.T, bool(negative.any())
 
 
-def window_sums(scores: np.ndarray, width: int) -> np.ndarray:
-    """Sums along the last axis, over every window that meets the sample.
+def long_run_factor(sums: SameArray, lags: int) -> SameArray:
+    """Times its transpose, the covariance of the total along the last axis, which holds rows, clusters or periods.
 
-    Two rows j apart share width - j windows, which gives Bartlett's weights at a cost free of the lags.
+    With lags it has the sum over every window that meets the sample. Two periods j apart share lags + 1 - j windows,
+    which gives Bartlett's weights at a cost free of the lags.
     """
-    sums = np.zeros((*scores.shape[:-1], scores.shape[-1] + width - 1))
-    sums[..., : scores.shape[-1]] = scores
-    for row in sums:
-        running = np.cumsum(row, axis=-1)
-        row[..., :width] = running[..., :width]
-        np.subtract(running[..., width:], running[..., :-width], out=row[..., width:])
-    return sums
+    if not lags:
+        return sums
+    xp = namespace(sums)
+    running = xp.cumsum(xp.pad(sums, [(0, 0)] * (sums.ndim - 1) + [(lags + 1, lags)]), axis=-1)
+    return (running[..., lags + 1 :] - running[..., : -lags - 1]) / math.sqrt(lags + 1)
 
 
-def _checked_lags(lags: int | None, length: int, units: str) -> int:
+def checked_lags(lags: int | None, length: int, units: str) -> int:
     if lags is None:
         return min(math.floor(4 * (length / 100) ** (2 / 9)), length - 1)
     if isinstance(lags, bool) or not isinstance(lags, Integral):
@@ -134,14 +135,18 @@ def _checked_lags(lags: int | None, length: int, units: str) -> int:
     return int(lags)
 
 
-def _checked_kind(cov: str, lags: int | None, rows: Rows) -> str:
-    """Check the arguments against each other, so that none is silently ignored."""
+def kind_named(cov: str) -> str:
     choices = ", ".join(map(repr, KINDS))
     if not isinstance(cov, str):
         raise TypeError(f"cov={cov!r:.60} is not a name; pass one of {choices}")
-    kind = _NAMES.get(cov.lower())
-    if kind is None:
+    if cov.lower() not in _NAMES:
         raise ValueError(f"cov={cov!r} is not a known covariance; pass one of {choices}")
+    return _NAMES[cov.lower()]
+
+
+def _checked_kind(cov: str, lags: int | None, rows: Rows) -> str:
+    """Check the arguments against each other, so that none is silently ignored."""
+    kind = kind_named(cov)
     if kind == "cluster" and not rows.clusters:
         raise ValueError("cov='cluster' needs clusters; pass clusters= with each row's cluster")
     if kind != "cluster" and rows.clusters:
@@ -175,4 +180,4 @@ def choose_covariance(cov: str, lags: int | None, rows: Rows) -> Covariance:
             "weight_type='frequency' repeats rows, and cov='HAC' needs one row a period; "
             "pass cov='driscoll-kraay' with time=, or use analytic weights"
         )
-    return Covariance(kind, _checked_lags(lags, periods, "periods" if groups else "rows"), groups, repeats)
+    return Covariance(kind, checked_lags(lags, periods, "periods" if groups else "rows"), groups, repeats)

@@ -12,7 +12,7 @@ from ..samples.collinearity import Factor, triangular_factor, triangular_inverse
 from ..samples.conditioning import variation
 from ..samples.effects import Effect
 from ..samples.rows import describe_dropped
-from ..samples.sample import Sample
+from ..samples.sample import DataSet
 from . import blind_spots, singularity
 from .covariance import Covariance, choose_covariance
 from .exogenous import Exogenous
@@ -37,7 +37,7 @@ class DenseForm(FullForm):
     absorbed: int  # The rank of the intercept or fixed effects, without those nested in the clusters.
 
 
-def partial_out_constants(sample: Sample) -> tuple[np.ndarray, Factor, int, np.ndarray]:
+def partial_out_constants(sample: DataSet) -> tuple[np.ndarray, Factor, int, np.ndarray]:
     """The weighted data net of the intercept or fixed effects, their factor, the rank removed, and the means."""
     weights = sample.rows.weights
     n = sample.rows.n
@@ -68,7 +68,7 @@ def partial_out_constants(sample: Sample) -> tuple[np.ndarray, Factor, int, np.n
     return values, factor, rank, means
 
 
-def reasons_for_dropping(sample: Sample, names: Sequence[str], kept: list[int]) -> dict[str, str]:
+def reasons_for_dropping(sample: DataSet, names: Sequence[str], kept: list[int]) -> dict[str, str]:
     reasons = {}
     absorbed = "the fixed effects, " if sample.rows.effects else ""
     constant = "the fixed effects or " if absorbed else "the intercept or " if sample.intercept else ""
@@ -85,7 +85,7 @@ def first_few(names: Sequence[str], count: int = _NAMES_SHOWN) -> str:
     return ", ".join(names[:count]) + f" and {len(names) - count:,} more" * (len(names) > count)
 
 
-def check_counts(sample: Sample, k: int, dof: int, dropped_instruments: list[str]) -> None:
+def check_counts(sample: DataSet, k: int, dof: int, dropped_instruments: list[str]) -> None:
     p = len(sample.endogenous)
     if dof <= p:
         raise ValueError(
@@ -102,7 +102,7 @@ def check_counts(sample: Sample, k: int, dof: int, dropped_instruments: list[str
         )
 
 
-def _effects_across_clusters(sample: Sample, covariance: Covariance) -> list[Effect]:
+def _effects_across_clusters(sample: DataSet, covariance: Covariance) -> list[Effect]:
     """Effects nested in the clusters leave the clusters' sums as they are, and so cost no degree of freedom."""
     clusters = covariance.groups if covariance.is_clustered else ()
     return [each for each in sample.rows.effects if not any(is_nested(each.codes, outer) for outer in clusters)]
@@ -116,7 +116,7 @@ def _singleton_note(count: int) -> tuple[str, ...]:
     return (note,) if count else ()
 
 
-def _nested_dummies(sample: Sample, covariance: Covariance, dof: int) -> tuple[str, ...]:
+def _nested_dummies(sample: DataSet, covariance: Covariance, dof: int) -> tuple[str, ...]:
     """A note if enough controls lie within single clusters to inflate the covariance by a tenth."""
     if not covariance.is_clustered or len(sample.controls) < dof / 10:
         return ()
@@ -151,7 +151,7 @@ def _independent_first(factor: Factor, repeated: list[int]) -> tuple[list[int], 
     return independent, triangular_factor(factor.triangle[:, order])[: len(independent), np.argsort(order)]
 
 
-def reduced_form(sample: Sample, cov: str = "homoskedastic", lags: int | None = None) -> DenseForm:
+def reduced_form(sample: DataSet, cov: str = "homoskedastic", lags: int | None = None) -> DenseForm:
     """Drop redundant controls and instruments, and estimate the reduced form and its covariance."""
     n = sample.rows.n
     p = len(sample.endogenous)

@@ -18,7 +18,7 @@ from ..._numerics.errors import ConvergenceError
 from ..samples import projections
 from ..samples.collinearity import triangular_factor
 from ..samples.projections import Projections, chunks, scaled
-from ..samples.sample import Sample
+from ..samples.sample import DataSet
 from . import ujive
 from .ujive import Ujive
 
@@ -183,7 +183,7 @@ def _quadratics(system: Projections, names: tuple[str, str]) -> Quadratics:
     return Quadratics(to_unit, (form + form.T) / 2, _variance(system, t, variances))
 
 
-def is_quick(sample: Sample) -> bool:
+def is_quick(sample: DataSet) -> bool:
     """Whether the sums take no more than a few seconds."""
     if obstacle(sample):
         return False
@@ -192,7 +192,7 @@ def is_quick(sample: Sample) -> bool:
     return sample.rows.n * projections.dense_controls(sample) ** 2 <= _QUICK
 
 
-def obstacle(sample: Sample) -> str | None:
+def obstacle(sample: DataSet) -> str | None:
     """What the sums need, if they cannot be afforded."""
     rows = sample.rows.n
     if sample.rows.clusters:
@@ -210,7 +210,7 @@ def obstacle(sample: Sample) -> str | None:
     )
 
 
-def sums(sample: Sample, fitted_exactly: np.ndarray | None = None) -> Sums:
+def sums(sample: DataSet, fitted_exactly: np.ndarray | None = None) -> Sums:
     """For one endogenous regressor. `fitted_exactly` spares a pass, if those rows are known."""
     if sample.rows.clusters:
         used, rank, found = ujive.by_clusters(sample)

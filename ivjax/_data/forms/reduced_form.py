@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..samples.rows import Roles
-from ..samples.sample import Sample
+from ..samples.sample import DataSet
 from .blind_spots import BlindSpot
 from .covariance import SINGULAR
 from .exogenous import Exogenous
@@ -40,7 +40,7 @@ class ReducedForm(abc.ABC):
     dropped_columns: dict[str, str] = field(default_factory=dict)  # From each name to the reason.
     warnings: tuple[str, ...] = ()  # Doubts about the data.
     notes: tuple[str, ...] = ()  # For the summary alone.
-    sample: Sample | None = None  # The rows as they were given, if they are at hand,
+    sample: DataSet | None = None  # The rows as they were given, if they are at hand,
     rows: PartialledRows | None = None  # and as a robust covariance uses them.
 
     @property

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..samples.collinearity import Factor
-from ..samples.sample import Sample
+from ..samples.sample import DataSet
 from .blind_spots import BlindSpot
 from .covariance import SINGULAR, Covariance
 from .ujive import CLUSTER_FINER
@@ -16,7 +16,7 @@ class Singularity(NamedTuple):
     at_every_null: bool = False  # Whether the k moments at a null value lack a covariance of full rank too.
 
 
-def _identity(sample: Sample, factor: Factor, target: int, controls: int, k: int) -> str:
+def _identity(sample: DataSet, factor: Factor, target: int, controls: int, k: int) -> str:
     """The identity that leaves the column `target` no residual of its own. It raises if that leaves no model."""
     place = target - controls - k
     is_outcome = place == len(sample.endogenous)
@@ -42,7 +42,7 @@ def _identity(sample: Sample, factor: Factor, target: int, controls: int, k: int
     raise ValueError(f"{subject} {problem}; {remedy}")
 
 
-def identities(sample: Sample, factor: Factor, redundant: int | None, controls: int, k: int) -> dict[int, str]:
+def identities(sample: DataSet, factor: Factor, redundant: int | None, controls: int, k: int) -> dict[int, str]:
     """The columns whose residuals repeat those of earlier ones, from the first, `redundant`, on; and the causes."""
     places = list(range(len(factor.triangle)))
     rest = factor

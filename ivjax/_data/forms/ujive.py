@@ -17,7 +17,7 @@ import numpy as np
 from ..inputs.labels import crossed, renumbered, summing
 from ..samples import projections
 from ..samples.projections import EXACT, Projections
-from ..samples.sample import Sample
+from ..samples.sample import DataSet
 
 _ROWS_AT_ONCE = 1000  # They touch few enough instruments and levels for dense products.
 MAX_ENTRIES, MAX_WORK = 10**8, 10**12  # Of one cluster's factor, 0.8 GB; and of all the products, a minute or two.
@@ -104,7 +104,7 @@ def estimate(system: Projections, left_out: LeftOut, codes: np.ndarray | None = 
     return Ujive(float(beta), float(error), float(centred[0] / centred[1]) if system.terms and centred[1] else None)
 
 
-def by_clusters(sample: Sample) -> tuple[np.ndarray, int, Ujive | None]:
+def by_clusters(sample: DataSet) -> tuple[np.ndarray, int, Ujive | None]:
     """The rows that are used, the rank of P on them, and the estimate. Frequency weights act as any others here."""
     rows = np.arange(len(sample.values))
     while len(rows) and (system := Projections(sample, rows)).rank:
@@ -119,7 +119,7 @@ def by_clusters(sample: Sample) -> tuple[np.ndarray, int, Ujive | None]:
     )
 
 
-def cost(sample: Sample) -> tuple[int, float]:
+def cost(sample: DataSet) -> tuple[int, float]:
     """Of `leave_out_clusters`: about how many entries its largest factor has, and how many multiplications it takes."""
     (codes,) = sample.rows.clusters
     sizes = np.bincount(codes)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ..samples import projections
-from ..samples.sample import Sample, is_wide
+from ..samples.sample import DataSet, is_wide
 from . import blind_spots
 from .dense import DenseForm, check_counts, reasons_for_dropping, reduced_form
 from .reduced_form import ReducedForm
@@ -20,7 +20,7 @@ MAX_INSTRUMENTS, MAX_ENTRIES = 2_000, 500_000_000
 _FEW = 20  # If collinearity leaves fewer instruments than this, the usual tests serve.
 
 
-def beyond_limits(sample: Sample, k: int) -> str | None:
+def beyond_limits(sample: DataSet, k: int) -> str | None:
     """What the dense model needs, if it cannot be afforded."""
     rows = len(sample.values)
     if k <= MAX_INSTRUMENTS and (sample.sparse is None or rows * k <= MAX_ENTRIES):
@@ -36,7 +36,7 @@ class WideForm(ReducedForm):
     """Its r is right up to a rotation, and its `rows` are those of `compact`."""
 
     n: int
-    sample: Sample
+    sample: DataSet
     compact: DenseForm  # The same model, with the fitted regressor and outcome as its instruments.
     lags: int | None
     independent_variance: float | None  # `first_stage_variance`, if the rows are independent,
@@ -62,7 +62,7 @@ class WideForm(ReducedForm):
         return reduced_form(self.sample.dense(), self.cov, self.lags)
 
 
-def _wide_form(sample: Sample, cov: str, lags: int | None) -> WideForm:
+def _wide_form(sample: DataSet, cov: str, lags: int | None) -> WideForm:
     system = projections.Projections(sample)
     count = len(sample.controls)
     names = (*sample.controls, *sample.all_instruments)
@@ -113,7 +113,7 @@ def _wide_form(sample: Sample, cov: str, lags: int | None) -> WideForm:
     )
 
 
-def form_of(sample: Sample, cov: str, lags: int | None) -> ReducedForm:
+def form_of(sample: DataSet, cov: str, lags: int | None) -> ReducedForm:
     """The reduced form: wide if the instruments are many, and there is one endogenous regressor."""
     rows = len(sample.values)
     k = len(sample.all_instruments)

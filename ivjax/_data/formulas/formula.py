@@ -11,7 +11,7 @@ from ..inputs.columns import Column, check_same_rows
 from ..inputs.table import Table
 from ..inputs.totals import summary_rows
 from ..samples.rows import Given, NamedArrays, Structure, select_rows
-from ..samples.sample import Sample, assemble
+from ..samples.sample import DataSet, assemble
 from . import endogeneity
 from .syntax import ParsedFormula, Term, mentions, parse_formula
 
@@ -61,7 +61,7 @@ def _variables(columns: list[Column], roles: dict[str, set[str]]) -> "tuple[dict
     return variables, missing
 
 
-def sample_from_formula(formula: str, data: Any, given: Given) -> Sample:
+def sample_from_formula(formula: str, data: Any, given: Given) -> DataSet:
     """Evaluate `outcome ~ controls + [endogenous ~ instruments]` on a frame, a dict of columns or a file.
 
     Incomplete rows go first, so that transforms and categories see only the rows in use.

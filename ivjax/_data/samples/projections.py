@@ -24,7 +24,7 @@ from .absorb import Effects, largest_first
 from .collinearity import Factor, triangular_factor, triangular_inverse
 from .conditioning import variation, with_same_span
 from .effects import Effect
-from .sample import Sample
+from .sample import DataSet
 
 # Of U, which is dense: 0.8 GB, and a few seconds for each product with itself.
 MAX_CONTROL_ENTRIES, MAX_CONTROL_WORK = 10**8, 10**11
@@ -86,18 +86,18 @@ def _independent(gram: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.
     return kept, triangle
 
 
-def effects_of(sample: Sample) -> list[Effect]:
+def effects_of(sample: DataSet) -> list[Effect]:
     """The largest first."""
     intercept = [Effect(np.zeros(len(sample.values), int))] * sample.intercept
     return largest_first(sample.rows.effects) or intercept
 
 
-def dense_controls(sample: Sample) -> int:
+def dense_controls(sample: DataSet) -> int:
     """At most how many columns U has."""
     return len(sample.controls) + sum(effect.size for effect in effects_of(sample)[1:])
 
 
-def are_affordable(sample: Sample, rows: int) -> bool:
+def are_affordable(sample: DataSet, rows: int) -> bool:
     count = dense_controls(sample)
     return rows * count <= MAX_CONTROL_ENTRIES and rows * count**2 <= MAX_CONTROL_WORK
 
@@ -105,7 +105,7 @@ def are_affordable(sample: Sample, rows: int) -> bool:
 class Projections:
     """M and P for some of a sample's rows, which may repeat; by default for all, with their weights."""
 
-    def __init__(self, sample: Sample, rows: np.ndarray | None = None, weighted: bool = True) -> None:
+    def __init__(self, sample: DataSet, rows: np.ndarray | None = None, weighted: bool = True) -> None:
         chosen = np.arange(len(sample.values)) if rows is None else rows
         weights = sample.rows.weights[chosen] if weighted and sample.rows.weights is not None else np.ones(len(chosen))
         self.root_weights = root = np.sqrt(weights)

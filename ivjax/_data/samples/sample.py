@@ -30,7 +30,7 @@ class SparseColumns(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sample:
+class DataSet:
     """Finite data, with columns in the order controls, instruments, endogenous regressors, outcome."""
 
     values: np.ndarray  # has no column for the intercept
@@ -55,7 +55,7 @@ class Sample:
     def contractions_of(self, names: Sequence[str]) -> list[float]:
         return [(self.contractions or {}).get(name, 1.0) for name in names]
 
-    def dense(self) -> "Sample":
+    def dense(self) -> "DataSet":
         """The same sample, with every instrument among its `values`, in the formula's order."""
         if self.sparse is None:
             return self
@@ -85,7 +85,7 @@ def assemble(
     intercept: bool,
     rows: Rows,
     sparse: SparseColumns | None = None,
-) -> Sample:
+) -> DataSet:
     """Copy columns, already cut to the rows in use, into a sample."""
     columns = [*controls, *instruments, *endogenous, outcome]
     values = np.array([column for _, column in columns], dtype=float).T
@@ -97,7 +97,7 @@ def assemble(
         first = int(np.argmin(np.isfinite(entries.data)))
         raise _not_finite(sparse.names[entries.col[first]], entries.data[first], rows.describe(entries.row[first]))
     included, excluded, regressors = (tuple(name for name, _ in group) for group in (controls, instruments, endogenous))
-    return Sample(values, included, excluded, regressors, outcome[0], intercept, rows, sparse)
+    return DataSet(values, included, excluded, regressors, outcome[0], intercept, rows, sparse)
 
 
 def _with_distinct_names(groups: list[list[Column]]) -> list[list[tuple[str, np.ndarray]]]:
@@ -111,7 +111,7 @@ def _with_distinct_names(groups: list[list[Column]]) -> list[list[tuple[str, np.
     return [[(distinct(column.name), column.numbers()) for column in group] for group in groups]
 
 
-def sample_from_arrays(y: Any, endog: Any, instruments: Any, controls: Any, intercept: bool, given: Given) -> Sample:
+def sample_from_arrays(y: Any, endog: Any, instruments: Any, controls: Any, intercept: bool, given: Given) -> DataSet:
     """Validate arrays, lists, Series or frames, whose rows are matched by position."""
     intercept = checks.truth("intercept", intercept)
     matrix = None

@@ -4,7 +4,8 @@ import contextlib
 import dataclasses
 import time
 import warnings
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Job:
     draws: int | None
     units: int
     residual: np.ndarray | None = None  # After `finish`, for each curve: by how much its conditions were missed.
+    remarks: Mapping[str, dict[str, Any]] = {}  # After `finish`: what to add to each curve's settings.
     backup: "Job | None" = None  # It takes over from an `ExactJob` that misses its accuracy.
 
     @property

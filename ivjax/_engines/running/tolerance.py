@@ -76,6 +76,7 @@ class UntilPrecise(Job):
         result = stopped.finish(total)
         self.draws = stopped.draws
         self.residual = stopped.residual
+        self.remarks = stopped.remarks
         return result
 
 

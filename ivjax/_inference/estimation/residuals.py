@@ -7,13 +7,13 @@ import numpy as np
 
 from ..._data.forms.dense import partial_out_constants
 from ..._data.samples.collinearity import triangular_inverse
-from ..._data.samples.sample import Sample
+from ..._data.samples.sample import DataSet
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def structural(sample: Sample, beta: np.ndarray) -> "pd.Series":
+def structural(sample: DataSet, beta: np.ndarray) -> "pd.Series":
     """y - x beta, less its least-squares fit on the controls and fixed effects."""
     import pandas as pd
 

@@ -253,6 +253,13 @@ def _checked_coefficient(statistics: SampleStatistics, coefficient: Any) -> str:
     raise ValueError(f"coefficient={coefficient!r} {problem}; {remedy}")
 
 
+def full_name(test: Any) -> str:
+    """A test's name as the manual spells it."""
+    prefixed = _ROBUST_PREFIX.fullmatch(test) if isinstance(test, str) else None
+    name = checks.choice("test", prefixed[1] if prefixed else test, [*NAMED, *(form.name for form in FORMS)])
+    return "HAR-" * bool(prefixed) + name
+
+
 def procedure_for(
     statistics: SampleStatistics,
     test: Any,
@@ -277,7 +284,7 @@ def procedure_for(
             raise ValueError(f"coefficient={coefficient!r} needs a test by name; {remedy}")
         return _first_that_runs(statistics, [_entry_of(test)], request)
 
-    name = checks.choice("test", prefixed[1] if prefixed else test, [*NAMED, *(form.name for form in FORMS)])
+    name = full_name(test).removeprefix("HAR-")
     if coefficient is not None:
         if not (forms := _forms(name, coefficient=True)):
             if not (needs := _forms(name, coefficient=False)[0].needs).allows_k(statistics.k):

@@ -11,7 +11,7 @@ from ..._model.coordinates import invariants
 from ..._model.setting import Setting
 from ..._procedures.base import Test, rule_for
 from ..._procedures.families.anderson_rubin import ChiSquareRule
-from ..._procedures.moments import MomentTest, directions
+from ..._procedures.moments import MomentTest, batches, directions
 from ..._regions.calibration.calibrated import NULL_DRAWS
 from ..._regions.rules import InvariantRule, Outcome, VectorRule
 from ..estimation.leverage import Doubt
@@ -52,7 +52,7 @@ class RuleProcedure(Procedure):
         return self.request.har_form or self.test._vector_rule(statistics.setting(0.0)) is None
 
     @functools.cached_property
-    def _sample_rule(self) -> InvariantRule | VectorRule:
+    def sample_rule(self) -> InvariantRule | VectorRule:
         return self._rule_at(0.0 if self.statistics.p == 1 else np.zeros(self.statistics.p))
 
     @property
@@ -61,13 +61,13 @@ class RuleProcedure(Procedure):
 
     @property
     def simulated(self) -> bool:
-        return isinstance(self._sample_rule, VectorRule) and self._sample_rule.calibrated
+        return isinstance(self.sample_rule, VectorRule) and self.sample_rule.calibrated
 
     @property
     def is_anderson_rubin(self) -> bool:
         """With one instrument, LM and CLR are AR, and so is every SU test."""
         coincides = self.statistics.k == 1 and self.test._closed_form is not None
-        return coincides or isinstance(self._sample_rule, ChiSquareRule)
+        return coincides or isinstance(self.sample_rule, ChiSquareRule)
 
     @property
     def f_dof(self) -> int | None:
@@ -106,21 +106,23 @@ class RuleProcedure(Procedure):
             q_s = statistics.exact_anderson_rubin(directions(beta0))
             p = scipy.special.fdtrc(k, self.f_dof, q_s / k) if self.f_dof else scipy.special.chdtrc(k, q_s)
             return Outcome(q_s / k, p, 0 * p)
-        if isinstance(self._sample_rule, InvariantRule):
+        if isinstance(self.sample_rule, InvariantRule):
             rule, members = self._invariant_rule(beta0)
             return Outcome(*np.broadcast_arrays(*rule.outcome(*statistics.invariants(beta0), members)))
         found = [each.outcome(s, t, *self._simulation) for each, s, t in self._vector_rules(beta0)]
         return Outcome(*np.array(found, float).T)
 
-    def _margins(self, alpha: float, angle: np.ndarray) -> np.ndarray:
-        beta0 = self.statistics.circle.beta(angle)[:, None]
+    def margins(self, alpha: float, beta0: np.ndarray) -> np.ndarray:
         if self.is_anderson_rubin:
             return self._ar_critical(alpha) - self.statistics.anderson_rubin(directions(beta0))
-        if isinstance(self._sample_rule, InvariantRule):
+        if isinstance(self.sample_rule, InvariantRule):
             rule, members = self._invariant_rule(beta0)
             return rule.margin(alpha, *self.statistics.invariants(beta0), members)
         found = [each.margin(alpha, s, t, *self._simulation) for each, s, t in self._vector_rules(beta0)]
         return np.array(found, float)
+
+    def _margins(self, alpha: float, angle: np.ndarray) -> np.ndarray:
+        return self.margins(alpha, self.statistics.circle.beta(angle)[:, None])
 
     def _exact_set(self, alpha: float) -> Intervals | None:
         spectrum = closed_form.Spectrum.of(self.statistics.form.r, self.statistics.omega)
@@ -164,7 +166,9 @@ class MomentProcedure(Procedure):
 
     def outcomes(self, beta0: np.ndarray) -> Outcome:
         statistics = self.statistics
-        s, d = self.test._standardised(statistics.form.r, statistics.sigma, statistics.form.metric, beta0)
+        known = statistics.form.r, statistics.sigma, statistics.form.metric
+        pieces = [self.test._standardised(*known, beta0[rows]) for rows in batches(statistics.form.r, len(beta0))]
+        s, d = map(np.concatenate, zip(*pieces, strict=True))
         rule = rule_for(self.test, Setting(statistics.k, statistics.p))
         if isinstance(rule, InvariantRule):
             return Outcome(*np.broadcast_arrays(*rule.outcome(*invariants(s, d[..., 0]), np.zeros(len(s), int))))

@@ -29,11 +29,15 @@ def _are_affordable(effects: Effects, clusters: int) -> bool:
     return clusters * (_WORK_PER_LEVEL * effects.dummies.shape[1] + effects.others.shape[1] ** 2) <= _MOST_WORK
 
 
-def left_out_residuals(rows: PartialledRows, crossed: Effects | None, residuals: np.ndarray) -> np.ndarray:
-    """The transform of each column. Of effects that cross the clusters and are too many, H holds only the constant."""
-    (codes,) = rows.covariance.groups
-    effects = crossed if crossed is not None and _are_affordable(crossed, rows.units) else None
-    basis = rows.controls(constant=effects is None)
+def left_out_residuals(
+    rows: PartialledRows, codes: np.ndarray, crossed: Effects | None, residuals: np.ndarray, instruments: bool = False
+) -> np.ndarray:
+    """The transform of each column. Of effects that cross the clusters and are too many, H holds only the constant.
+
+    With `instruments`, H holds those too, as it must for the reduced form's residuals.
+    """
+    effects = crossed if crossed is not None and _are_affordable(crossed, int(codes.max()) + 1) else None
+    basis = np.hstack([rows.controls(constant=effects is None), *[rows.instruments] * instruments])
     entries = None if effects is None else effects.dummies.tocoo()
 
     def annihilated(x: np.ndarray) -> np.ndarray:

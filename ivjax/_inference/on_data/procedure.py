@@ -47,6 +47,10 @@ class Procedure(abc.ABC):
     def accepted(self, alpha: float) -> Intervals:
         """The null values that are not rejected, with one regressor."""
 
+    def margins(self, alpha: float, beta0: np.ndarray) -> np.ndarray:
+        """For each row of `beta0`: negative where the test rejects."""
+        return self.outcomes(beta0).pvalue - alpha
+
     @property
     def simulated(self) -> bool:
         return False

@@ -9,11 +9,12 @@ from .procedure import Form
 from .subvector import SubvectorAR, SubvectorCLR, SubvectorGKM, SubvectorHW, SubvectorLM
 from .t_ratio import AdjustedTProcedure, CoefficientWald, WaldProcedure
 from .two_step import TwoStep
-from .wild import WildAndersonRubin
+from .wild import WildAndersonRubin, WildLikelihoodRatio
 
 FORMS: list[type[Form]] = [
     JackknifeAndersonRubin,
     WildAndersonRubin,
+    WildLikelihoodRatio,
     SubvectorAR,
     SubvectorGKM,
     SubvectorHW,

@@ -11,14 +11,20 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
-from ..._data.forms.covariance import window_sums
+from ..._data.forms.covariance import long_run_factor
 from ..._data.forms.partialled import PartialledRows, group_products
 from ..._data.inputs.labels import summing
 from ..._data.samples.absorb import Effects, largest_first
+from ..._runtime.arrays import SameArray, namespace
 from .left_out import left_out_residuals
 
 _CHUNK_ENTRIES = 2**21  # About how many numbers an array of one chunk of draws holds.
 _FEW_CLUSTERS = 256
+
+
+def every_pattern(units: int) -> np.ndarray:
+    """Of signs, but for those that are the reverse of another. The first is the sample's."""
+    return 1.0 - 2.0 * (np.arange(2 ** (units - 1))[:, None] >> np.arange(units) & 1)
 
 
 def is_exhaustive(rows: PartialledRows, draws: int) -> bool:
@@ -41,6 +47,17 @@ def _fair_signs(generator: np.random.Generator, count: int, units: int) -> np.nd
     return 1.0 - 2.0 * np.unpackbits(bits, axis=1, count=units)
 
 
+def sums_and_products(scores: SameArray, lags: int) -> tuple[SameArray, SameArray]:
+    """What `Resampler.moments` gives, from the units' scores, J x B x k x G."""
+    xp = namespace(scores)
+    factors = long_run_factor(scores, lags)
+    products = []
+    for i, j in zip(*np.triu_indices(len(scores)), strict=True):
+        product = factors[i] @ factors[j].mT
+        products.append(product if i == j else product + product.mT)
+    return xp.sum(scores, axis=-1), xp.stack(products)
+
+
 class Resampler(abc.ABC):
     """Draws for the columns `responses @ combinations`, of which there are J. The first draw is the sample."""
 
@@ -57,8 +74,8 @@ class Resampler(abc.ABC):
 
     def _signs(self, seed: int, draws: int, width: int) -> Iterator[np.ndarray]:
         if is_exhaustive(self._rows, draws):
-            patterns = np.arange(2 ** (self.units - 1))[:, None] >> np.arange(self.units) & 1
-            yield from np.array_split(1.0 - 2.0 * patterns, -(-len(patterns) // 256))
+            patterns = every_pattern(self.units)
+            yield from np.array_split(patterns, -(-len(patterns) // 256))
             return
         generator = np.random.default_rng(seed)
         chunk = int(np.clip(_CHUNK_ENTRIES // width, 16, 256))
@@ -95,11 +112,7 @@ class ClusterResampler(Resampler):
             self._columns_by_effects = by_effects[self.k :]
 
     def _columns_to_draw(self) -> np.ndarray:
-        return left_out_residuals(self._rows, self._effects, self._columns)
-
-    def _factor_of_covariance(self, scores: np.ndarray) -> np.ndarray:
-        """Times its transpose, the covariance of the scores' sum."""
-        return scores
+        return left_out_residuals(self._rows, self._rows.covariance.groups[0], self._effects, self._columns)
 
     def _explained(self, signs: np.ndarray) -> np.ndarray:
         """What partialling out again takes from the clusters' scores: J x B x kG."""
@@ -122,12 +135,7 @@ class ClusterResampler(Resampler):
             scores -= explained.reshape(scores.shape)
             if chunk == 0:
                 scores[:, 0] = self._sample_scores
-            factors = self._factor_of_covariance(scores)
-            products = []
-            for i, j in zip(*np.triu_indices(len(scores)), strict=True):
-                product = factors[i] @ factors[j].mT
-                products.append(product if i == j else product + product.mT)
-            yield scores.sum(axis=-1), np.array(products)
+            yield sums_and_products(scores, self._rows.covariance.lags)
 
 
 class BlockResampler(ClusterResampler):
@@ -148,11 +156,6 @@ class BlockResampler(ClusterResampler):
         by_period = np.repeat(_fair_signs(generator, count, self.units // self._width + 2), self._width, axis=1)
         from_each_start = np.lib.stride_tricks.sliding_window_view(by_period, self.units, axis=1)
         return from_each_start[np.arange(count), generator.integers(self._width, size=count)]
-
-    def _factor_of_covariance(self, scores: np.ndarray) -> np.ndarray:
-        sums = window_sums(scores, self._width)
-        sums /= np.sqrt(self._width)
-        return sums
 
 
 class RowResampler(Resampler):

@@ -17,6 +17,7 @@ from ..._procedures.moments import Moments
 from ..._procedures.needs import Errors, Needs
 from ..._regions.rules import Outcome
 from ..._report.inference_results import ConfidenceSet, TwoStepSet
+from ..._runtime.arrays import Array, namespace
 from ..estimation import leverage
 from ..sample_statistics import SampleStatistics
 from ..sets import search
@@ -85,6 +86,13 @@ def critical_value(k: int, alpha: float) -> float:
     return scipy.optimize.brentq(lambda x: tail(k, a, x) - alpha, 0, (2 + a) * scipy.special.chdtri(k, alpha))
 
 
+def score_and_ar(axis: Array, moments: Array, variance: Array, solved: Array) -> tuple[Array, Array]:
+    """K and AR for each row, from the direction in which the score looks. `variance` is a matrix or a number."""
+    xp = namespace(axis)
+    along = xp.einsum("ni,nij,nj->n", axis, variance, axis) if variance.ndim > 1 else variance
+    return xp.sum(axis * moments, axis=1) ** 2 / along, xp.sum(moments * solved, axis=1)
+
+
 class TwoStep(CoefficientForm):
     name = NAME
     needs = Needs(coefficient=True, several_regressors=Errors.ANY, singular=Errors.ANY, invariant=False)
@@ -124,9 +132,7 @@ class TwoStep(CoefficientForm):
             moments, variance, solved, first_stage = Moments.at(split.r, split.sigma, b)
         own = first_stage[..., :2] @ split.circle.directions(angle + np.pi / 2)[..., None]
         axis = np.linalg.qr(np.concatenate([first_stage[..., 2:], own], axis=2))[0][..., -1]
-        if variance.ndim > 1:
-            variance = np.einsum("ni,nij,nj->n", axis, variance, axis)
-        return np.stack([np.sum(axis * moments, axis=1) ** 2 / variance, np.sum(moments * solved, axis=1)])
+        return np.stack(score_and_ar(axis, moments, variance, solved))
 
     def _least(self, combine: Callable[[np.ndarray, np.ndarray], np.ndarray], angle: np.ndarray) -> np.ndarray:
         """The minimum of a function of K and AR over the nuisance, at each angle."""

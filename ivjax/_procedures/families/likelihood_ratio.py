@@ -86,7 +86,7 @@ def _kronecker_omega(sigma: np.ndarray, root: np.ndarray) -> np.ndarray:
     """The omega for which omega (x) Sigma(b) is nearest to Sigma, for each `root` = Sigma(b)^(-1/2)."""
     k = root.shape[-1]
     columns = len(sigma) // k
-    return np.einsum("iajb,...ab->...ij", sigma.reshape(columns, k, columns, k), root.mT @ root) / k
+    return namespace(sigma).einsum("iajb,...ab->...ij", sigma.reshape(columns, k, columns, k), root.mT @ root) / k
 
 
 def _kronecker_strength_map(setting: Setting) -> np.ndarray:
@@ -220,8 +220,9 @@ class QuasiLikelihoodRatio(MomentTest, _ClrWhereInvariant):
     ) -> tuple[np.ndarray, np.ndarray]:
         """D is given the length of T. Q_S + Q_T is the same at every null value, so T itself is not needed."""
         s, d = super()._standardised(r, sigma, omega, beta0)
-        q_t = np.maximum(squared_length(r, sigma) - np.sum(s * s, axis=1), 0)
-        return s, d * (np.sqrt(q_t) / np.maximum(np.linalg.norm(d, axis=(1, 2)), 1e-300))[:, None, None]
+        xp = namespace(s)
+        q_t = xp.maximum(squared_length(r, sigma) - xp.sum(s * s, axis=1), 0)
+        return s, d * (xp.sqrt(q_t) / xp.maximum(xp.linalg.norm(d, axis=(1, 2)), 1e-300))[:, None, None]
 
     def _vector_rule(self, setting: Setting) -> VectorRule:
         return _QuasiRule(setting)

@@ -38,7 +38,7 @@ _CIL_WIDTH_PER_SPREAD = 2  # Its spread is about the null, and so includes the d
 _MISSED_SPREAD = np.pi / 24  # In u. A peak narrower than this can fall between the nodes, and gets its own focus.
 _SHARP_BEND = 0.05  # In the angle. Even nodes resolve a wider one at no great cost.
 _FEWEST_NODES, _NODES_PER_FOCUS = 16, 12  # With fewer, two rules could agree by both missing a peak.
-_HALF_RULE_ERROR = 0.05  # The error falls geometrically, so the whole rule's is about the square of this.
+HALF_RULE_ERROR = 0.05  # The error falls geometrically, so the whole rule's is about the square of this.
 _PROBES, _PROBE_SCALE = 64, 1.3  # Values of S at which nodes are checked. They are widened, to reach the null's tail.
 
 
@@ -191,9 +191,13 @@ class Sweep(QuadraticScore):
     def _base(self, t: Array) -> Array:
         return self._at(namespace(t).zeros(1, t.dtype)).at(t).constant[0]
 
+    def exponents(self, t: Array) -> Exponents:
+        nodes = self._covering(self.nodes, self._focus_and_bends(t[:, None])).at(t)
+        return Exponents(nodes, self.kind is Integrand.LR)
+
     def given(self, t: Array) -> tuple[OfS, Array]:
         base = self._base(t[:, 0])
-        nodes = self._covering(self.nodes, self._focus_and_bends(t)).at(t[:, 0])
+        nodes = self.exponents(t[:, 0]).nodes
         score = Exponents(nodes._replace(constant=nodes.constant - base), self.kind is Integrand.LR)
         return lambda s: self.scale * score(s), base
 
@@ -225,7 +229,7 @@ class Sweep(QuadraticScore):
         """With enough nodes for `given`. One focus is kept wherever it serves, and with it what a seed gives."""
         if not len((bends := self._sharp_bends()).centres):
             return self._with_enough_nodes(typical_t)
-        s = _probes(typical_t.shape[1])
+        s = probes(typical_t.shape[1])
 
         def agree(one: Sweep, other: Sweep) -> bool:
             errors = (np.std(one.given(t)[0](s) - other.given(t)[0](s)) / self.scale for t in typical_t)
@@ -241,11 +245,11 @@ class Sweep(QuadraticScore):
 
     def _with_enough_nodes(self, typical_t: np.ndarray) -> "Sweep":
         """Add nodes until half of them already give the integral to 5%; all then give it to 0.2% or better."""
-        s = _probes(typical_t.shape[1])
+        s = probes(typical_t.shape[1])
         count = self.nodes
         for t in typical_t:
             foci = self._focus_and_bends(t)
-            while self._coarse_error(count, foci, s, t[:, 0]) > _HALF_RULE_ERROR:
+            while self._coarse_error(count, foci, s, t[:, 0]) > HALF_RULE_ERROR:
                 count = self._more_nodes(count)
         return dataclasses.replace(self, nodes=count)
 
@@ -259,7 +263,7 @@ class Sweep(QuadraticScore):
 
         The count doubles until the two differ by less than `_NODE_ERROR`, and raises beyond `_MAX_NODES`.
         """
-        s = _probes(samples.shape[2])
+        s = probes(samples.shape[2])
         count = max(fewest_nodes, _FEWEST_NODES)
         survey = self._at(circle.midpoints(_SURVEYED))
         all_foci = [self._foci(survey, t.T) for t in samples]
@@ -283,7 +287,7 @@ def _widening(depth: Array) -> Array:
     return namespace(depth).sqrt(1 + depth / _DEEP)
 
 
-def _probes(k: int) -> np.ndarray:
+def probes(k: int) -> np.ndarray:
     return _PROBE_SCALE * quadrature.sobol_normals(_PROBES, k, 0)
 
 

@@ -1,0 +1,1 @@
+"""Whole simulated data sets, each tested as a fit would test it."""

@@ -1,0 +1,327 @@
+"""Power on whole data sets, as one job for all the tests. A unit is a data set."""
+
+import abc
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._data.forms.covariance import Covariance
+from ..._data.forms.reduced_form import ReducedForm
+from ..._engines.options import Options
+from ..._engines.running.checkpoint import digest
+from ..._engines.running.jobs import Job
+from ..._engines.simulation import binomial
+from ..._model.design import Design, cells_of
+from ..._model.setting import Setting
+from ..._numerics.errors import ConvergenceError
+from ..._power.plan import Plan
+from ..._procedures.base import Limit, Test
+from ..._procedures.registry import NAMED
+from ..._regions.calibration.calibrated import CalibratedRule
+from ..._regions.calibration.locally_unbiased import LocallyUnbiasedRule
+from ..._regions.interfaces import QuadraticScore
+from ..._regions.rules import InvariantRule
+from ..._report.curves import Curves
+from ..._runtime import devices
+from ..._runtime.arrays import cast, take
+from ..._runtime.frozen import FrozenFunction
+from ..on_data import catalogue, subvector, t_ratio, two_step, wild
+from ..on_data.from_rule import MomentProcedure, RuleProcedure
+from ..on_data.procedure import Procedure
+from ..sample_statistics import SampleStatistics
+from . import calibrated, judges
+from .bootstrap import Bootstrap
+from .judges import Judge
+from .one_pass import Batch, Grid, Pass, Reader
+from .processes import Process
+from .units import Units
+
+DEFAULT_DRAWS = 5000  # For an error of 0.003 in a size of 5%, and at most 0.007 in a power.
+_MOST_DRAWS = 2**31
+_FIRST_STAGE = 256
+_TRIALS = 8  # If this many data sets in a row are singular, that is the design and not chance.
+_CHUNK_MICROSECONDS = 1e6  # Of a CPU's work, between chances to show progress and to save.
+_MICROSECONDS_PER_NUMBER = 0.02
+_NUMBERS_IN_A_CHUNK = 2**22  # Of the reduced forms that the host holds at once.
+# A data set goes to the host if a variance or a squared length, as a share of its usual size, is below this many
+# rounding errors. That is far above what a fit calls singular, so the fit has the last word.
+_DOUBTFUL = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 3e-5}
+
+
+class Source(abc.ABC):
+    """Data sets for the cells of one design."""
+
+    process: Process
+    covariance: Covariance
+    grid: Grid
+    limit: Design  # Its cells are those of the result.
+    rows: int  # As they are stored,
+    n: int  # and as they count.
+    columns: int
+    description: str
+    nested_rank = 0
+    users_code: FrozenFunction | None = None
+
+    @abc.abstractmethod
+    def form(self, drawn: np.ndarray, truth: int) -> ReducedForm:
+        """The fit of a data set, from what `process` drew."""
+
+    def notes(self, name: str) -> list[str]:
+        """What a reader of that test's curve must be told."""
+        return []
+
+    @functools.cached_property
+    def units(self) -> Units:
+        return Units.of(self.covariance, self.rows)
+
+    def drawn(self, seed: int, index: int) -> np.ndarray:
+        """One data set's columns, on the host."""
+        kernel = Pass(self.process, self.units, {}, np.uint32(seed))
+        return devices.map_rows(Pass.columns, kernel, np.array([index], np.uint32), batch=1, devices=devices.host())[0]
+
+
+class _ByName(Test):
+    """A test that has no rule, or is asked for in its HAR form."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+
+def _asked(test: Test) -> Test | str:
+    """As `Fit.test` would be given it. By name, Wald and tF are those of the structural residuals."""
+    return test.name if isinstance(test, _ByName) or NAMED.get(test.name) is test else test
+
+
+def _judge(procedure: Procedure, source: Source, options: Options) -> Judge:
+    alpha = options.alpha
+    statistics = procedure.statistics
+
+    def by_invariants(test: Test, way: Any) -> Judge:
+        way = "invariant" if statistics.invariant else way
+        return judges.ByInvariants(
+            test, way, alpha, statistics.k, source.n, source.grid.nulls, cells_of(source.limit).t
+        )
+
+    if isinstance(procedure, wild.WildTest):
+        return judges.ByBootstrap(procedure.name, alpha)
+    if isinstance(procedure, t_ratio.WaldProcedure | t_ratio.AdjustedTProcedure):
+        return judges.ByTRatio(alpha, isinstance(procedure, t_ratio.AdjustedTProcedure))
+    if isinstance(procedure, two_step.TwoStep):
+        return judges.TwoStep(alpha)
+    if isinstance(procedure, MomentProcedure):
+        return by_invariants(procedure.test, procedure.test)
+    if isinstance(procedure, subvector.SubvectorAR) or getattr(procedure, "is_anderson_rubin", False):
+        return by_invariants(NAMED["AR"], NAMED["LM"])  # LM's S is AR's, and needs no inverse of Sigma.
+    if not isinstance(procedure, RuleProcedure):
+        return judges.OnTheHost()
+    rule = procedure.sample_rule
+    if isinstance(rule, InvariantRule):
+        return by_invariants(procedure.test, "HAR")
+    if isinstance(rule, LocallyUnbiasedRule):
+        procedure.outcomes(np.zeros((1, 1)))  # It says why it does not run on data.
+    if isinstance(rule, CalibratedRule) and isinstance(rule.score, QuadraticScore):
+        return calibrated.AlongRays(procedure.test, rule, options) if rule.has_rays(alpha) else judges.OnTheHost()
+    return calibrated.ByDecider(procedure.test, rule, options)
+
+
+class SampleJob(Job):
+    """The totals, for each test and cell: rejections, singular data sets, and those on which it gave no result."""
+
+    method = "simulation"
+    draws: int
+
+    def __init__(self, tests: Mapping[str, Test], source: Source, options: Options) -> None:
+        self.curves = tuple(tests)
+        self.draws = self.units = min(options.plain_draws(DEFAULT_DRAWS), _MOST_DRAWS)
+        self._tests = [_asked(test) for test in tests.values()]
+        self._source = source
+        self._options = options
+        trial = self._trial()
+        self._is_singular_by_design = trial.form.singularity is not None
+        self._judges = [_judge(catalogue.procedure_for(trial, test), source, options) for test in self._tests]
+
+    def _drawn(self, index: int) -> np.ndarray:
+        drawn = self._source.drawn(self._options.seed, index)
+        if not np.isfinite(drawn).all():
+            raise ValueError(f"data set {index} holds NaN or infinity; the sample's function must give finite numbers")
+        return drawn
+
+    def _trial(self) -> SampleStatistics:
+        """A typical data set, from which a test's refusal comes at once and in a fit's words."""
+        found: list[ReducedForm] = []
+        for index in range(_TRIALS):
+            drawn = self._drawn(index)
+            try:
+                found.append(form := self._source.form(drawn, 0))
+            except ValueError as error:
+                refusal = error
+                continue
+            if form.singularity is None and len(form.r) == self._source.process.k:
+                return SampleStatistics(form)
+        if not found:
+            raise ValueError(f"the sample's data sets cannot be fitted: {refusal}")
+        return SampleStatistics(max(found, key=lambda form: len(form.r)))
+
+    @functools.cached_property
+    def _pass(self) -> Pass:
+        source = self._source
+        readers: dict[str, Reader] = {}
+        if names := sorted({judge.name for judge in self._judges if isinstance(judge, judges.ByBootstrap)}):
+            readers[judges.ByBootstrap.NAME] = Bootstrap.of(tuple(names), source.grid, source.units)
+        if any(isinstance(judge, judges.ByTRatio) for judge in self._judges):
+            readers[judges.TwoStage.NAME] = judges.TwoStage.of(source.grid)
+        return cast(Pass(source.process, source.units, readers, np.uint32(self._options.seed)), self._options.dtype)
+
+    @functools.cached_property
+    def chunk(self) -> int:  # type: ignore[override]
+        source = self._source
+        numbers = source.rows * source.columns
+        cells = math.prod(source.grid.shape)
+        passes = 1 + sum(reader.cost for reader in self._pass.readers.values())
+        each = _MICROSECONDS_PER_NUMBER * numbers * passes + cells * sum(judge.cost for judge in self._judges)
+        load = devices.layout(
+            Pass.__call__, self._pass, np.zeros(1, np.uint32), *self._pass.load(numbers), devices.current()
+        )
+        held = _NUMBERS_IN_A_CHUNK / (source.process.k * (4 * source.process.k + 2 * cells))
+        wanted = min(held, _CHUNK_MICROSECONDS / each if devices.memory(devices.current()) is None else np.inf)
+        return max(int(wanted) // load.size * load.size or int(wanted), len(devices.current()))
+
+    def _batch(self, indices: np.ndarray, sums: Any) -> Batch:
+        source = self._source
+        return Batch(indices, sums, source.grid, source.covariance, source.n, source.nested_rank)
+
+    def _is_regular(self, batch: Batch) -> np.ndarray:
+        """Whether each data set is far enough from singular for the programs."""
+        least = _DOUBTFUL[self._options.dtype]
+        sums = batch.sums
+        squares = np.nan_to_num(np.asarray(sums.squares, float))
+        scales = np.sqrt(np.diagonal(squares, axis1=1, axis2=2)) + 1e-100
+        matrix = squares / (scales[..., None] * scales[:, None])
+        if sums.covariance is not None:
+            scales = np.repeat(scales, batch.k, axis=1) / np.sqrt(batch.n)
+            matrix = np.nan_to_num(sums.covariance) / (scales[..., None] * scales[:, None])
+            if self._is_singular_by_design:  # Its tests need only the covariance of the moments at a null.
+                null = np.kron([np.cos(1.0), np.sin(1.0)], np.eye(batch.k))
+                matrix = null @ matrix @ null.T
+        return (np.linalg.eigvalsh(matrix)[:, 0] > least) & (np.asarray(sums.least_share) ** 2 > least)
+
+    def _on_the_host(self, index: int, margins: np.ndarray) -> bool:
+        """Let fits fill in the NaN among the margins, tests x truths x nulls. Returns whether they are singular."""
+        options = self._options
+        drawn = self._drawn(index)
+        is_singular = False
+        for truth in np.flatnonzero(np.isnan(margins).any(axis=(0, 2))).tolist():
+            try:
+                statistics = SampleStatistics(self._source.form(drawn, truth))
+            except ValueError:
+                is_singular = True
+                continue
+            is_singular |= statistics.form.singularity is not None or statistics.k < self._source.process.k
+            for test, own in zip(self._tests, margins[:, truth], strict=True):
+                if (left := np.isnan(own)).any():
+                    with contextlib.suppress(ValueError, ConvergenceError), devices.using(devices.host()):
+                        procedure = catalogue.procedure_for(statistics, test, seed=(options.seed + index) % 2**32)
+                        own[left] = procedure.margins(options.alpha, self._source.grid.nulls[left, None])
+        return is_singular
+
+    def run(self, start: int, stop: int) -> np.ndarray:
+        source = self._source
+        indices = np.arange(start, stop, dtype=np.uint32)
+        sums = self._pass.run(indices, source.rows * source.columns)
+        is_regular = self._is_regular(self._batch(indices, sums))
+        margins = np.full((len(indices), len(self._tests), *source.grid.shape), np.nan)
+        if is_regular.any():
+            batch = self._batch(indices[is_regular], take(sums, is_regular))
+            margins[is_regular] = np.stack([judge.margins(batch) for judge in self._judges], axis=1)
+        singular = np.full(len(indices), self._is_singular_by_design)
+        for place in np.flatnonzero(np.isnan(margins).any(axis=(1, 2, 3))):
+            singular[place] = self._on_the_host(int(indices[place]), margins[place])
+        counts = np.broadcast_arrays(np.sum(margins < 0, axis=0), singular.sum(), np.isnan(margins).sum(axis=0))
+        return np.array(counts, np.int64).reshape(3, len(self._tests), -1)
+
+    def finish(self, total: np.ndarray) -> np.ndarray:
+        rejections, singular, undecided = total
+        self.remarks = {
+            name: self._remarks(name, int(singular.max()), int(own.max()))
+            for name, own in zip(self.curves, undecided, strict=True)
+        }
+        return np.stack(binomial(rejections, self.draws))
+
+    def _remarks(self, name: str, singular: int, undecided: int) -> dict[str, Any]:
+        notes = self._source.notes(name) + _doubts(name, singular, undecided, self.draws)
+        return {"sample": self._source.description, "singular": singular, "undecided": undecided, "notes": notes}
+
+
+def _doubts(name: str, singular: int, undecided: int, draws: int) -> list[str]:
+    found = []
+    if singular:
+        found.append(
+            f"{singular:,} of the {draws:,} data sets have a singular covariance or collinear instruments. Each was "
+            "tested as a fit would test it."
+        )
+    if undecided:
+        found.append(
+            f"{name} gives no result on {undecided:,} of the {draws:,} data sets, which count as not rejected."
+        )
+    return found
+
+
+class SamplePlan(Plan):
+    def __init__(self, source: Source, options: Options, tests: Sequence[Any]) -> None:
+        if options.method not in ("auto", "simulation"):
+            raise ValueError(f"method={options.method!r} does not apply to whole data sets; omit it, or omit sample=")
+        self._source = source
+        super().__init__(source.limit, options, tests=tests)
+
+    def _resolve(self, test: Any) -> Test:
+        if isinstance(test, Test):
+            return test
+        name = catalogue.full_name(test)
+        return NAMED.get(name) or _ByName(name)
+
+    def _limit_of(self, test: Test, setting: Setting) -> Limit:
+        """On data a test keeps its shape at a distant null, so there is nothing to extrapolate."""
+        limit = super()._limit_of(NAMED.get(test.name.removeprefix("HAR-"), test), setting)
+        return Limit.REGULAR if limit is Limit.EXTRAPOLATED else limit
+
+    def _make_jobs(self, options: list[Options]) -> list[Job]:
+        return [self._options.staged(SampleJob(self._tests, self._source, self._options), 1, _FIRST_STAGE)]
+
+    def _resumed_jobs(self, methods: list[str]) -> list[Job]:
+        return self._jobs
+
+    def _settings(self, chosen: list[Job]) -> dict[str, Any]:
+        source = self._source
+        covariance = source.covariance
+        known = [
+            source.description,
+            source.drawn(0, 0),
+            source.grid,
+            covariance.kind,
+            covariance.lags,
+            covariance.groups,
+        ]
+        arrays = [] if source.users_code else [source.process]
+        return super()._settings(chosen) | {"sample": digest(known + arrays)}
+
+    def _fingerprints(self) -> dict[str, str | None]:
+        of_tests = super()._fingerprints()
+        if self._source.users_code is None:
+            return of_tests
+        own = self._source.users_code.fingerprint()
+        both = {name: (own, of_tests.get(name, "")) for name in self._tests}
+        return {name: None if None in pair else "".join(map(str, pair)) for name, pair in both.items()}
+
+    def run(self, progress: bool | None, checkpoint: Any) -> Curves:
+        curves = super().run(progress, checkpoint)
+        doubts = (
+            _doubts(each["curve"], each["singular"], each["undecided"], each["draws"]) for each in curves.settings
+        )
+        for doubt in dict.fromkeys(doubt for own in doubts for doubt in own):
+            warnings.warn(doubt, UserWarning, stacklevel=3)
+        return curves
