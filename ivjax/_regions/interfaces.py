@@ -11,7 +11,7 @@ import numpy as np
 
 from .._numerics.dof import Dof
 from .._runtime.arrays import Array, Flag
-from .calibration.exponents import Exponents, LocalScore
+from .calibration.exponents import LocalScore
 
 OfS = Callable[[Array], Array]  # One value for each row of S.
 
@@ -76,9 +76,9 @@ class QuadraticScore(Score):
     def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
         """One for each row of `samples`, which holds a centre and then other values of T that it must serve."""
 
-    @abc.abstractmethod
-    def exponents(self, t: Array) -> Exponents:
-        """Its local form at the vector T, in a program."""
+    def with_fixed_nodes(self, centre: np.ndarray) -> LocalScore:
+        """For any T. Unlike `near` it checks nothing, so a score that has a choice of nodes may be inexact."""
+        return self.near(centre[None, None])[0]
 
     @property
     def scale(self) -> float:

@@ -106,9 +106,6 @@ class GaussianMixture(QuadraticScore):
     def _factors(self) -> Factors:
         return integrate_mu(self.loadings, namespace(self.loadings).ones_like(self.log_mass)).weighted(self.log_mass)
 
-    def exponents(self, t: Array) -> Exponents:
-        return Exponents(self._factors().at(t), False)
-
     def given(self, t: Array) -> tuple[OfS, Array]:
         nodes = self._factors().at(t[:, 0])
         base = logsumexp(nodes.constant)

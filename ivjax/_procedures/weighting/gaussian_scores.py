@@ -24,6 +24,7 @@ from .finite_mixtures import Factors, integrate_mu
 
 _MAX_NODES = 1024  # Only a Sigma that is all but singular needs more.
 _NODE_ERROR = 0.004  # Root mean square, in the log. It moves power by about a hundredth of that.
+_EVEN_NODES = 64  # With no focus, they resolve the peak up to a Q_T of about 100.
 _SURVEYED = 256  # Even angles, at which the integrand is searched for further peaks.
 _DEEP = 30  # A peak this far below the highest is reached only by a large S, which coarser nodes serve.
 DISTANT = 100.0  # In standard units of beta0. Beyond it, MM1's prior keeps its shape.
@@ -190,6 +191,10 @@ class Sweep(QuadraticScore):
 
     def _base(self, t: Array) -> Array:
         return self._at(namespace(t).zeros(1, t.dtype)).at(t).constant[0]
+
+    def with_fixed_nodes(self, centre: np.ndarray) -> LocalScore:
+        even = circle.Foci(np.zeros(1), np.ones(1))
+        return self._covering(_EVEN_NODES, even).near(centre, 0.0, self.kind is Integrand.LR)
 
     def exponents(self, t: Array) -> Exponents:
         nodes = self._covering(self.nodes, self._focus_and_bends(t[:, None])).at(t)
