@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import jax
+from benchmarks.data_sets import data_sets
 from benchmarks.engines import envelopes, kernels, scaling, weights
 from benchmarks.exact_tests import exact_tests, null_grids
 from benchmarks.fits import data
@@ -48,6 +49,7 @@ def main() -> None:
             weights,
             data,
             many_judges,
+            data_sets,
             scaling,
         )
     }

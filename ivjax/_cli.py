@@ -19,12 +19,13 @@ from ._data.forms.covariance import KINDS
 from ._engines.options import checked
 from ._inference.fitting import fit
 from ._inference.presentation.table import table
+from ._inference.simulated.sample import Sample
 from ._model.design import MAX_K, Design
 from ._numerics import checks
 from ._numerics.errors import ConvergenceError
 from ._power import envelopes
 from ._power.plan import Plan
-from ._procedures.registry import NAMED
+from ._procedures.registry import NAMED, listed
 from ._report import files
 from ._report.curves import Curves
 from ._runtime import devices, program_cache
@@ -39,6 +40,14 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}; see '{self.prog} --help'")
+
+
+def _cluster_sizes(word: str) -> list[int]:
+    if not (match := re.fullmatch(r"(?:(\d{1,7})x)?(\d+)", word)):
+        raise argparse.ArgumentTypeError(
+            f"{word!r} is no cluster's size; write 20, or 50x20 for 50 clusters of 20 rows"
+        )
+    return [int(match[2])] * int(match[1] or 1)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -64,6 +73,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--dtype", help="float32 or float64, for the draws")
     add("--devices", type=int, metavar="N", help="how many devices to use (default all)")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+    add = envelope.add_argument_group(
+        "whole data sets", "also run the tests with the covariance estimated"
+    ).add_argument
+    add("--n", type=float, help="rows in a data set; --draws then counts data sets (default 5000)")
+    add("--clusters", type=_cluster_sizes, nargs="+", metavar="SIZE", help="each cluster's rows; 50x20 is 50 of 20")
+    add("--shared", type=float, help="share of each variance that is common to a cluster (default 0.5)")
+    add("--persistence", type=float, help="AR(1) coefficient of every column")
+    add("--controls", type=float, help="how many controls to fit (default 0)")
+    add("--tails", type=float, help="degrees of freedom of Student's t errors (default normal)")
+    add("--cov", help="the covariance to estimate (default cluster, HAC or homoskedastic, to suit the data)")
+    add("--lags", type=int, help="for HAC")
+    add = envelope.add_argument
     add("--out", default="results", metavar="DIR", help="folder for envelope.csv, .png and .json (default results)")
 
     data = commands.add_parser("fit", help="p-values and confidence sets from a data file")
@@ -85,12 +106,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--level", type=float, default=0.95, help="confidence level (default 0.95)")
     add("--small-sample", action="store_true", help="refer AR to the F distribution")
     add("--seed", type=int, default=0, help="seed of simulated p-values (default 0)")
-    add("--draws", type=float, metavar="N", help="for simulated p-values (default 16384, or 1024 for AR-wild)")
+    add("--draws", type=float, metavar="N", help="for simulated p-values (default 16384, or 1024 for the wild tests)")
     add("--plot", metavar="FILE", help="also draw p-values against beta0")
     add("--power", metavar="FILE", help="also write power in this design: a figure, a .csv table or .json curves")
     about = "for --power: beta0 moves the null about the estimate, as a confidence set does; beta (default) the truth"
     add("--vary", choices=("beta", "beta0"), help=about)
     add("--scale", type=float, nargs="+", help="for --power: multiples of the sample size (default 1)")
+    add("--sample", action="store_true", help="for --power: simulate whole data sets from the file's own rows")
     add("--table", metavar="FILE", help="also write a table for a paper: .tex or .md")
     add("--estimator", nargs="+", metavar="NAME", help="that table's columns: 2SLS, LIML, Fuller, UJIVE or OLS")
     add("--digits", type=int, metavar="N", help="that table's decimals (default four significant digits)")
@@ -103,7 +125,7 @@ def _parser() -> argparse.ArgumentParser:
 def _clusters_last(argv: Sequence[str]) -> list[str]:
     """Move --clusters and its columns to the end, so that it never takes a FILE or FORMULA that follows it."""
     words = list(argv)
-    if "--clusters" not in words or "--" in words:
+    if "--clusters" not in words or "--" in words or words[0] != "fit":
         return words
     start = words.index("--clusters")
     end = next((place for place in range(start + 1, len(words)) if words[place].startswith("-")), len(words))
@@ -124,6 +146,19 @@ def _write(curves: Curves, path: Path) -> None:
         curves.plot(path)
 
 
+def _sample(args: argparse.Namespace) -> Sample | None:
+    options = _options(args, "n clusters shared persistence controls tails cov lags")
+    if args.clusters:
+        options["clusters"] = [size for sizes in args.clusters for size in sizes]
+    given = {name: value for name, value in options.items() if value is not None}
+    return Sample(**given) if given else None
+
+
+def _has_rule(name: str) -> bool:
+    """Tests that exist only on data, such as the bootstrap, have no curve under a known covariance."""
+    return name.lower() in map(str.lower, NAMED)
+
+
 def _envelope(args: argparse.Namespace) -> None:
     from ._report.figures import MAX_PANELS
 
@@ -131,7 +166,12 @@ def _envelope(args: argparse.Namespace) -> None:
     theta = np.linspace(0, np.pi / 2, 34) if args.theta is None else args.theta
     design = Design.polar(k, np.sqrt(k) * np.array([1, 4, 8, 32]) if args.r2 is None else args.r2, theta)
     options = checked(args.alpha, args.method, args.draws, args.seed, args.dtype, args.devices, args.tolerance)
-    plan = Plan(design, options, [args.kind], args.tests)
+    sample = _sample(args)
+    if sample is None:
+        plan = Plan(design, options, [args.kind], args.tests)
+    else:  # The draws, the tolerance and the checkpoint are the data sets'.
+        plan = sample._plan(design, options, listed(args.tests))
+        in_the_limit = Plan(sample.limit(design), checked(args.alpha), [args.kind], list(filter(_has_rule, args.tests)))
     if len(args.r2 or ()) > MAX_PANELS and len(theta) > 1:
         raise ValueError(f"--r2 has {len(args.r2)} values; the figure holds at most {MAX_PANELS}")
     out = files.as_path("--out", args.out)
@@ -139,6 +179,8 @@ def _envelope(args: argparse.Namespace) -> None:
     for path in (csv, figure, saved):
         files.require_writable_file("--out", path)
     curves = plan.run(True, args.checkpoint)
+    if sample is not None:
+        curves = in_the_limit.run(True, None) + curves
     for path in (csv, saved, figure):
         _write(curves, path)
     if devices.is_first_process():
@@ -148,7 +190,8 @@ def _envelope(args: argparse.Namespace) -> None:
 
 
 def _worst_shortfalls(curves: Curves) -> str:
-    tests = curves.shortfall().loc[[each["curve"] for each in curves.settings if not each["envelope"]]]
+    tests = curves.shortfall()
+    tests = tests.drop([each["curve"] for each in curves.settings if each["envelope"]], errors="ignore")
     width = max(map(len, tests.index))
     lines = (
         f"  {name:<{width}}  {row['worst']:9.6f} at {row['where']} (error {row['error']:.1e})"
@@ -193,17 +236,20 @@ def _fit(args: argparse.Namespace) -> None:
         raise ValueError(f"--power {args.power!r} is the data file; name another")
     if not power_file and (args.vary or args.scale):
         raise ValueError("--vary and --scale apply only to --power; add --power FILE")
+    if not power_file and args.sample:
+        raise ValueError("--sample applies only to --power; add --power FILE")
     table_file = _table_file(args)
     model = _options(args, "cov clusters lags weights absorb time weight_type singletons")
     result = fit(args.formula, args.file, **model)
     request = _options(args, "tests beta0 level small_sample seed draws")
     report = json.dumps(result.to_dict(**request), indent=2) if args.json else result.summary(**request)
-    if power_file:  # Tests that exist only on data, such as the bootstrap, have no curve.
-        tests = [name for name in args.tests or () if name.lower() in map(str.lower, NAMED)]
+    if power_file:
+        tests = [name for name in args.tests or () if args.sample or _has_rule(name)]
         vary = args.vary or "beta"
         scale = args.scale or 1.0
         null = args.beta0 if vary == "beta" else None
-        _write(result.power(tests or None, null, vary=vary, scale=scale, level=args.level, seed=args.seed), power_file)
+        curves = result.power(tests or None, null, vary=vary, scale=scale, **_options(args, "level seed sample"))
+        _write(curves, power_file)
     if table_file:
         request = _options(args, "estimator tests level draws digits first_stage") | {"labels": dict(args.label or ())}
         text = table(result, _TABLE_FORMATS[table_file.suffix.lower()], **request)

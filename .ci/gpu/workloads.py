@@ -22,6 +22,7 @@ class Workload(NamedTuple):
 ANGLES = np.linspace(0.1, 1.5, 34)
 FEW = iv.Design.polar(5, 9, [0.3, 1.2])
 GRID = iv.Design.polar(5, np.sqrt(5) * 2.0 ** np.arange(-1, 7), ANGLES)
+CLUSTERS = iv.Sample(clusters=[10, 30] * 25)
 OWN = iv.Conditional(lambda q_s, q_st, q_t: q_s + q_st**2 / q_t)
 
 
@@ -86,6 +87,15 @@ def widest_nonsimilar() -> iv.WAP:
     return iv.WAP(iv.Weight.points(r2, np.arcsin(2 / np.sqrt(r2))), "nonsimilar")
 
 
+def data_sets(tests: list[object], sample: iv.Sample, lam: float = 20) -> None:
+    iv.power(tests, iv.Design.native(5, lam, np.linspace(-1, 1, 4), rho=0.5), sample=sample, draws=16)
+
+
+def own_process(key: jax.Array) -> tuple[jax.Array, jax.Array, None]:
+    columns = jax.random.normal(key, (100, 7))
+    return columns[:, :5], columns[:, 5:] * columns[:, :1], None
+
+
 def million_cells() -> iv.Design:
     return iv.Design.polar(5, np.arange(1000), np.linspace(0, 1, 1000))
 
@@ -129,6 +139,13 @@ ORDINARY = {
     "One coefficient, LM": Workload(lambda: iv.power("LM", joint(5), coefficient=0, method="simulation")),
     "One coefficient, envelope": Workload(lambda: iv.envelope(joint(5), "subvector", coefficient=0)),
     "Two regressors on data": Workload(lambda: fitted(2).test("CLR", [0, 0])),
+    "Data sets": Workload(lambda: data_sets(["CLR", OWN, "Wald"], iv.Sample(200, controls=2, tails=5))),
+    "Data sets, clusters": Workload(lambda: data_sets(["CQLR", "AR-wild", "CLR-wild"], CLUSTERS)),
+    "Data sets, series": Workload(lambda: data_sets(["HAR-CLR", "AR-wild"], iv.Sample(100, persistence=0.5))),
+    "Data sets, MM2-SU": Workload(lambda: data_sets(["MM2-SU"], CLUSTERS, lam=2000)),
+    "Data sets, PI-CLC": Workload(lambda: data_sets(["PI-CLC"], CLUSTERS)),
+    "Data sets, own process": Workload(lambda: data_sets(["LM"], iv.Sample.from_function(own_process, "HC1"))),
+    "Data sets, own rows": Workload(lambda: fitted(1, cov="HC1").power("LM", sample=True, tolerance=0.1)),
     "Special functions' gradients": Workload(lambda: jax.jit(jax.grad(special_functions))(np.ones(2**20))),
     "Gradient of power": Workload(lambda: gradient_of_power(GRID, 100)),
     "Gradient of power, HAC": Workload(lambda: gradient_of_hac_power(5, 100)),

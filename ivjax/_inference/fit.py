@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from .._data.forms.reduced_form import ReducedForm
+from .._engines.options import checked
 from .._model.design import MAX_K, Design
 from .._numerics import checks
 from .._numerics.errors import SizeWarning
@@ -18,9 +19,11 @@ from . import own_design
 from .estimation import estimates, rank, regressions, residuals, strength
 from .estimation.jackknife import UJIVE, Jackknife
 from .on_data import catalogue, remedies, wild
+from .on_data.procedure import Procedure
 from .presentation import many_instruments, plots, summary
 from .presentation.findings import Findings, gather
 from .sample_statistics import SampleStatistics
+from .simulated import own_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -398,7 +401,8 @@ class Fit:
         """
         structural = self._in_full("the J test").structural["2SLS"]
         result = structural.overidentification()
-        self._warn_of_size(structural.overidentification_doubt)
+        if (doubt := structural.overidentification_doubt) is not None:
+            warnings.warn(doubt, SizeWarning, stacklevel=2)
         return result
 
     def _null(self, beta0: Any, coefficient: str | None = None) -> np.ndarray:
@@ -410,9 +414,12 @@ class Fit:
         return np.broadcast_to(values, p)
 
     @staticmethod
-    def _warn_of_size(doubt: str | None) -> None:
-        if doubt is not None:
-            warnings.warn(doubt, SizeWarning, stacklevel=3)
+    def _warn_of_size(procedure: Procedure) -> None:
+        if (doubt := procedure.size_doubt) is not None:
+            message = remedies.size_warning(procedure.statistics, doubt) or ""
+            if doubt.noisy_covariance and not own_rows.obstacle(procedure.statistics):
+                message += " fit.power(sample=True) simulates each test's size in these rows."
+            warnings.warn(message, SizeWarning, stacklevel=3)
 
     def test(
         self,
@@ -431,8 +438,9 @@ class Fit:
         Args:
             test: A name, in any letter case, or a `Test`. The usual ones are "CLR" (conditional likelihood ratio), "AR"
                 (Anderson-Rubin), "LM" (score) and, under a robust covariance, "CQLR" and "MM2-SU". "AR-wild" suits few
-                clusters, and "AR-jackknife" many instruments. The prefix "HAR-" or "HR-", as in "HAR-CLR", asks for the
-                homoskedastic test's formula on robust versions of its statistics.
+                clusters, as does "CLR-wild", which is ivjax's own and has more power. "AR-jackknife" suits many
+                instruments. The prefix "HAR-" or "HR-", as in "HAR-CLR", asks for the homoskedastic test's formula on
+                robust versions of its statistics.
             beta0: The null value. With several regressors it has one entry for each, and a single number is repeated.
             small_sample: Whether to refer AR and Wald to the F distribution. Its denominator has the residual degrees
                 of freedom, or the clusters less one; that is the smaller count for two-way clusters, and the periods
@@ -440,7 +448,7 @@ class Fit:
                 It leaves all others alone.
             seed: It fixes the draws, where the p-value is simulated.
             draws: Their number, at least 1,024, which is rounded up to a power of two. The default is 16,384, or 1,024
-                for "AR-wild".
+                for the wild tests.
             coefficient: The name of one endogenous regressor or control to test alone, with the others left free. The
                 tests are then "AR", "GKM", "HW", "CLR" and "LM" under homoskedasticity, and "LC" and "Wald" under any
                 covariance.
@@ -474,7 +482,7 @@ class Fit:
         """
         procedure = catalogue.procedure_for(self._statistics, test, small_sample, seed, draws, coefficient)
         result = procedure.result(self._null(beta0, coefficient))
-        self._warn_of_size(remedies.size_warning(procedure.statistics, procedure.size_doubt))
+        self._warn_of_size(procedure)
         return result
 
     def confidence_set(
@@ -524,7 +532,7 @@ class Fit:
         """
         procedure = catalogue.procedure_for(self._statistics, test, small_sample, seed, draws, coefficient)
         found = procedure.sets(checks.probability("level", level))
-        self._warn_of_size(remedies.size_warning(procedure.statistics, procedure.size_doubt))
+        self._warn_of_size(procedure)
         return cast(SetOrSets, found if len(found) > 1 else next(iter(found.values())))
 
     def _for_design(self) -> SampleStatistics:
@@ -570,8 +578,9 @@ class Fit:
         vary: str = "beta",
         scale: Any = 1.0,
         level: float = 0.95,
-        tolerance: float = 0.005,
+        tolerance: float | None = None,
         seed: int = 0,
+        sample: bool = False,
     ) -> Curves:
         """The power of some tests beside the envelope, in this data set's `Fit.design`.
 
@@ -592,20 +601,26 @@ class Fit:
 
             scale: A multiple of the sample size, to see what more rows would give. A list gives curves for each.
             level: One less the tests' significance level.
-            tolerance: The largest standard error of a power that must be simulated.
+            tolerance: The largest standard error of a power that must be simulated: by default 0.005, or 0.01 with
+                `sample`.
             seed: It fixes those draws.
+            sample: Whether to simulate whole data sets from this fit's own rows, and estimate the covariance in each.
+                They keep its instruments, controls, effects, weights and clusters, and give each cluster's residuals a
+                random sign. The power at the null is then the test's size in these rows. The wild tests join the
+                default ones. They are all but exact in such data sets by construction, so read only their power.
 
         Returns:
             `Curves` for the envelope and each test.
 
         Raises:
             ValueError: If there are several regressors, the estimated first stage is zero, or an option is out of
-                range; or as in `Fit.design` and `ivjax.power`.
+                range; with `sample`, for two-way clusters or a `scale`; or as in `Fit.design` and `ivjax.power`.
             TypeError: If an argument has the wrong type.
             ConvergenceError: If a test's critical values cannot be found.
 
         Warns:
             ConvergenceWarning: As in `ivjax.power`.
+            UserWarning: With `sample`, if a dominant cluster or too few lags make the result untrustworthy.
 
         References:
             Those of `ivjax.power` and `envelope`.
@@ -628,17 +643,26 @@ class Fit:
         else:
             null = self._null(0.0 if beta0 is None else beta0)
             designs = [own_design.over_truths(statistics, null, alpha, each) for each in scales]
-        tests = own_design.default_tests(statistics) if tests is None else tests
+        if checks.truth("sample", sample) and scales != [1]:
+            raise ValueError(
+                "sample=True keeps this fit's own rows, so it cannot take scale=; use ivjax.Sample for that"
+            )
+        tests = own_design.default_tests(statistics, sample) if tests is None else listed(tests)
+        if tolerance is None:
+            tolerance = own_rows.TOLERANCE if sample else own_design.TOLERANCE
         found = []
         for design in designs:
-            curves = power(tests, design, alpha=alpha, tolerance=tolerance, seed=seed)
+            if sample:
+                curves = own_rows.power(statistics, design, checked(alpha, seed=seed, tolerance=tolerance), tests)
+            else:
+                curves = power(tests, design, alpha=alpha, tolerance=tolerance, seed=seed)
             found.append(envelope(design, "similar" if statistics.invariant else "SU", alpha=alpha) + curves)
         return sum(found[1:], found[0])
 
     def _findings(self, source: SampleStatistics, tests: Any, beta0: Any, level: float, *options: Any) -> Findings:
         """`source` gives the default tests and the notes. `options` are `small_sample`, `seed` and `draws`."""
         level = checks.probability("level", level)
-        chosen = catalogue.default_tests(source, slow=True) if tests is None else listed(tests)
+        chosen = catalogue.summary_tests(source) if tests is None else listed(tests)
         procedures = [catalogue.procedure_for(self._statistics, test, *options) for test in chosen]
         return gather(source, procedures, tests is None, self._null(beta0), level, options[0])
 
@@ -666,7 +690,8 @@ class Fit:
                 - From 20 instruments the UJIVE estimate comes first, with AR-jackknife if the rows are independent.
                   With one-way clusters it also does so from 10 instruments that are all dummies.
                 - Where `Fit.test` would warn of the size, AR-wild joins the others, and so does AR-jackknife from four
-                  instruments, if they exist for this fit.
+                  instruments, if they exist for this fit. With several instruments CLR-wild follows AR-wild, unless
+                  its own size is in doubt.
 
             beta0, small_sample, seed, draws: As in `Fit.test`.
             level: The sets' confidence level.

@@ -10,9 +10,10 @@ from .._model.design import Design, cells_of, hac_cells
 from .._numerics import checks
 from .._procedures.moments import directions
 from .._procedures.registry import NAMED
-from .on_data import catalogue
+from .on_data import catalogue, wild
 from .sample_statistics import SampleStatistics
 
+TOLERANCE = 0.005
 _POINTS_A_SIDE = 14
 _FINAL_POWER = 0.99
 # A grid of nulls reaches this many times as far as a grid of truths, since power then nears its limit only slowly. Its
@@ -88,8 +89,9 @@ def over_nulls(statistics: SampleStatistics, beta0: Any, alpha: float, scale: fl
     return design(statistics, truth, checks.grid("beta0", beta0, infinite=True), scale)
 
 
-def default_tests(statistics: SampleStatistics) -> list[str]:
+def default_tests(statistics: SampleStatistics, sample: bool) -> list[str]:
     """A summary's. With one instrument those are all AR, so the t ratio's two tests stand beside it."""
-    if statistics.k == 1:
-        return ["AR", "tF", "Wald"]
-    return [name for name in catalogue.default_tests(statistics, True) if name in NAMED]
+    names = [name for name in catalogue.default_tests(statistics, True) if name in NAMED]
+    wild_tests = [wild.NAME, wild.LR_NAME][: statistics.k] if sample else []
+    on_data = [name for name in wild_tests if name in catalogue.joint_tests(statistics)]
+    return (["AR", "tF", "Wald"] if statistics.k == 1 else names) + on_data

@@ -186,6 +186,14 @@ def _has_too_few_pairs(rows: PartialledRows) -> bool:
     return bool(4 * pairs > rows.units and rows.instruments.shape[1] > _MOST_PER_PAIR * pairs)
 
 
+def largest_clusters_share(rows: PartialledRows, count: int) -> float:
+    """Of the sample; but zero where the clusters' shocks are absorbed, or there are no clusters."""
+    if rows.covariance.kind != "cluster" or (rows.effects and rows.nested):
+        return 0.0
+    masses = np.sort(np.bincount(rows.covariance.groups[0], rows.weights))
+    return float(masses[-count:].sum() / masses.sum())
+
+
 def bootstrap_doubt(rows: PartialledRows) -> Doubt | None:
     """Blocks lose what the lags miss, and a dominant cluster's shock is rebuilt from the few rows outside it."""
     if (missed := missed_by_lags(rows)) > _MOST_MISSED:
@@ -198,12 +206,9 @@ def bootstrap_doubt(rows: PartialledRows) -> Doubt | None:
             "Most rows lie in fixed-effect groups of two, which are too few for so many instruments, so even AR-wild "
             "can over-reject; cluster by those groups."
         )
-    if rows.covariance.kind != "cluster" or (rows.effects and rows.nested):
+    if (share := largest_clusters_share(rows, 1)) <= 0.5:
         return None
     (codes,) = rows.covariance.groups
-    masses = np.bincount(codes, rows.weights)
-    if (share := masses.max() / masses.sum()) <= 0.5:
-        return None
     absorb = "absorb the clusters' fixed effects, or " * _vary_within(rows, codes)
     return Doubt(
         f"One cluster holds {share:.0%} of the sample, so even AR-wild can over-reject; {absorb}leave that cluster out."

@@ -101,6 +101,16 @@ def default_tests(statistics: SampleStatistics, slow: bool) -> list[str]:
     return [each.name for each in offered if each.default(situation) in wanted | {Default.LEADING}]
 
 
+def summary_tests(statistics: SampleStatistics) -> list[str]:
+    """CLR-wild is never the remedy that is named, but follows AR-wild where it differs from it and holds its level."""
+    names = default_tests(statistics, slow=True)
+    if wild.NAME in names and wild.LR_NAME in _affordable(statistics) and statistics.k > 1:
+        test = wild.WildLikelihoodRatio(statistics, Request())
+        if test.size_doubt is None and wild.WildAndersonRubin.as_remedy(statistics):
+            names.insert(names.index(wild.NAME) + 1, wild.LR_NAME)
+    return names
+
+
 def singularity_note(statistics: SampleStatistics) -> str | None:
     if (singularity := statistics.form.singularity) is None:
         return None
@@ -171,6 +181,8 @@ def _refusal(
             remedy = f"use {_either(names)}" + " with coefficient=" * coefficient
         return ValueError(f"{subject} needs {needs.instruments}, not k={statistics.k}; {remedy}")
     if unmet is Unmet.ONE_REGRESSOR:
+        if name == wild.LR_NAME and wild.NAME in _affordable(statistics):
+            remedy = f"use {wild.NAME}'s joint test"
         return ValueError(f"{subject} exists only for one endogenous regressor (p = 1), not p={p}; {remedy}")
     if unmet is Unmet.COVARIANCE:
         if name == jackknife_ar.NAME and wild.NAME in _affordable(statistics):

@@ -25,6 +25,7 @@ from .resampling import is_exhaustive, least_p_value, resampler
 from .wild_statistics import TIE
 
 NAME, LR_NAME = "AR-wild", "CLR-wild"
+OUR_OWN = f"{LR_NAME} is ivjax's own test, and is checked by simulation only. {NAME} is the one to cite."
 DRAWS = 1024  # The sample counts as one. No usual level is a multiple of 1 / DRAWS, so none is met exactly.
 _ERRORS = Errors.HETEROSKEDASTIC | Errors.CLUSTERED | Errors.SERIAL  # Those with one kind of unit to give signs to.
 TOO_FEW_CLUSTERS = 5  # Their least p-value is 1 / 16.
@@ -207,6 +208,25 @@ class WildLikelihoodRatio(WildTest):
     name = LR_NAME
     needs = Needs(errors=_ERRORS, rows=True, own_variance=True, invariant=False)
     rejects_for = "Large LR with the weights of 2SLS, by the [wild bootstrap](methods-data.md#clr-wild)"
+
+    @classmethod
+    def obstacle(cls, statistics: SampleStatistics) -> str | None:
+        form = statistics.form
+        if form.clusters and form.clusters <= statistics.k:
+            return f"more clusters than instruments, not {form.clusters} for {statistics.k}, unlike {NAME}"
+        return super().obstacle(statistics)
+
+    @property
+    def size_doubt(self) -> leverage.Doubt | None:
+        if spot := self.statistics.form.blind_spot:
+            return leverage.Doubt(f"{LR_NAME} cannot measure the instruments' strength, as {spot.cause}; use {NAME}.")
+        if (doubt := super().size_doubt) is None and (share := leverage.largest_clusters_share(self._rows, 2)) > 0.5:
+            is_few = too_few_signs(self.statistics.form, leverage.LEVEL)
+            reason = (
+                f"Two clusters hold {share:.0%} of the sample, so {LR_NAME} can over-reject; compare it with {NAME}."
+            )
+            return None if is_few else leverage.Doubt(reason)
+        return doubt
 
     @classmethod
     def _stored_size(cls, statistics: SampleStatistics, draws: int) -> int:

@@ -11,7 +11,7 @@ from ..._numerics.errors import ConvergenceError
 from ..._report.inference_results import ConfidenceSet, TestResult
 from ..estimation import estimates
 from ..estimation.regressions import MENDED
-from ..on_data import catalogue, jackknife_ar, remedies, two_step
+from ..on_data import catalogue, jackknife_ar, remedies, two_step, wild
 from ..on_data.procedure import EachCoefficient, Procedure, Request
 from ..sample_statistics import SampleStatistics
 from . import many_instruments
@@ -49,6 +49,7 @@ def _notes(statistics: SampleStatistics, procedures: list[Procedure], by_default
     names = [procedure.name for procedure in procedures]
     if by_default and "CQLR" in names and "CLR" not in names and catalogue.likelihood_ratio_test(statistics) == "CLR":
         notes.append("CLR is slow with this many instruments, so ask for it by name. CQLR can have far less power.")
+    notes += [wild.OUR_OWN] * (wild.LR_NAME in names)
     return notes + many_instruments.notes(statistics, names) * by_default
 
 

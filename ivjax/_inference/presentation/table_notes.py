@@ -11,7 +11,7 @@ from ..._report.inference_results import NOT_ROBUST
 from ..estimation import strength
 from ..estimation.jackknife import UJIVE
 from ..estimation.regressions import MENDED, Terms
-from ..on_data import catalogue, jackknife_ar, remedies
+from ..on_data import catalogue, jackknife_ar, remedies, wild
 from ..sample_statistics import SampleStatistics
 from . import many_instruments
 from .labels import Labels
@@ -28,6 +28,7 @@ def _joined(words: Sequence[str]) -> str:
 def _size_notes(statistics: SampleStatistics, tests: Any) -> list[str | None]:
     """A table that shows only the tests that a `SizeWarning` recommends needs only their own doubts."""
     remedial = [name.lower() for name in catalogue.fallback_tests(statistics.situation)]
+    remedial.append(wild.LR_NAME.lower())
     if tests is not None and all(isinstance(test, str) and test.lower() in remedial for test in listed(tests)):
         with contextlib.suppress(ValueError):  # A test that cannot run has a note of its own.
             doubts = [catalogue.procedure_for(statistics, test).size_doubt for test in listed(tests)]
@@ -46,6 +47,8 @@ def doubts(column: Column, tests: Any, terms: Terms, first_stage: bool) -> list[
         found.append(f"The instruments' strength cannot be measured, as {spot.cause}.")
     elif column.is_instrumented:
         found += _size_notes(statistics, tests)
+        names = [] if tests is None else [test.lower() for test in listed(tests) if isinstance(test, str)]
+        found.append(wild.OUR_OWN if wild.LR_NAME.lower() in names else None)
         if first_stage and statistics.wide:
             found.append(f"The first stage is left out, as it has {statistics.k:,} instruments.")
     found.append(MENDED if terms.mended else None)

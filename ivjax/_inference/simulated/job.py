@@ -41,6 +41,7 @@ from .one_pass import Batch, Grid, Pass, Reader
 from .processes import Process
 from .units import Units
 
+MAX_K = 200  # Beyond it a fit is wide.
 DEFAULT_DRAWS = 5000  # For an error of 0.003 in a size of 5%, and at most 0.007 in a power.
 _MOST_DRAWS = 2**31
 _FIRST_STAGE = 256
@@ -65,6 +66,7 @@ class Source(abc.ABC):
     columns: int
     description: str
     nested_rank = 0
+    triangle: np.ndarray | None = None  # As in `Batch`.
     users_code: FrozenFunction | None = None
 
     @abc.abstractmethod
@@ -193,7 +195,7 @@ class SampleJob(Job):
 
     def _batch(self, indices: np.ndarray, sums: Any) -> Batch:
         source = self._source
-        return Batch(indices, sums, source.grid, source.covariance, source.n, source.nested_rank)
+        return Batch(indices, sums, source.grid, source.covariance, source.n, source.nested_rank, source.triangle)
 
     def _is_regular(self, batch: Batch) -> np.ndarray:
         """Whether each data set is far enough from singular for the programs."""

@@ -81,7 +81,7 @@ class Standardise:
 def standardised(batch: Batch, way: str | MomentTest) -> tuple[np.ndarray, ...]:
     if way not in batch.memo:
         sigma = None if way == "invariant" else batch.sigma
-        triangle = np.asarray(batch.sums.loadings[..., : batch.k], float) if way == "HAR" else None
+        triangle = batch.triangle if way == "HAR" else None
         numbers = math.prod(batch.grid.shape) * batch.k + (sigma is not None) * len(batch.grid.nulls) * 4 * batch.k**2
         size = int(np.clip(_NUMBERS_IN_A_CALL // numbers, 1, 256))
         rows = batch.r, sigma, batch.metric, triangle

@@ -111,6 +111,7 @@ class Batch:
     covariance: Covariance
     n: int
     nested_rank: int = 0  # Of fixed effects within the clusters, which `sums.rank` leaves out.
+    fixed_triangle: np.ndarray | None = None  # For instruments that were orthonormal before the pass.
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict)  # What one test has computed and others can use.
 
     @property
@@ -155,10 +156,16 @@ class Batch:
         """data sets x truths x k x 2"""
         return np.tensordot(self.sums.loadings, self.grid.responses, (2, 2)).transpose(0, 2, 1, 3)
 
+    @property
+    def triangle(self) -> np.ndarray:
+        """The orthonormal instruments times this are the data's own."""
+        drawn = np.asarray(self.sums.loadings[..., : self.k], float)
+        return drawn if self.fixed_triangle is None else np.broadcast_to(self.fixed_triangle, drawn.shape)
+
     @functools.cached_property
     def symmetric(self) -> tuple[np.ndarray, np.ndarray]:
         """R and Sigma as a fit has them, with the symmetric root of Z'Z. Only a test that rotations change needs it."""
-        left, _, right = np.linalg.svd(np.asarray(self.sums.loadings[..., : self.k], float))
+        left, _, right = np.linalg.svd(self.triangle)
         rotation = (left @ right).mT
         both = np.kron(np.eye(2), rotation)
         return rotation[:, None] @ self.r, both @ self.sigma @ both.mT

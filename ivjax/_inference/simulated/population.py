@@ -15,8 +15,8 @@ from ..._runtime.arrays import Array, matrix_power
 from .processes import UsersProcess
 
 # Data sets. They leave sqrt(2 / count) of lambda, which moves a power by at most 0.4 times that: 0.0016 with the most.
-# Long data sets get fewer, as they will in the power calculation too.
-_MOST, _FEWEST, _ROWS = 2**17, 2**14, 2**27
+# Large ones get fewer, as they will in the power calculation too, so that this many numbers are drawn in all.
+_MOST, _FEWEST, _NUMBERS = 2**17, 2**14, 2**28
 _BLOCK, _CHUNKS = 64, 32
 _SEED = 2**32 - 1  # These data sets are keyed in another way than a run's, so no seed shares them.
 _KRONECKER_MARGIN = 1.5  # Over the gap that simulation error alone leaves, 2 sqrt(2 k / count).
@@ -46,7 +46,7 @@ def _moments(process: UsersProcess, block: Array) -> tuple[Array, Array]:
 def simulated(process: UsersProcess) -> Population:
     """A Sigma that cannot be told from a Kronecker product is taken for one, so that the invariant envelopes apply."""
     k = process.k
-    count = int(np.clip(2 ** round(np.log2(_ROWS / process.n)), _FEWEST, _MOST))
+    count = int(np.clip(2 ** round(np.log2(_NUMBERS / (process.n * (process.controls + k + 2)))), _FEWEST, _MOST))
     gram, products, total = np.zeros((k, k)), np.zeros((2 * k, 2 * k)), np.zeros(2 * k)
     chunks = np.split(np.arange(count // _BLOCK, dtype=np.uint32), _CHUNKS)
     for blocks in progress.each_of(chunks, ["the sample's population"] * _CHUNKS):

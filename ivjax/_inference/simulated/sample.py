@@ -19,12 +19,11 @@ from ..._model.design import Cells, Design, cells_of
 from ..._numerics import checks
 from ..._power.plan import DataSets, Plan
 from . import population
-from .job import SamplePlan, Source
+from .job import MAX_K, SamplePlan, Source
 from .one_pass import Grid
 from .processes import BuiltIn, UsersProcess
 
 MAX_ROWS, MAX_NUMBERS = 10**7, 10**8  # Of one data set. Its columns then take 0.8 GB.
-MAX_K = 200  # Beyond it a fit is wide.
 
 
 def _cluster_codes(clusters: Any, n: int | None = None) -> np.ndarray:
@@ -132,7 +131,7 @@ class Sample(DataSets):
         """Data sets from a process of your own, such as one with heteroskedastic errors or dummies as instruments.
 
         The model is that of `Sample`. The population moments that scale π and give `Sample.limit` are simulated once,
-        on first use. That takes some seconds, and leaves an error of 0.4% in λ, or up to 1.1% beyond 1,000 rows.
+        on first use. That takes some seconds, and leaves an error of 0.4% in λ, or up to 1.1% for large data sets.
 
         Args:
             draw: A function of a JAX key, written in `jax.numpy` and `jax.random`. It returns the instruments (n × k),

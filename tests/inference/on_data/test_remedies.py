@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-import sizes
+import samples
 from scipy import stats
 
 import ivjax as iv
@@ -84,12 +84,12 @@ def test_absorbing_is_advised_only_if_the_instruments_outlast_it():
 
 
 def test_the_bootstrap_asks_for_more_lags_in_a_persistent_series():
-    assert "use more lags" in warning_of(sizes.series(np.random.default_rng(0), 400, 1, 0.9, 2), "AR-wild")
-    sizes.series(np.random.default_rng(0), 400, 1, 0.9, 24).test("AR-wild")
+    assert "use more lags" in warning_of(samples.series(np.random.default_rng(0), 400, 1, 0.9, 2), "AR-wild")
+    samples.series(np.random.default_rng(0), 400, 1, 0.9, 24).test("AR-wild")
 
 
 def test_few_degrees_of_freedom_under_the_default_covariance():
-    fit = sizes.judges(np.random.default_rng(0), 100, 2, "homoskedastic")
+    fit = samples.judges(np.random.default_rng(0), 100, 2, "homoskedastic")
     for test in ("AR", "LM", "CLR"):
         message = warning_of(fit, test)
         assert "100 degrees of freedom" in message and "AR with small_sample=True" in message
@@ -101,4 +101,4 @@ def test_few_degrees_of_freedom_under_the_default_covariance():
     name = next(iter(several.conditional_f))
     assert "small_sample=True" in warning_of(several, coefficient=name)
     several.test("AR", 1, small_sample=True, coefficient=name)
-    sizes.judges(np.random.default_rng(0), 100, 5, "homoskedastic").test("CLR")
+    samples.judges(np.random.default_rng(0), 100, 5, "homoskedastic").test("CLR")
