@@ -66,6 +66,13 @@ def vectors() -> None:
     agrees(iv.power("CLR", iv.Design.multivariate(3, 4 * np.eye(2), [0, 0], np.eye(3)), draws=4096), 0.05)
 
 
+def data_sets() -> None:
+    design = iv.Design.native(2, 10, 0, rho=0.5)
+    agrees(iv.power("AR-wild", design, sample=iv.Sample(clusters=[4, 6] * 10), draws=2000), 0.05)
+    process = iv.Sample.from_function(lambda key: (np.eye(20, 2), jax.random.normal(key, (20, 2)), None))
+    agrees(iv.power("AR", design, sample=process), 0.0768)  # The tail of F(2, 17) beyond 3.
+
+
 def searches() -> None:
     for support in ("mixture", "one-point"):
         found = iv.least_favorable(5, 16, 0.5, support=support)

@@ -97,9 +97,9 @@ def main() -> None:
         found = from_fits(args.samples // 2, args.calibrated) if name == PANEL else from_engine(name, args.samples)
         rows.append({"Design": name} | dict.fromkeys([*TESTS, WORST, "Warned"], "") | found)
         print(rows[-1], flush=True)
-    counts = f"{args.samples:,} data sets for each design. The panel has half as many, and {args.calibrated} for CLR and MM2-SU"
+    counts = f"{args.samples:,} data sets for each design; in the panel half as many, and {args.calibrated}"
     if not args.designs:
-        Output(args.out).table("sizes", rows, f"{counts}. Standard errors are in parentheses.")
+        Output(args.out).table("sizes", rows, f"{counts} for CLR and MM2-SU. Standard errors are in parentheses.")
 
 
 if __name__ == "__main__":

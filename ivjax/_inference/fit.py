@@ -416,10 +416,9 @@ class Fit:
     @staticmethod
     def _warn_of_size(procedure: Procedure) -> None:
         if (doubt := procedure.size_doubt) is not None:
-            message = remedies.size_warning(procedure.statistics, doubt) or ""
-            if doubt.noisy_covariance and not own_rows.obstacle(procedure.statistics):
-                message += " fit.power(sample=True) simulates each test's size in these rows."
-            warnings.warn(message, SizeWarning, stacklevel=3)
+            can_simulate = not own_rows.obstacle(procedure.statistics)
+            aside = "fit.power(sample=True) simulates each test's size in these rows. " * can_simulate
+            warnings.warn(str(remedies.size_warning(procedure.statistics, doubt, aside)), SizeWarning, stacklevel=3)
 
     def test(
         self,

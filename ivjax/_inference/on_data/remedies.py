@@ -34,7 +34,7 @@ def _remedy(statistics: SampleStatistics) -> str:
     return f"No test here is reliable with so few; it takes {fewer_lags}more {rows.covariance.units}."
 
 
-def size_warning(statistics: SampleStatistics, doubt: leverage.Doubt | None) -> str | None:
+def size_warning(statistics: SampleStatistics, doubt: leverage.Doubt | None, aside: str = "") -> str | None:
     if doubt is None:
         return None
-    return f"{doubt.reason} {_remedy(statistics)}" if doubt.noisy_covariance else doubt.reason
+    return f"{doubt.reason} {aside}{_remedy(statistics)}" if doubt.noisy_covariance else doubt.reason

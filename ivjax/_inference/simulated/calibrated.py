@@ -170,7 +170,7 @@ class ByDecider(Judge):
 
     def _at_null(self, rules: list[VectorRule], s: np.ndarray, t: np.ndarray, keys: np.ndarray) -> np.ndarray:
         first, structure = self._flat(self.example)
-        again = self._flat(self.example)[0]  # What it gives twice as the very same array comes from a cache.
+        again = self._flat(rules[0])[0]  # What two data sets get as the very same array comes from a cache.
         shared = [leaf if leaf is other else None for leaf, other in zip(first, again, strict=True)]
 
         def own(rule: VectorRule) -> list[Any]:

@@ -77,7 +77,7 @@ def test_between_k_and_2k_clusters():
         assert (fit.first_stage_f, fit.test("AR").statistic) == pytest.approx((73.708257, 87.360474))
     with pytest.raises(ValueError, match="12 clusters are too few for the covariance of 12"):
         fit.confidence_set("CQLR")
-    assert list(fit.to_dict()["tests"]) == ["AR", "LM", "AR-wild"] and len(fit.plot().axes[0].lines) == 4
+    assert list(fit.to_dict()["tests"]) == ["AR", "LM", "AR-wild", "CLR-wild"] and len(fit.plot().axes[0].lines) == 4
 
 
 def exact_outcome(cov):
@@ -122,6 +122,8 @@ def test_judges_with_one_case_leave_the_estimates_and_the_bootstrap():
     assert fit.estimates == pytest.approx(iv.fit("y ~ [x ~ C(judge)]", data).estimates, rel=1e-10)
     with pytest.raises(ValueError, match="judge with one case; use AR-jackknife or AR-wild"):
         fit.test("AR")
-    assert list(fit.to_dict()["tests"]) == ["AR-jackknife", "AR-wild"] and 1 in fit.confidence_set("AR-wild")
+    assert list(fit.to_dict()["tests"]) == ["AR-jackknife", "AR-wild", "CLR-wild"] and 1 in fit.confidence_set(
+        "AR-wild"
+    )
     two_ways = [np.arange(202), np.arange(202) // 2]
     assert "remove or merge" in " ".join(iv.fit("y ~ [x ~ C(judge)]", data, "cluster", two_ways).summary().split())

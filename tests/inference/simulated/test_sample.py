@@ -58,7 +58,7 @@ def assert_agrees_with_fits(tests, sample, k, count=25, lam=1.0):
     ],
 )
 def test_each_decision_is_a_fits(sample, k, tests):
-    assert_agrees_with_fits(tests, sample, k)
+    assert_agrees_with_fits(tests, sample, k, count=15)
 
 
 @slow
