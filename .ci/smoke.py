@@ -111,6 +111,6 @@ if __name__ == "__main__":
     warnings.simplefilter("error", iv.ConvergenceWarning)
     print("Python", platform.python_version(), *(f"{name} {version(name)}" for name in ("jax", "numpy", "pandas")))
     engines = kernels, quadrature, simulation, own_statistic, changed_statistic, vectors, searches, learning
-    for check in (*engines, data_and_files):
+    for check in (*engines, data_sets, data_and_files):
         check()
         print("passed", check.__name__, flush=True)

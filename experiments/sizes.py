@@ -48,18 +48,19 @@ def _warned(fits: Iterable[iv.Fit], tests: list[str]) -> dict[str, str]:
     return {"Warned": ", ".join(f"{count / FITS_FOR_WARNINGS:.0%}" for count in counts)}
 
 
-def from_engine(name: str, count: int) -> dict[str, str]:
+def from_engine(name: str, samples: int) -> dict[str, str]:
     sample, k = CASES[name]
     design = iv.Design.native(k, STRENGTH * k, 0, rho=RHO)
 
     def sizes(tests: list[str], design: iv.Design = design, alpha: float = 0.05) -> list[str]:
+        count = samples // 2 if tests == CALIBRATED else samples
         return [
             _cell(size, count) for size in power_of(iv.power(tests, design, sample=sample, draws=count, alpha=alpha))
         ]
 
     is_robust = name != HOMOSKEDASTIC
-    tests = ["AR", "LM", "CQLR", *(CALIBRATED + WILD if is_robust else ["CLR"])]
-    row = dict(zip(tests, sizes(tests), strict=True))
+    groups = [["AR", "LM", "CQLR", *WILD], CALIBRATED] if is_robust else [["AR", "LM", "CQLR", "CLR"]]
+    row = {test: cell for tests in groups for test, cell in zip(tests, sizes(tests), strict=True)}
     # AR against F is AR against chi-square at another level.
     rows = sample.rows(design)
     controls = 0 if rows["controls"] is None else rows["controls"].shape[1]
@@ -97,9 +98,12 @@ def main() -> None:
         found = from_fits(args.samples // 2, args.calibrated) if name == PANEL else from_engine(name, args.samples)
         rows.append({"Design": name} | dict.fromkeys([*TESTS, WORST, "Warned"], "") | found)
         print(rows[-1], flush=True)
-    counts = f"{args.samples:,} data sets for each design; in the panel half as many, and {args.calibrated}"
     if not args.designs:
-        Output(args.out).table("sizes", rows, f"{counts} for CLR and MM2-SU. Standard errors are in parentheses.")
+        note = (
+            f"{args.samples:,} data sets for each design, and half as many for robust CLR and MM2-SU. The panel has "
+            f"{args.samples // 2:,} and {args.calibrated}. Standard errors are in parentheses."
+        )
+        Output(args.out).table("sizes", rows, note)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,9 @@ from ._inference.simulated.sample import Sample
 from ._model.design import Design
 from ._model.kronecker import nearest_kronecker
 from ._numerics.errors import ConvergenceError, ConvergenceWarning, SizeWarning
+from ._power.any_rule.risk import risk
+from ._power.any_rule.rule import Rule
+from ._power.any_rule.size import size
 from ._power.api import envelope, power
 from ._power.bounds.least_favorable import least_favorable
 from ._power.learners.differentiable import power_function
@@ -38,6 +41,7 @@ __all__ = [
     "Fit",
     "LeastFavorable",
     "PStar",
+    "Rule",
     "Sample",
     "SizeWarning",
     "Test",
@@ -56,7 +60,9 @@ __all__ = [
     "p_value",
     "power",
     "power_function",
+    "risk",
     "set_length",
+    "size",
     "special",
     "table",
 ]

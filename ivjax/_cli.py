@@ -20,7 +20,8 @@ from ._engines.options import checked
 from ._inference.fitting import fit
 from ._inference.presentation.table import table
 from ._inference.simulated.sample import Sample
-from ._model.design import MAX_K, Design
+from ._model.cells import MAX_K
+from ._model.design import Design
 from ._numerics import checks
 from ._numerics.errors import ConvergenceError
 from ._power import envelopes

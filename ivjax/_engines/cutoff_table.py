@@ -29,6 +29,9 @@ class CutoffTable(NamedTuple):
     density: Array
     offset: Array
 
+    def of_cell(self, cell: int) -> "CutoffTable":
+        return CutoffTable(self.values, self.origin[cell], self.density[cell], self.offset[cell])
+
     def __call__(self, tau: Array) -> tuple[Array, Array]:
         position = stored(jnp.clip((jnp.sqrt(tau) - self.origin) * self.density, 0, _LAST_POSITION))
         index = position.astype(jnp.int32)

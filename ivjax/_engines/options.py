@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model.design import Cells
+from .._model.cells import Cells
 from .._numerics import checks
 from .._regions.any_shape.rules import AnyShapeRule
 from .._regions.any_shape.shape import Shape
@@ -80,8 +80,15 @@ class Options(qmc.Sampling):
             return self.staged(job, 1, 64) if rule.calibrated else self.staged(job, vector_simulation.BLOCK, 4)
         if rule.calibrated:
             return self.calibrated_job({name: rule}, cells)
-        nets = VectorQmcJob(name, rule, cells.mean_matrices(), self)
-        return self.staged(nets, nets.block, qmc.FEWEST_BLOCKS)
+        return self.vector_job(name, rule, cells.mean_matrices())
+
+    def vector_job(self, name: str, rule: VectorRule, means: np.ndarray) -> Job:
+        """By qmc, for a rule that needs no calibration."""
+        own = self
+        if rule.usual_precision and self.draws is None and self.tolerance is None:
+            own = dataclasses.replace(self, tolerance=rule.usual_precision[0], draws=rule.usual_precision[1])
+        nets = VectorQmcJob(name, rule, means, own)
+        return own.staged(nets, nets.block, qmc.FEWEST_BLOCKS)
 
 
 def level(alpha: Any) -> float:
@@ -121,3 +128,9 @@ def checked(
     chosen = devices.choose(chosen)
     tolerance = None if tolerance is None else checks.between("tolerance", tolerance, 1e-8, 1)
     return Options(alpha, draws, tolerance, seed, _dtype(dtype, chosen), method, chosen)
+
+
+def in_float64(alpha: Any, **options: Any) -> Options:
+    """For work that needs it: on every device if they have it, and otherwise on the host."""
+    chosen = devices.choose(None)
+    return checked(alpha, dtype="float64", chosen=chosen if devices.has_float64(chosen) else devices.host(), **options)

@@ -29,7 +29,7 @@ def block_rows(start: int, stop: int, draws: int, size: int) -> tuple[np.ndarray
     return blocks.astype(np.uint32), np.minimum(draws - size * blocks, size).astype(np.int32)
 
 
-def binomial(count: np.ndarray, draws: int) -> tuple[np.ndarray, np.ndarray]:
+def binomial(count: np.ndarray, draws: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rate and its standard error, which is never below that of a single rejection."""
     rate = count / draws
     return rate, np.sqrt(np.maximum(rate * (1 - rate), 1 / draws) / draws)

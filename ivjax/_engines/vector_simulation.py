@@ -28,6 +28,7 @@ _BATCH = 2  # Blocks in a call on a CPU. One is work enough to hide the call's c
 _BATCHES_PER_CHUNK = 32  # Between chances to show progress and to save.
 # A score's nodes are checked at a few draws of T in a few cells, since the number needed changes slowly with strength.
 _TYPICAL_CELLS, _TYPICAL_DRAWS = 5, 3
+_RAREST_EVENT = 1e-4  # A rate that is conditional on a rarer one would rest on too few draws.
 
 
 @pytree
@@ -46,7 +47,19 @@ class _Block:
         t_shape = means[:, 1:].shape if self.calibrated else (BLOCK, *means[:, 1:].shape)
         t = means[:, 1:] + jax.random.normal(for_t, t_shape, means.dtype)
         rejected, succeeded = self.decide(self.common if parameters is None else parameters, s, t, for_test)
-        return jnp.sum(rejected & (jnp.arange(BLOCK) < used), dtype=jnp.int32), jnp.asarray(succeeded)
+        return jnp.sum(rejected & (jnp.arange(BLOCK) < used), axis=-1, dtype=jnp.int32), jnp.asarray(succeeded)
+
+
+def rare_event(name: str, where: str, remedy: str) -> ValueError:
+    return ValueError(
+        f"the event on which {name} is conditional almost never happens {where}; {remedy}, or widen the event"
+    )
+
+
+def require_event(name: str, chance: np.ndarray) -> None:
+    if (rare := np.flatnonzero(chance < _RAREST_EVENT)).size:
+        where = f"in {len(rare)} of the cells, where its chance is below {_RAREST_EVENT:g}"
+        raise rare_event(name, where, "leave those out")
 
 
 def typical_t(means: np.ndarray) -> np.ndarray:
@@ -60,7 +73,7 @@ def typical_t(means: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass
 class VectorSimulationJob(Job):
-    """A unit is a block. The totals are each cell's counts of rejections, and their squares."""
+    """A unit is a block. The totals are each cell's counts of rejections, and their squares or the event's counts."""
 
     curves: tuple[str, ...]
     rule: VectorRule
@@ -87,7 +100,7 @@ class VectorSimulationJob(Job):
     @functools.cached_property
     def _decider(self) -> tuple[_Block, Any]:
         decide, parameters = self.rule.decider(self.alpha, self.seed, typical_t(self.means))
-        common, own = (None, parameters) if self.rule.members > 1 else (take(parameters, 0), None)
+        common, own = (None, parameters) if self.rule.has_members else (take(parameters, 0), None)
         return cast((_Block(decide, common, np.uint32(self.seed), self.rule.calibrated), own), self.dtype)
 
     def _rows(self, start: int, stop: int) -> tuple:
@@ -104,11 +117,15 @@ class VectorSimulationJob(Job):
                 f"the {self.curves[0]} test could not be calibrated for {np.sum(~succeeded)} draws of T in "
                 f"{self.dtype}; try dtype='float64', or a weight further from the null"
             )
+        if self.rule.has_event:
+            return counts.reshape(len(self.means), -1, 2).sum(axis=1, dtype=np.int64).T
         counts = counts.reshape(len(self.means), -1).astype(np.int64)
         return np.stack([counts.sum(axis=1), (counts**2).sum(axis=1)])
 
     def finish(self, total: np.ndarray) -> np.ndarray:
-        power, error = binomial(total[0], self._pairs)
+        if self.rule.has_event:
+            require_event(self.curves[0], total[1] / self._pairs)
+        power, error = binomial(total[0], total[1] if self.rule.has_event else self._pairs)
         if self.rule.calibrated:
             variance = np.maximum(total[1] / (self.draws * BLOCK**2) - power**2, 0) / max(self.draws - 1, 1)
             # With few draws of T their spread can be small by chance, but never truly below the binomial one.

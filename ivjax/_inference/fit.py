@@ -8,7 +8,8 @@ import numpy as np
 
 from .._data.forms.reduced_form import ReducedForm
 from .._engines.options import checked
-from .._model.design import MAX_K, Design
+from .._model.cells import MAX_K
+from .._model.design import Design
 from .._numerics import checks
 from .._numerics.errors import SizeWarning
 from .._power.api import envelope, power
@@ -108,6 +109,34 @@ class Fit:
             name: cast(Estimate, value.item() if value.size == 1 else value.copy())
             for name, value in self._statistics.estimates.items()
         }
+
+    def unbiased_estimate(self, sign: int = 1) -> float:
+        """Andrews and Armstrong's estimate, which is unbiased if the one instrument's first stage has a known sign.
+
+        It is close to 2SLS when the instrument is strong. Its variance is infinite, so it has no standard error.
+
+        Args:
+            sign: The first stage's sign, 1 or -1. It must be known beforehand, and not read off these data.
+
+        Returns:
+            The estimate of β.
+
+        Raises:
+            ValueError: Unless there is one instrument, or if the data all but rule out that sign.
+
+        References:
+            Andrews and Armstrong (2017).
+
+        Example:
+            >>> import ivjax as iv
+            >>> round(iv.fit_estimates([0.042], [0.32], cov=([0.018], [0.088])).unbiased_estimate(), 3)
+            0.123
+        """
+        if self.k > 1:
+            raise ValueError(f"the unbiased estimate needs k = 1, not k={self.k}; use estimates['Fuller']")
+        if checks.scalar("sign", sign) not in (1, -1):
+            raise ValueError(f"sign={sign}; pass 1 or -1")
+        return estimates.unbiased(self._for_strength("the unbiased estimate").full, int(sign))
 
     @property
     def first_stage_f(self) -> float:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from .._model.design import Design, cells_of, hac_cells
+from .._model.cells import hac_cells
+from .._model.design import Design, cells_of
 from .._numerics import checks
 from .._procedures.moments import directions
 from .._procedures.registry import NAMED

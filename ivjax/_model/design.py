@@ -1,7 +1,5 @@
 """Designs: the alternatives at which power is evaluated."""
 
-import dataclasses
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,184 +7,25 @@ import numpy as np
 from .._numerics import checks
 from .._runtime.arrays import matrix_power
 from . import coordinates
+from .cells import (
+    MAX_CELLS,
+    MAX_K,
+    MAX_R2,
+    Cells,
+    covariance_matrix,
+    error_covariance,
+    first_stages,
+    hac_cells,
+    native_cells,
+    on_grid,
+    polar_columns,
+    product,
+    require_few,
+)
 from .coordinates import Covariance
-from .nulls import null_grid, stand_ins
 from .setting import Setting, correlation_matrix
 
-MAX_K = 500
-MAX_R2 = 1e7
-MAX_CELLS = 1_000_000
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Cells:
-    """The inside of a `Design`."""
-
-    kind: str
-    setting: Setting  # If the nulls move, its beta0 holds one for each cell.
-    columns: dict[str, np.ndarray]  # What a tidy table shows of each cell.
-    m: np.ndarray  # r sin(theta): the length of S's mean, with a sign.
-    t: np.ndarray  # r cos(theta)
-    means: np.ndarray | None = None  # E[S T], cells x k x (p + 1), where m and t do not say it all.
-    a: np.ndarray | None = None  # (beta, 1) and mu of each cell of a HAC design.
-    mu: np.ndarray | None = None
-    is_limit: bool = False  # Of a `Sample`. Its sample size then only sets the scale of the MM weights.
-
-    def __len__(self) -> int:
-        return len(self.m)
-
-    def mean_matrices(self) -> np.ndarray:
-        if self.means is not None:
-            return self.means
-        means = np.zeros((len(self), self.setting.k, 2))
-        means[:, 0] = np.stack([self.m, self.t], axis=1)
-        return means
-
-    @property
-    def nulls_move(self) -> bool:
-        return self.setting.p == 1 and np.ndim(self.setting.beta0) > 0
-
-    @property
-    def nulls(self) -> np.ndarray:
-        """The finite null values that every truth is paired with, in order."""
-        nulls = np.atleast_1d(np.asarray(self.setting.beta0, float))
-        periods = (size for size in range(1, len(nulls) + 1) if len(nulls) % size == 0)
-        strengths = self.columns.get("lam", nulls)
-
-        def is_period(size: int) -> bool:
-            by_truth = nulls.reshape(-1, size)
-            return bool((by_truth == by_truth[0]).all() and not np.ptp(strengths.reshape(-1, size), axis=1).any())
-
-        return nulls[: next(filter(is_period, periods))]
-
-    def with_covariance(self, covariance: Covariance, direction: np.ndarray) -> "Cells":
-        """These native cells as those of a HAC design, whose first stages have this direction."""
-        columns = self.columns
-        mu = np.sqrt(columns["lam"])[:, None] * direction
-        setting = _hac_setting(covariance, np.unique(mu, axis=0))
-        cells = _hac_cells(setting, mu, columns["beta"], columns.get("beta0", np.full(len(mu), self.setting.beta0)))
-        return dataclasses.replace(cells, columns=columns | {name: cells.columns[name] for name in ("r2", "theta")})
-
-    def require_one_null(self, subject: str) -> None:
-        if self.nulls_move:
-            raise ValueError(
-                f"{subject} needs a single beta0 in this design, since each null value has its own S and T; "
-                "make beta the grid instead"
-            )
-
-    def by_null(self) -> Iterator[tuple[np.ndarray, "Cells"]]:
-        """For each null value, the rows that have it and their cells."""
-        if not self.nulls_move:
-            yield np.arange(len(self)), self
-            return
-        for beta0, rows in _rows_by_value(np.asarray(self.setting.beta0)):
-            means, a, mu = (None if part is None else part[rows] for part in (self.means, self.a, self.mu))
-            columns = {name: values[rows] for name, values in self.columns.items()}
-            setting = dataclasses.replace(self.setting, beta0=beta0)
-            yield rows, Cells(self.kind, setting, columns, self.m[rows], self.t[rows], means, a, mu, self.is_limit)
-
-    def at_nulls(self, rows: np.ndarray, beta0: np.ndarray) -> "Cells":
-        """The truths of these rows, each with its own null value."""
-        if self.mu is None:
-            return _native_cells(self.setting, self.columns["lam"][rows], self.columns["beta"][rows], beta0)
-        return _hac_cells(self.setting, self.mu[rows], self.columns["beta"][rows], beta0)
-
-
-def _rows_by_value(values: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
-    order = np.argsort(values, kind="stable")
-    distinct, starts = np.unique(values[order], return_index=True)
-    return zip(distinct.tolist(), np.split(order, starts[1:]), strict=True)
-
-
-def _product(slow: np.ndarray, fast: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if len(slow) * len(fast) > MAX_CELLS:
-        raise ValueError(f"the grid has {len(slow):,} x {len(fast):,} cells; the limit is {MAX_CELLS:,}, so split it")
-    return np.repeat(slow, len(fast), axis=0), np.tile(fast, (len(slow),) + (1,) * (fast.ndim - 1))
-
-
-def _polar_columns(m: np.ndarray, t: np.ndarray, theta: np.ndarray | None = None) -> dict[str, np.ndarray]:
-    with np.errstate(over="ignore"):
-        r2 = m * m + t * t
-    if not r2.max() <= MAX_R2:
-        raise ValueError(
-            f"the design reaches r2={r2.max():.3g}; the limit is {MAX_R2:g}, so use a smaller strength or beta"
-        )
-    return {"r2": r2, "theta": np.arctan2(m, t) if theta is None else theta}
-
-
-def error_covariance(rho: Any, omega: Any) -> np.ndarray:
-    if omega is None:
-        return correlation_matrix(checks.between("rho", rho, -1, 1))
-    if rho is not None and checks.scalar("rho", rho) != 0:
-        raise ValueError(f"rho={rho} and omega were both given; pass only one")
-    return checks.symmetric_matrix("omega", omega, 2)
-
-
-def covariance_matrix(sigma: Any) -> np.ndarray:
-    shape = checks.finite("sigma", sigma).shape
-    if len(shape) != 2 or shape[0] != shape[1] or shape[0] % 2 or not 2 <= shape[0] <= 2 * MAX_K:
-        raise ValueError(f"sigma has shape {shape}; it must be 2k x 2k, with k from 1 to {MAX_K}")
-    return checks.symmetric_matrix("sigma", sigma, shape[0])
-
-
-def first_stages(mu: Any, k: int | None = None) -> np.ndarray:
-    array = np.atleast_2d(checks.finite("mu", mu))
-    if array.ndim != 2 or array.size == 0 or k not in (None, array.shape[1]):
-        raise ValueError(f"mu has shape {np.shape(mu)}; it must be a vector of length k={k or 'k'}, or rows of them")
-    return array
-
-
-def _with_nulls(setting: Setting, beta0: np.ndarray) -> tuple[Setting, np.ndarray]:
-    """The setting for one null value in each cell, and the finite values that stand for them."""
-    assert setting.omega is not None
-    finite = stand_ins(beta0, setting.omega)
-    return dataclasses.replace(setting, beta0=finite if (finite != finite[0]).any() else float(finite[0])), finite
-
-
-def _native_cells(setting: Setting, lam: np.ndarray, beta: np.ndarray, beta0: np.ndarray) -> Cells:
-    """One for each entry of the three arrays."""
-    setting, finite = _with_nulls(setting, beta0)
-    assert setting.omega is not None
-    basis = coordinates.invariant_basis(setting.omega, np.reshape(setting.beta0, (-1, 1)))
-    c, d = (beta - finite) * basis[:, 0, 0], beta * basis[:, 0, 1] + basis[:, 1, 1]
-    m, t = c * np.sqrt(lam), d * np.sqrt(lam)
-    columns = _polar_columns(m, t, np.arctan2(c, d)) | {"lam": lam, "beta": beta, "beta0": beta0}
-    return Cells("native", setting, columns, m, t)
-
-
-def _hac_cells(setting: Setting, mu: np.ndarray, beta: np.ndarray, beta0: np.ndarray) -> Cells:
-    """One for each row of the three arrays."""
-    k = setting.k
-    setting, finite = _with_nulls(setting, beta0)
-    a = np.stack([beta, np.ones_like(beta)], axis=1)
-    vec_r = (a[:, :, None] * mu[:, None, :]).reshape(-1, 2 * k)
-    stacked = np.empty_like(vec_r)
-    for null, rows in _rows_by_value(finite):
-        stacked[rows] = vec_r[rows] @ setting.covariance.transform(null).T
-    means = stacked.reshape(-1, 2, k).mT
-    m, t = np.linalg.norm(means, axis=1).T
-    m = m * np.sign(beta - finite)
-    t = np.where(m * np.sum(means[..., 0] * means[..., 1], axis=1) < 0, -t, t)
-    columns = _polar_columns(m, t) | {"lam": np.sum(mu * mu, axis=1), "beta": beta, "beta0": beta0}
-    return Cells("hac", setting, columns, m, t, means, a, mu)
-
-
-def _grid(build: Callable[..., Cells], setting: Setting, strengths: np.ndarray, beta: np.ndarray, beta0: Any) -> Cells:
-    """Strengths x beta, or strengths x beta0."""
-    nulls = null_grid(beta0, beta)
-    strengths, pairs = _product(strengths, np.stack(np.broadcast_arrays(beta, nulls), axis=1))
-    cells = build(setting, strengths, *pairs.T)
-    if np.isfinite(nulls).all() and (np.ndim(beta0) == 0 or len(beta) > 1):
-        del cells.columns["beta0"]  # It is then a setting of the design, and no coordinate.
-    return cells
-
-
-def _hac_setting(covariance: Covariance, mu: np.ndarray) -> Setting:
-    return Setting(covariance.k, 1, covariance.is_kronecker, covariance.omega, sigma=covariance, mu=mu)
-
-
-def hac_cells(covariance: Covariance, mu: np.ndarray, beta: np.ndarray, beta0: Any) -> Cells:
-    return _grid(_hac_cells, _hac_setting(covariance, mu), mu, beta, beta0)
+_MOST_DRAWN = 5 * 10**8  # 4 GB.
 
 
 class Design:
@@ -194,7 +33,8 @@ class Design:
 
     Build one with `Design.polar`, `Design.native`, `Design.hac`, `Design.moreira`, `Design.multivariate` or
     `Fit.design`, not by calling the class. Wherever an argument is a grid, a single number stands for a grid of one.
-    `len(design)` is the number of cells. They are ordered with the strength changing slowest.
+    `len(design)` is the number of cells. They are ordered with any grid of ρ changing slowest, and then the
+    strength.
 
     The model is y = x β + u and x = Z π + v, with k instruments Z, and the null is β = β0. With the controls partialled
     out, the data enter through the k × 2 matrix R = (Z'Z)^(-1/2) Z'[y x], which is normal with a known covariance. Its
@@ -215,10 +55,13 @@ class Design:
         (5, 6)
     """
 
-    def __init__(self, cells: Cells) -> None:
+    _further: tuple[Cells, ...] = ()  # With a grid of rho, the cells of each value after the first.
+
+    def __init__(self, cells: Cells, *further: Cells) -> None:
         if not isinstance(cells, Cells):
             raise TypeError("build a Design with Design.polar, Design.native, Design.hac or Design.multivariate")
         self._cells = cells
+        self._further = further
 
     @classmethod
     def polar(cls, k: int, r2: Any, theta: Any) -> "Design":
@@ -249,12 +92,12 @@ class Design:
             <Design.polar: k=5, 6 cells>
         """
         k = checks.whole_number("k", k, 1, MAX_K)
-        r2, theta = _product(checks.grid("r2", r2, 0, MAX_R2), checks.grid("theta", theta))
+        r2, theta = product(checks.grid("r2", r2, 0, MAX_R2), checks.grid("theta", theta))
         r = np.sqrt(r2)
         return cls(Cells("polar", Setting(k), {"r2": r2, "theta": theta}, r * np.sin(theta), r * np.cos(theta)))
 
     @classmethod
-    def native(cls, k: int, lam: Any, beta: Any, *, rho: float = 0.0, omega: Any = None, beta0: Any = 0.0) -> "Design":
+    def native(cls, k: int, lam: Any, beta: Any, *, rho: Any = 0.0, omega: Any = None, beta0: Any = 0.0) -> "Design":
         """A homoskedastic design in the model's own parameters, with a cell for each pair of `lam` and `beta`.
 
         Args:
@@ -262,14 +105,15 @@ class Design:
             lam: The instruments' strength λ = μ'μ = π'Z'Zπ. Over the first-stage error's variance, it is the
                 concentration parameter.
             beta: The true coefficient β.
-            rho: The correlation of the two reduced-form errors, whose variances are then one.
+            rho: The correlation of the two reduced-form errors, whose variances are then one. It may be a grid, for
+                `power`, `envelope` and `risk`. Their results then have a column "rho".
             omega: Their 2 × 2 covariance Ω, with the outcome first, in place of `rho`.
             beta0: The null value. It may be the grid in place of `beta`, and may hold `inf` and `-inf`. The truth then
                 stays and the null moves, as for a confidence set. One less the power is the chance that the set holds
                 `beta0` or, at infinity, that it is unbounded.
 
         Returns:
-            A design with the cells `lam` × `beta`, or `lam` × `beta0`.
+            A design with the cells `lam` × `beta`, or `lam` × `beta0`, for each `rho`.
 
         Raises:
             ValueError: If both `beta` and `beta0` are grids, both `rho` and `omega` are given, `omega` is not positive
@@ -287,10 +131,17 @@ class Design:
             <Design.native: k=5, 6 cells>
         """
         k = checks.whole_number("k", k, 1, MAX_K)
+        if omega is None and np.ndim(rho) > 0:
+            values = checks.grid("rho", rho).tolist()
+            require_few(len(values), len(cls.native(k, lam, beta, beta0=beta0)))
+            parts = [cls.native(k, lam, beta, rho=value, beta0=beta0)._cells for value in values]
+            for value, part in zip(values, parts, strict=True):
+                part.columns["rho"] = np.full(len(part), value)
+            return cls(*parts)
         omega = error_covariance(rho, omega)
         strengths = checks.grid("lam", lam, low=0)
         setting = Setting(k, omega=omega, mu=np.sqrt(strengths)[:, None] * np.eye(1, k))
-        return cls(_grid(_native_cells, setting, strengths, checks.grid("beta", beta), beta0))
+        return cls(on_grid(native_cells, setting, strengths, checks.grid("beta", beta), beta0))
 
     @classmethod
     def hac(cls, sigma: Any, mu: Any, beta: Any, *, beta0: Any = 0.0) -> "Design":
@@ -420,7 +271,7 @@ class Design:
         mu = np.eye(k, p) @ matrix_power(lam / np.outer(scale, scale), 0.5) * scale
         means = mu @ (beta[:, :, None] * basis[0] + basis[1:])
         m, t = np.linalg.norm(means[..., 0], axis=1), np.linalg.norm(means[..., 1:], axis=(1, 2))
-        columns = _polar_columns(m, t) | {"lam": np.full(len(beta), np.trace(lam))}
+        columns = polar_columns(m, t) | {"lam": np.full(len(beta), np.trace(lam))}
         columns |= {f"beta{j + 1}": beta[:, j] for j in range(p)}
         return cls(Cells("multivariate", Setting(k, p, omega=omega, beta0=beta0), columns, m, t, means))
 
@@ -429,14 +280,72 @@ class Design:
         """The number of instruments."""
         return self._cells.setting.k
 
+    @property
+    def sigma(self) -> np.ndarray:
+        """Σ, the covariance of R's stacked columns, with the outcome's first. With a grid of ρ, one for each cell.
+
+        A polar design has the identity, so that R is (S, T).
+        """
+        sigmas = [part.sigma for part in parts_of(self)]
+        return np.repeat(sigmas, len(self._cells), axis=0) if "rho" in self._cells.columns else sigmas[0].copy()
+
+    @property
+    def mu(self) -> np.ndarray:
+        """The first stage μ, with a row of k for each cell, or a k × p matrix with several regressors.
+
+        Where only its length was given, it lies along the first instrument.
+        """
+        means = np.concatenate([part.mean_of_r() for part in parts_of(self)])
+        return means[..., 1] if self._cells.setting.p == 1 else means[..., 1:]
+
+    def draw(self, count: int, seed: int = 0) -> np.ndarray:
+        """Independent draws of R = (Z'Z)^(-1/2) Z'[y x], for a calculation of your own. All cells share their noise.
+
+        Args:
+            count: The number of draws in each cell.
+            seed: It fixes them.
+
+        Returns:
+            An array of cells × `count` × k × (p + 1), for p endogenous regressors. The outcome's column is the first.
+
+        Raises:
+            ValueError: If that array would hold over 500 million numbers, or an argument is out of range.
+            TypeError: If one is not a number.
+
+        References:
+            Moreira and Moreira (2015), section 2.
+
+        Example:
+            >>> import ivjax as iv
+            >>> r = iv.Design.native(k=1, lam=100, beta=[0, 2]).draw(10_000)
+            >>> r.shape, r.mean(axis=1).round().ravel()[1:].tolist()
+            ((2, 10000, 1, 2), [10.0, 20.0, 10.0])
+        """
+        columns = self._cells.setting.p + 1
+        count = checks.whole_number("count", count, 1, _MOST_DRAWN // (len(self) * self.k * columns))
+        generator = np.random.default_rng(checks.whole_number("seed", seed, 0, 2**32 - 1))
+        noise = generator.standard_normal((count, columns * self.k))
+        errors = [(noise @ np.linalg.cholesky(part.sigma).T).reshape(count, columns, -1).mT for part in parts_of(self)]
+        return np.concatenate(
+            [part.mean_of_r()[:, None] + own for part, own in zip(parts_of(self), errors, strict=True)]
+        )
+
     def __len__(self) -> int:
-        return len(self._cells)
+        return sum(map(len, parts_of(self)))
 
     def __repr__(self) -> str:
         return f"<Design.{self._cells.kind}: k={self.k}, {len(self)} cell{'s' * (len(self) != 1)}>"
 
 
-def cells_of(design: Any) -> Cells:
+def parts_of(design: Any) -> tuple[Cells, ...]:
+    """The cells of each rho."""
     if not isinstance(design, Design):
         raise TypeError(f"design is a {type(design).__name__}; build one with Design.polar or Design.native")
-    return design._cells
+    return design._cells, *design._further
+
+
+def cells_of(design: Any) -> Cells:
+    cells, *further = parts_of(design)
+    if further:
+        raise ValueError("this needs a single rho; a grid of it serves only power, envelope and risk")
+    return cells

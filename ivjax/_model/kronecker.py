@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from . import coordinates
-from .design import covariance_matrix
+from .cells import covariance_matrix
 
 
 def nearest_kronecker(sigma: Any) -> tuple[np.ndarray, np.ndarray]:

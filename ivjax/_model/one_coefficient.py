@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from . import coordinates
-from .design import Cells
+from .cells import Cells
 
 
 def focused(cells: Cells, coefficient: int) -> Cells:

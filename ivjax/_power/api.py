@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._engines.options import checked
-from .._model.design import Design
+from .._model.design import Design, parts_of
 from .._procedures.registry import listed
 from .._report.curves import Curves
 from . import one_coefficient
-from .plan import DataSets, Plan
+from .plan import DataSets, Plan, checked_sample, run
 
 Path = str | os.PathLike[str]
 DeviceChoice = int | Sequence[Any] | None
@@ -38,7 +38,7 @@ def power(
 
     Args:
         tests: A test or a list of them. Each is a name such as "CLR", "AR" or "LM", in any letter case, or a `Test`
-            such as `WAP`. Two tests with one name become "name" and "name (2)".
+            such as `WAP` or `Rule`. Two tests with one name become "name" and "name (2)".
         design: The alternatives, as a `Design`.
         alpha: The significance level, from 1e-8 to 0.999.
         method: "quadrature" (numerical integration, with no draws), "qmc" (randomised quasi-Monte Carlo: evenly spread
@@ -46,7 +46,8 @@ def power(
             and otherwise qmc.
         draws: Draws of T for each cell, where there are any. The default is 100,000 for simulation and about as many
             for qmc, which rounds up to whole blocks. It is 512 for a test whose critical value must itself be found
-            afresh for each T, as CLR's must under HAC errors.
+            afresh for each T, as CLR's must under HAC errors. A `Rule` draws until its error is below 4e-5 with one
+            instrument, or 5e-4 with more, up to 33 million.
         seed: With `draws` and `dtype`, it fixes a simulated result, on any number of devices.
         dtype: "float32" or "float64" for the draws. The default is float64 on a CPU and float32 elsewhere.
         devices: How many of JAX's devices to use, or a list of them. The default is all.
@@ -92,16 +93,16 @@ def power(
         3    AR    0.5  0.269
     """
     options = checked(alpha, method, draws, seed, dtype, devices, tolerance)
-    if sample is not None:
-        if not isinstance(sample, DataSets):
-            raise TypeError(f"sample={sample!r:.60}; build one with ivjax.Sample, as in Sample(n=200)")
+    if (sample := checked_sample(sample)) is not None:
         if coefficient is not None:
             raise ValueError("coefficient= is for several regressors, and a sample has one; omit either")
-        return sample._plan(design, options, listed(tests)).run(progress, checkpoint)
+        return run(
+            [sample._plan(Design(part), options, listed(tests)) for part in parts_of(design)], progress, checkpoint
+        )
     if coefficient is not None:
         design = one_coefficient.design_for(design, coefficient)
         tests = one_coefficient.tests_for(design, listed(tests))
-    return Plan(design, options, tests=listed(tests)).run(progress, checkpoint)
+    return run([Plan(Design(part), options, tests=listed(tests)) for part in parts_of(design)], progress, checkpoint)
 
 
 def envelope(
@@ -170,4 +171,4 @@ def envelope(
     options = checked(alpha, method, draws, seed, dtype, devices, tolerance)
     if coefficient is not None:
         design = one_coefficient.design_for(design, coefficient)
-    return Plan(design, options, kinds=[kind]).run(progress, checkpoint)
+    return run([Plan(Design(part), options, kinds=[kind]) for part in parts_of(design)], progress, checkpoint)

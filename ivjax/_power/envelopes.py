@@ -4,7 +4,7 @@ import numpy as np
 
 from .._engines.options import Options
 from .._engines.running.jobs import Job
-from .._model.design import Cells
+from .._model.cells import Cells
 from .._procedures.base import refusal
 from .._procedures.families import anderson_rubin, score
 from .._procedures.families.wap import MATRIX_NULL_DRAWS

@@ -7,7 +7,7 @@ from M(h) to M(h / 2) overstates the error that is left.
 
 import numpy as np
 
-from .._model.design import Cells
+from .._model.cells import Cells
 from .._model.setting import Setting
 from .._procedures.base import Limit, Test
 

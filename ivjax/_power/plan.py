@@ -5,6 +5,7 @@ import collections
 import dataclasses
 import itertools
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -15,7 +16,8 @@ from .._engines.running import jobs
 from .._engines.running.checkpoint import Checkpoint, digest
 from .._engines.running.jobs import Job
 from .._engines.running.tolerance import warn_if_missed
-from .._model.design import Cells, Design, cells_of
+from .._model.cells import Cells
+from .._model.design import Design, cells_of
 from .._model.setting import Setting
 from .._numerics import checks
 from .._procedures.base import Limit, Test, rule_for
@@ -38,7 +40,7 @@ class Plan:
         self._options = options
         self._identity = [kinds, [test._identity(setting) for test in tests]]
         self._kinds = kinds
-        self._tests = dict(zip(_distinct_names(tests), tests, strict=True))
+        self._tests = dict(zip(distinct_names(tests), tests, strict=True))
         self._infinite = np.isinf(self._cells.columns.get("beta0", 0.0))
         at_infinity = self._tests.items() if self._infinite.any() else ()
         self._limits = {name: self._limit_of(test, setting) for name, test in at_infinity}
@@ -164,28 +166,71 @@ class Plan:
                 settings["residual"] = max(known)
             yield settings, self._cells.columns | {"power": power, "error": error}
 
-    def run(self, progress: bool | None, checkpoint: str | os.PathLike[str] | None) -> Curves:
-        chosen = self._jobs
-        saved = None
-        if checkpoint is not None:
-            saved = Checkpoint(checkpoint, self._options.devices)
-            chosen = self._resumed_jobs(saved.methods)
-            saved.settings = self._settings(chosen)
-            saved.statistics = self._fingerprints()
-        if any(job.method == "quadrature" for job in chosen):
-            devices.warn_without_float64(self._options.devices)
-        results = jobs.execute(chosen, self._options.devices, progress, saved)
+    def _doubts(self, parts: list[Part]) -> list[str]:
+        """What to warn of, once the work is done."""
+        return []
+
+    def _curves(self, results: list[tuple[Job, np.ndarray]]) -> list[Part]:
         count = len(self._kinds)
-        parts = list(self._parts(results[:count], True))
         of_tests = {part[0]["curve"]: part for part in self._parts(results[count:], False)}
-        return Curves(parts + [of_tests[name] for name in self._tests], devices.is_first_process(self._options.devices))
+        return [*self._parts(results[:count], True), *(of_tests[name] for name in self._tests)]
+
+    def run(self, progress: bool | None, checkpoint: str | os.PathLike[str] | None) -> Curves:
+        return run([self], progress, checkpoint)
+
+
+def _joined(parts: Sequence[Part]) -> Part:
+    """One curve, from its parts at each rho."""
+    every = [settings for settings, _ in parts]
+    settings = {name: value for name, value in every[0].items() if name != "omega"}
+    for name in ("draws", "residual", "singular", "undecided"):
+        if values := [each[name] for each in every if each.get(name) is not None]:
+            settings[name] = max(values)
+    if "notes" in settings:
+        settings["notes"] = list(dict.fromkeys(note for each in every for note in each["notes"]))
+    return settings, {name: np.concatenate([columns[name] for _, columns in parts]) for name in parts[0][1]}
+
+
+def run(plans: Sequence[Plan], progress: bool | None, checkpoint: str | os.PathLike[str] | None) -> Curves:
+    """One request, with a plan for each rho of its design."""
+    first, *further = plans
+    chosen = first._options.devices
+    by_plan = [plan._jobs for plan in plans]
+    saved = None
+    if checkpoint is not None:
+        saved = Checkpoint(checkpoint, chosen)
+        if not further:
+            by_plan = [first._resumed_jobs(saved.methods)]
+        saved.settings = first._settings(by_plan[0])
+        if further:
+            saved.settings["design"] = digest([plan._settings(plan._jobs)["design"] for plan in plans])
+        saved.statistics = first._fingerprints()
+    every_job = list(itertools.chain(*by_plan))
+    if any(job.method == "quadrature" for job in every_job):
+        devices.warn_without_float64(chosen)
+    results = iter(jobs.execute(every_job, chosen, progress, saved))
+    parts = [plan._curves([next(results) for _ in own]) for plan, own in zip(plans, by_plan, strict=True)]
+    curves = list(map(_joined, zip(*parts, strict=True))) if "rho" in first._cells.columns else parts[0]
+    for doubt in dict.fromkeys(doubt for plan, own in zip(plans, parts, strict=True) for doubt in plan._doubts(own)):
+        warnings.warn(doubt, UserWarning, stacklevel=3)
+    return Curves(curves, devices.is_first_process(chosen))
 
 
 class DataSets(abc.ABC):
-    """What `power` asks of a `Sample`, which lives with the fits since it must do what they do."""
+    """What `power` and `risk` ask of a `Sample`, which lives with the fits since it must do what they do."""
 
     @abc.abstractmethod
     def _plan(self, design: Design, options: Options, tests: Sequence[Any]) -> Plan: ...
+
+    @abc.abstractmethod
+    def _values(self, functions: Sequence[Any], cells: Cells, options: Options) -> Iterator[tuple[int, Any]]:
+        """For `risk`: each cell's row, and for each function of a draw its results on every data set."""
+
+
+def checked_sample(sample: Any) -> DataSets | None:
+    if sample is not None and not isinstance(sample, DataSets):
+        raise TypeError(f"sample={sample!r:.60}; build one with ivjax.Sample, as in Sample(n=200)")
+    return sample
 
 
 def _test_jobs(rules: dict[str, InvariantRule | VectorRule], options: dict[str, Options], cells: Cells) -> list[Job]:
@@ -209,9 +254,13 @@ def _test_jobs(rules: dict[str, InvariantRule | VectorRule], options: dict[str, 
     return made
 
 
-def _distinct_names(tests: list[Test]) -> list[str]:
+def distinct(wanted: Sequence[str]) -> list[str]:
     names: list[str] = []
-    for test in tests:
-        candidates = (test.name + f" ({count})" * (count > 1) for count in itertools.count(1))
+    for each in wanted:
+        candidates = (each + f" ({count})" * (count > 1) for count in itertools.count(1))
         names.append(next(name for name in candidates if name not in names))
     return names
+
+
+def distinct_names(tests: Sequence[Test]) -> list[str]:
+    return distinct([test.name for test in tests])

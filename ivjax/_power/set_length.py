@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._engines.options import checked
-from .._model.design import Cells, Design, cells_of
+from .._model.cells import Cells
+from .._model.design import Design, cells_of
 from .._numerics import checks, extrema, lobatto
 from .._numerics.errors import ConvergenceWarning
 from .._numerics.lobatto import Panels

@@ -21,7 +21,7 @@ class Limit(enum.Enum):
 class Test:
     """A hypothesis test, not yet tied to a design or to data.
 
-    This is the base class of `WAP`, `Conditional` and `PStar`. Use it in type annotations, and build one of those.
+    This is the base class of `WAP`, `Conditional`, `Rule` and `PStar`. Use it in type annotations, and build those.
     Wherever ivjax asks for a test, it takes such an object or a name such as "CLR", in any letter case.
 
     Attributes:
@@ -68,6 +68,15 @@ class Test:
 
     def __repr__(self) -> str:
         return f"<{self.name} test>"
+
+
+def require_built(test: Test) -> Test:
+    if type(test)._invariant_rule is Test._invariant_rule and type(test)._vector_rule is Test._vector_rule:
+        raise TypeError(
+            f"{type(test).__name__} derives from ivjax.Test, which has no method for you to fill in; use ivjax.Rule "
+            "for a rule as it stands, or ivjax.Conditional for a statistic whose critical values ivjax should find"
+        )
+    return test
 
 
 def rule_for(test: Test, setting: Setting, *, prefer_vectors: bool = False) -> InvariantRule | VectorRule:

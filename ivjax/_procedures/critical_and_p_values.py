@@ -5,7 +5,7 @@ from typing import Literal, TypedDict, TypeVar, Unpack, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._model.design import MAX_K, error_covariance
+from .._model.cells import MAX_K, error_covariance
 from .._model.setting import Setting
 from .._numerics import checks
 from .._regions.rules import InvariantRule

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics import checks
-from .base import Test
+from .base import Test, require_built
 from .families import subvector
 from .families.anderson_rubin import AndersonRubin
 from .families.integrated_likelihood import IntegratedLikelihood
@@ -75,7 +75,7 @@ def resolve(test: object) -> Test:
                 f"{name} has no power curve under a known covariance, and runs only on data; pass sample= to simulate "
                 "whole data sets, use it in Fit.test or Fit.confidence_set, or choose among tests such as AR and CLR"
             )
-    return test if isinstance(test, Test) else NAMED[checks.choice("test", test, NAMED)]
+    return require_built(test) if isinstance(test, Test) else NAMED[checks.choice("test", test, NAMED)]
 
 
 def listed(tests: Any) -> list[Any]:

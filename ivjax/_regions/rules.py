@@ -120,6 +120,15 @@ class VectorRule(abc.ABC):
 
     members = 1
     calibrated = False  # Whether each T costs a simulation, so that it should serve many S.
+    # Whether its rate is conditional on an event. Its decider then gives the rejections within it, and the event.
+    has_event = False
+    calls_no_library = False  # Such as LAPACK. Its programs may then run side by side.
+    usual_precision: tuple[float, int] | None = None  # A tolerance and the most draws, in place of the default draws.
+
+    @property
+    def has_members(self) -> bool:
+        """Whether each cell has parameters of its own."""
+        return self.members > 1
 
     @abc.abstractmethod
     def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:

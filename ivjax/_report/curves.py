@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._numerics import checks
 from . import files, shortfalls
 from .shortfalls import Part
 
@@ -78,6 +79,7 @@ class Curves:
             - "lam", "beta": its λ and β, where the design has them; with several regressors, "beta1", "beta2" and so
               on.
             - "beta0": the null value, if that is a grid or infinite.
+            - "rho": the errors' correlation, if that is a grid.
             - "sample": if any curve comes from whole data sets, their description, and "limit" for the other curves.
             - "alpha", "method": the level, and how power was computed.
             - "power": the probability of rejection.
@@ -122,7 +124,7 @@ class Curves:
     def _wide(self) -> "pd.DataFrame":
         frame = self.to_frame()
         frame["curve"] = np.repeat(self._labels(), [len(columns["power"]) for _, columns in self._parts])
-        native = [name for name in frame if name.startswith(("lam", "beta"))]
+        native = [name for name in frame if name.startswith(("lam", "beta", "rho"))]
         index = ["k", *(native if native and not frame[native].isna().any(axis=None) else ["r2", "theta"])]
         frame["repeat"] = frame.groupby(["curve", *index]).cumcount()
         wide = frame.pivot(index=[*index, "repeat"], columns="curve", values="power")
@@ -194,7 +196,12 @@ class Curves:
         return pd.DataFrame(rows, pd.Index(list(by_curve), name="curve"))
 
     def plot(
-        self, path: str | os.PathLike[str] | None = None, *, scaled: bool = False, shortfall: bool | str = False
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        scaled: bool = False,
+        shortfall: bool | str = False,
+        heat: bool | None = None,
     ) -> "Figure":
         """Draw the curves, with one panel for each strength of the instruments.
 
@@ -206,12 +213,15 @@ class Curves:
             scaled: Whether to draw against (β − β0) √λ, as the papers do.
             shortfall: If true, draw each curve's distance below the envelope in place of its power. If it is a curve's
                 name, draw the distance below that curve.
+            heat: Whether to draw each curve as a heat map over the two coordinates that vary. By default that is done
+                if those are λ and ρ.
 
         Returns:
             The Matplotlib figure.
 
         Raises:
-            ValueError: If `scaled` is asked of a design without λ and β, more than 48 panels are needed, the file's
+            ValueError: If `scaled` is asked of a design without λ and β, `heat` of one in which other than two
+                coordinates vary, more than 48 panels are needed, the file's
                 format is unknown or its folder cannot be written to; or as in `Curves.shortfall`.
             TypeError: If `path` is not a path.
 
@@ -220,20 +230,24 @@ class Curves:
             >>> design = iv.Design.polar(k=5, r2=16, theta=[0, 0.5, 1, 1.5])
             >>> figure = (iv.envelope(design) + iv.power("AR", design)).plot("power.png")
         """
-        from . import figures
+        from . import figures, heat_maps
 
         labels = [
             re.sub(r"^\S+", r"\g<0> envelope", label) if settings.get("envelope") else label
             for label, (settings, _) in zip(self._labels(), self._parts, strict=True)
         ]
         styles = list(dict.fromkeys(labels))  # A curve looks the same in both kinds of figure.
+        parts = self._parts
+        below = None
         if shortfall:
             reference, gaps = self._gaps(shortfall if isinstance(shortfall, str) else None)
             is_envelope = any(each["curve"] == reference and each.get("envelope") for each, _ in self._parts)
             below = "the envelope" if is_envelope and shortfall is True else reference
-            figure = figures.power_panels(list(gaps.values()), [labels[place] for place in gaps], scaled, styles, below)
+            parts, labels = list(gaps.values()), [labels[place] for place in gaps]
+        if heat_maps.suit(parts) and not scaled if heat is None else checks.truth("heat", heat):
+            figure = heat_maps.figure(parts, labels, below)
         else:
-            figure = figures.power_panels(self._parts, labels, scaled, styles)
+            figure = figures.power_panels(parts, labels, scaled, styles, below)
         return figures.saved(figure, path if self._writes else None)
 
     def save(self, path: str | os.PathLike[str]) -> None:

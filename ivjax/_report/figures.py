@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#
 _PATTERNS = (5, 2), (5, 1.5, 1, 1.5), (1, 1.2), (3, 1), (7, 1.5, 1, 1.5, 1, 1.5), (2, 2.5)
 _DASHES = ("-", *((0, pattern) for pattern in _PATTERNS))
 _MARKERS = ("", "o", "s", "^", "D", "v", "x", "+", "*")
-_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # For text that holds a column's name.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # For text that holds a column's name.
 
 
 def _style(index: int, points: int) -> dict[str, Any]:
@@ -41,7 +41,7 @@ def _style(index: int, points: int) -> dict[str, Any]:
     }
 
 
-def _is_mathtext(name: str) -> bool:
+def is_mathtext(name: str) -> bool:
     try:
         for line in name.split("\n"):
             if "$" in line:
@@ -55,7 +55,7 @@ def _legend(owner: Axes | Figure, handles: Sequence[Artist], names: Sequence[str
     """A test's name is mathtext only if it is valid as such. Matplotlib would hide one that starts with "_"."""
     legend = owner.legend(handles, ["name"] * len(names), frameon=False, **options)
     for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, usetex=False, parse_math=_is_mathtext(name))
+        text.set(text=name, usetex=False, parse_math=is_mathtext(name))
 
 
 def _tidy(axis: Axes) -> None:
@@ -90,6 +90,20 @@ def _null_is_the_axis(columns: dict) -> bool:
     return "beta0" in columns and np.ptp(columns["beta"]) == 0
 
 
+def _rho_is_the_axis(columns: dict) -> bool:
+    return "rho" in columns and all(len(np.unique(columns.get(name, 0))) == 1 for name in ("beta", "beta0"))
+
+
+def _by_rho(settings: dict, columns: dict, scaled: bool) -> Iterator[tuple[dict, dict]]:
+    """Unless it is the axis, each value of rho has panels of its own."""
+    if "rho" not in columns or (_rho_is_the_axis(columns) and not scaled):
+        yield settings, columns
+        return
+    for rho in dict.fromkeys(columns["rho"].tolist()):
+        own = {name: values[columns["rho"] == rho] for name, values in columns.items() if name != "rho"}
+        yield settings | {"omega": [[1.0, rho], [rho, 1.0]]}, own
+
+
 def _coordinates(settings: dict, columns: dict, native: bool, scaled: bool) -> tuple[_Coordinate, _Coordinate]:
     """The strength, which picks the panel, and the position within it."""
     if not native:
@@ -106,6 +120,8 @@ def _coordinates(settings: dict, columns: dict, native: bool, scaled: bool) -> t
         distance = columns["beta"] - columns.get("beta0", settings["beta0"])
         stretch = np.where(np.isinf(distance), 1, np.sqrt(columns["lam"]))
         return lam, _Coordinate(distance * stretch, r"$(\beta-\beta_0)\sqrt{\lambda}$")
+    if _rho_is_the_axis(columns):
+        return lam, _Coordinate(columns["rho"], r"$\rho$")
     if _null_is_the_axis(columns):
         return lam, _Coordinate(columns["beta0"], r"$\beta_0$")
     return lam, _Coordinate(columns["beta"], r"$\beta$")
@@ -155,6 +171,8 @@ class _Panel(NamedTuple):
 
 
 def _panels(parts: list[tuple[dict, dict]], labels: list[str], scaled: bool) -> dict[_Panel, list[_Line]]:
+    split = [(each, label) for part, label in zip(parts, labels, strict=True) for each in _by_rho(*part, scaled)]
+    parts, labels = [part for part, _ in split], [label for _, label in split]
     native = all("lam" in columns for _, columns in parts)
     if scaled and not all("beta" in columns for _, columns in parts):
         raise ValueError("scaled=True needs lam and a single beta; these curves do not all have them")
@@ -234,7 +252,7 @@ def power_panels(
             axis.set_ylim(0, 1.02)
             axis.yaxis.set_major_locator(MultipleLocator(0.2))
     for axis in axes[:, 0]:
-        axis.set_ylabel("Power" if below is None else f"Shortfall from {below}", **_PLAIN)
+        axis.set_ylabel("Power" if below is None else f"Shortfall from {below}", **PLAIN)
     for axis in axes.flat[len(panels) :]:
         axis.remove()
     columns_in_legend = min(len(names), max(int(size[0] / (0.8 + 0.085 * max(map(len, names)))), 1))
@@ -286,7 +304,7 @@ def p_value_curves(
     for index, (label, p) in enumerate(curves.items()):
         axis.plot(beta0, p, label=label, **_style(index, len(beta0)))
     axis.axhline(1 - level, color="0.5", linewidth=0.8, label=f"{100 * level:g}% set: above this")
-    axis.set_xlabel(f"β₀ (coefficient on {name})" + ", on a compressed scale" * bool(main), **_PLAIN)
+    axis.set_xlabel(f"β₀ (coefficient on {name})" + ", on a compressed scale" * bool(main), **PLAIN)
     axis.set(ylabel="p-value", ylim=(0, 1.02))
     axis.margins(x=0)
     if main:
@@ -316,8 +334,8 @@ def joint_regions(
         note = " (none in view)" if margin.max() <= 0 else " (all in view)" if margin.min() >= 0 else ""
         axis.plot([], [], color=style["color"], linestyle=style["linestyle"], label=label + note)
     axis.plot(*estimate, "k+", label="LIML")
-    axis.set_xlabel(f"Coefficient on {names[0]}", **_PLAIN)
-    axis.set_ylabel(f"Coefficient on {names[1]}", **_PLAIN)
+    axis.set_xlabel(f"Coefficient on {names[0]}", **PLAIN)
+    axis.set_ylabel(f"Coefficient on {names[1]}", **PLAIN)
     axis.set_title(f"Joint {100 * level:g}% confidence regions", fontsize=10)
     labels = [str(line.get_label()) for line in axis.lines]
     _legend(figure, list(axis.lines), labels, loc="outside lower center", ncols=4)

@@ -15,7 +15,8 @@ NOT_ROBUST = "not robust to weak instruments"
 class TestResult:
     """The outcome of a test on data, from `Fit.test`.
 
-    A result of "Wald" also has a `note`, which says that it is not robust to weak instruments.
+    A result of "Wald" also has a `note`, which says that it is not robust to weak instruments. A `Rule` gives only a
+    decision, as `rejects`; its `pvalue` is then 0 or 1.
 
     Attributes:
         test: The name of the test that ran. It starts with "HAR-" if an invariant test ran in its robust form.
@@ -44,6 +45,12 @@ class TestResult:
 @dataclasses.dataclass(frozen=True)
 class NonrobustResult(TestResult):
     note: str = NOT_ROBUST
+
+
+@dataclasses.dataclass(frozen=True)
+class Decision(TestResult):
+    rejects: bool
+    note: str = "a rule has no p-value, so this one is 0 if it rejects and 1 if not"
 
 
 @dataclasses.dataclass(frozen=True)

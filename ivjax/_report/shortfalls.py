@@ -14,7 +14,7 @@ _MODEL = ("design", "k", "alpha", "omega", "sigma", "mu", "n", "coefficient")
 
 def coordinates(columns: dict[str, np.ndarray]) -> list[str]:
     """The columns by which a user knows a cell."""
-    return [name for name in columns if name.startswith(("lam", "beta"))] or ["r2", "theta"]
+    return [name for name in columns if name.startswith(("lam", "beta", "rho"))] or ["r2", "theta"]
 
 
 def _cell_keys(part: Part) -> Iterator[tuple]:

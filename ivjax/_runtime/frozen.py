@@ -5,12 +5,13 @@ outermost numbers in a recording are the program's input, and only its operation
 that differ only in those numbers therefore share one, whether they came as parameters or were written in a new lambda.
 """
 
+import copy
 import dataclasses
 import functools
 import hashlib
 import uuid
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -59,15 +60,15 @@ def _snapshot(node: Any, met: list[Any]) -> Any:
         return jaxpr.replace(eqns=equations, outvars=list(map(operand, jaxpr.outvars)))
 
     before = len(met)
-    copy = node
+    own = node
     if isinstance(node, ClosedJaxpr):
         met.extend(constants := list(map(_copied, node.consts)))
-        copy = ClosedJaxpr(with_own_operations(node.jaxpr), constants)
+        own = ClosedJaxpr(with_own_operations(node.jaxpr), constants)
     elif isinstance(node, Jaxpr):
-        copy = with_own_operations(node)
+        own = with_own_operations(node)
     elif isinstance(node, tuple) and any(isinstance(item, ClosedJaxpr | Jaxpr) for item in node):
-        copy = getattr(node, "_make", tuple)(_snapshot(item, met) for item in node)
-    return node if all(isinstance(part, str) for part in met[before:]) else copy  # JAX reuses its work on the original.
+        own = getattr(node, "_make", tuple)(_snapshot(item, met) for item in node)
+    return node if all(isinstance(part, str) for part in met[before:]) else own  # JAX reuses its work on the original.
 
 
 def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
@@ -186,6 +187,19 @@ class FrozenFunction(Common):
                 return None
             parts += [identity.code, identity.tables, *recording.numbers]
         return _digest(parts)
+
+    def with_parameters(self, parameters: list[np.ndarray]) -> Self:
+        """The same recording, with other values of the same shapes."""
+        other = copy.copy(self)
+        other._source = self._source[0], parameters, self._source[2]
+        other._recordings = {}
+        for dtype, recording in self._recordings.items():
+            kept = len(recording.numbers) - len(parameters)
+            numbers = [
+                np.asarray(new, old.dtype) for new, old in zip(parameters, recording.numbers[kept:], strict=True)
+            ]
+            other._recordings[dtype] = Recording(recording.numbers[:kept] + numbers, recording.operations)
+        return other
 
     def is_current(self) -> bool:
         """Whether the function would be recorded in the same way now."""

@@ -88,4 +88,4 @@ def warn_if_missed(name: str, error: np.ndarray, tolerance: float, draws: int | 
             else f"it stopped after {draws:,} draws, at the limit of draws= or of its solver"
         )
         message = f"the error of {name} is above tolerance={tolerance:g} in {missed} cells (up to {error.max():.2g})"
-        warnings.warn(f"{message}; {cause}", ConvergenceWarning, stacklevel=4)
+        warnings.warn(f"{message}; {cause}", ConvergenceWarning, stacklevel=6)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._data.forms.covariance import SINGULAR
 from ..._data.forms.reduced_form import FullForm, ReducedForm
+from ..._procedures import estimators
 
 
 def _whitened(r: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,6 +39,18 @@ def k_class_moments(form: ReducedForm, kappa: float) -> tuple[np.ndarray, np.nda
 def k_class(form: ReducedForm, kappa: float) -> np.ndarray:
     moments, scale = k_class_moments(form, kappa)
     return np.linalg.lstsq(moments[1:, 1:], moments[1:, 0], rcond=None)[0] * scale[0] / scale[1:]
+
+
+def unbiased(form: FullForm, sign: int) -> float:
+    """For one instrument whose first stage has this sign."""
+    y, x = sign * form.r[0]
+    with np.errstate(over="ignore"):
+        found = float(estimators.unbiased(y, x, form.sigma))
+    if not np.isfinite(found):
+        raise ValueError(
+            f"the data rule out a first stage of sign={sign}, so the unbiased estimate overflows; check it"
+        )
+    return found
 
 
 def _contrast(form: ReducedForm, b: np.ndarray, axes: np.ndarray) -> np.ndarray:

@@ -11,13 +11,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..._numerics import checks
-from ..._procedures.base import Test
+from ..._power.any_rule.rule import Rule
+from ..._procedures.base import Test, require_built
 from ..._procedures.needs import Default, Errors, Needs, Situation, Unmet
 from ..._procedures.registry import NAMED
 from ..._regions.calibration import calibrated
 from ..estimation.jackknife import UJIVE, Jackknife
 from ..sample_statistics import SampleStatistics
 from . import jackknife_ar, wild
+from .any_rule import AnyRuleProcedure
 from .from_rule import procedure_of_rule
 from .procedure import MOST_DRAWS, EachCoefficient, Procedure, Request
 from .registry import FORMS
@@ -45,7 +47,14 @@ class Entry(NamedTuple):
     obstacle: Callable[[SampleStatistics], str | None] = lambda _: None
 
 
+def _of_rule(rule: Rule, statistics: SampleStatistics, request: Request) -> Procedure:
+    named = functools.partial(procedure_for, small_sample=request.small_sample, seed=request.seed, draws=request.draws)
+    return AnyRuleProcedure(statistics, request, rule, named)
+
+
 def _entry_of(test: Test) -> Entry:
+    if isinstance(test, Rule):
+        return Entry(test.name, test._needs, functools.partial(_of_rule, test), test._default)
     needs = dataclasses.replace(test._needs, wide=Errors.HOMOSKEDASTIC) if test._closed_form else test._needs
     return Entry(test.name, needs, functools.partial(procedure_of_rule, test), test._default)
 
@@ -294,7 +303,7 @@ def procedure_for(
         if coefficient is not None:
             remedy = _remedy(statistics, coefficient=True)
             raise ValueError(f"coefficient={coefficient!r} needs a test by name; {remedy}")
-        return _first_that_runs(statistics, [_entry_of(test)], request)
+        return _first_that_runs(statistics, [_entry_of(require_built(test))], request)
 
     name = full_name(test).removeprefix("HAR-")
     if coefficient is not None:

@@ -12,6 +12,7 @@ from ..._report.inference_results import ConfidenceSet, TestResult
 from ..estimation import estimates
 from ..estimation.regressions import MENDED
 from ..on_data import catalogue, jackknife_ar, remedies, two_step, wild
+from ..on_data.any_rule import AnyRuleProcedure
 from ..on_data.procedure import EachCoefficient, Procedure, Request
 from ..sample_statistics import SampleStatistics
 from . import many_instruments
@@ -50,6 +51,8 @@ def _notes(statistics: SampleStatistics, procedures: list[Procedure], by_default
     if by_default and "CQLR" in names and "CLR" not in names and catalogue.likelihood_ratio_test(statistics) == "CLR":
         notes.append("CLR is slow with this many instruments, so ask for it by name. CQLR can have far less power.")
     notes += [wild.OUR_OWN] * (wild.LR_NAME in names)
+    rules = [each.name for each in procedures if isinstance(each, AnyRuleProcedure)]
+    notes += [f"{name} is a rule, so its p-value is only a decision: 0 if it rejects, and 1 if not." for name in rules]
     return notes + many_instruments.notes(statistics, names) * by_default
 
 

@@ -23,7 +23,7 @@ from ..._report.inference_results import (
     TwoStepSet,
 )
 from ..._report.layout import Facts, Grid
-from ..estimation import estimates, rank, strength
+from ..estimation import estimates, rank, stock_yogo, strength
 from ..estimation.jackknife import UJIVE, Jackknife
 from ..estimation.regressions import Structural
 from ..on_data import catalogue, jackknife_ar, wild
@@ -136,6 +136,7 @@ def _diagnostics(statistics: SampleStatistics) -> list[str]:
     if jackknife:
         first = [*many_instruments.sentences(jackknife), *filter(None, [jackknife.centring_doubt])]
     last = [strength.why_unmeasured(spot)] if spot else [] if statistics.wide else [strength.sentence(statistics)]
+    last += [stock_yogo.sentence(statistics.k)] if statistics.homoskedastic and statistics.p == 1 else []
     return [*first, f"{conventional}.", *last]
 
 
@@ -210,6 +211,9 @@ def _strength_record(statistics: SampleStatistics, jackknife: Jackknife | None) 
         "first_stage_f": _number(estimates.rank_statistic(form)) if is_dense or statistics.homoskedastic else None,
         "effective_f": _number(estimates.effective_f(form)) if has_effective_f else None,
         "effective_f_critical": strength.effective_f_critical(statistics) if is_dense and single else None,
+        "stock_yogo": dict(zip(("size", "bias"), stock_yogo.critical_values(statistics.k), strict=True))
+        if statistics.homoskedastic and single
+        else None,
         "rank_statistic": _number(rank.statistic(statistics)) if is_dense and not single else None,
         "rank_critical": strength.rank_critical(statistics) if is_dense and not single else None,
         "conditional_f": {name: _number(conditional.get(name)) for name in form.endogenous},

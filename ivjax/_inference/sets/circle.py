@@ -24,6 +24,9 @@ class Circle(NamedTuple):
     def beta(self, angle: np.ndarray) -> np.ndarray:
         return self.centre + self.scale * np.tan(angle)
 
+    def angle(self, beta: np.ndarray) -> np.ndarray:
+        return np.arctan((beta - self.centre) / self.scale)
+
     def directions(self, angle: np.ndarray) -> np.ndarray:
         return np.stack([np.cos(angle), np.sin(angle)], axis=-1) @ self.axes.T
 

@@ -4,7 +4,6 @@ import abc
 import contextlib
 import functools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,9 +12,11 @@ import numpy as np
 from ..._data.forms.covariance import Covariance
 from ..._data.forms.reduced_form import ReducedForm
 from ..._engines.options import Options
+from ..._engines.running import progress
 from ..._engines.running.checkpoint import digest
 from ..._engines.running.jobs import Job
 from ..._engines.simulation import binomial
+from ..._engines.vector_simulation import require_event
 from ..._model.design import Design, cells_of
 from ..._model.setting import Setting
 from ..._numerics.errors import ConvergenceError
@@ -26,15 +27,17 @@ from ..._regions.calibration.calibrated import CalibratedRule
 from ..._regions.calibration.locally_unbiased import LocallyUnbiasedRule
 from ..._regions.interfaces import QuadraticScore
 from ..._regions.rules import InvariantRule
-from ..._report.curves import Curves
+from ..._report.shortfalls import Part
 from ..._runtime import devices
 from ..._runtime.arrays import cast, take
 from ..._runtime.frozen import FrozenFunction
 from ..on_data import catalogue, subvector, t_ratio, two_step, wild
+from ..on_data.any_rule import AnyRuleProcedure
 from ..on_data.from_rule import MomentProcedure, RuleProcedure
 from ..on_data.procedure import Procedure
 from ..sample_statistics import SampleStatistics
 from . import calibrated, judges
+from .any_rule import ByRule
 from .bootstrap import Bootstrap
 from .judges import Judge
 from .one_pass import Batch, Grid, Pass, Reader
@@ -109,6 +112,10 @@ def _judge(procedure: Procedure, source: Source, options: Options) -> Judge:
             test, way, alpha, statistics.k, source.n, source.grid.nulls, cells_of(source.limit).t
         )
 
+    if isinstance(procedure, AnyRuleProcedure):
+        return ByRule(
+            procedure.function, {name: _judge(each, source, options) for name, each in procedure.named.items()}
+        )
     if isinstance(procedure, wild.WildTest):
         return judges.ByBootstrap(procedure.name, alpha)
     if isinstance(procedure, t_ratio.WaldProcedure | t_ratio.AdjustedTProcedure):
@@ -132,7 +139,7 @@ def _judge(procedure: Procedure, source: Source, options: Options) -> Judge:
 
 
 class SampleJob(Job):
-    """The totals, for each test and cell: rejections, singular data sets, and those on which it gave no result."""
+    """For each test and cell, it counts the data sets that are rejected, singular, undecided or outside an event."""
 
     method = "simulation"
     draws: int
@@ -173,9 +180,10 @@ class SampleJob(Job):
     def _pass(self) -> Pass:
         source = self._source
         readers: dict[str, Reader] = {}
-        if names := sorted({judge.name for judge in self._judges if isinstance(judge, judges.ByBootstrap)}):
+        parts = [part for judge in self._judges for part in judge.parts]
+        if names := sorted({judge.name for judge in parts if isinstance(judge, judges.ByBootstrap)}):
             readers[judges.ByBootstrap.NAME] = Bootstrap.of(tuple(names), source.grid, source.units)
-        if any(isinstance(judge, judges.ByTRatio) for judge in self._judges):
+        if any(judge.reads_t_ratio for judge in parts):
             readers[judges.TwoStage.NAME] = judges.TwoStage.of(source.grid)
         return cast(Pass(source.process, source.units, readers, np.uint32(self._options.seed)), self._options.dtype)
 
@@ -231,28 +239,43 @@ class SampleJob(Job):
                         own[left] = procedure.margins(options.alpha, self._source.grid.nulls[left, None])
         return is_singular
 
-    def run(self, start: int, stop: int) -> np.ndarray:
-        source = self._source
+    def _regular(self, start: int, stop: int) -> tuple[np.ndarray, Batch | None]:
+        """Which of these data sets are regular, and those."""
         indices = np.arange(start, stop, dtype=np.uint32)
-        sums = self._pass.run(indices, source.rows * source.columns)
+        sums = self._pass.run(indices, self._source.rows * self._source.columns)
         is_regular = self._is_regular(self._batch(indices, sums))
-        margins = np.full((len(indices), len(self._tests), *source.grid.shape), np.nan)
-        if is_regular.any():
-            batch = self._batch(indices[is_regular], take(sums, is_regular))
+        return is_regular, self._batch(indices[is_regular], take(sums, is_regular)) if is_regular.any() else None
+
+    def run(self, start: int, stop: int) -> np.ndarray:
+        is_regular, batch = self._regular(start, stop)
+        margins = np.full((stop - start, len(self._tests), *self._source.grid.shape), np.nan)
+        if batch is not None:
             margins[is_regular] = np.stack([judge.margins(batch) for judge in self._judges], axis=1)
-        singular = np.full(len(indices), self._is_singular_by_design)
+        singular = np.full(stop - start, self._is_singular_by_design)
         for place in np.flatnonzero(np.isnan(margins).any(axis=(1, 2, 3))):
-            singular[place] = self._on_the_host(int(indices[place]), margins[place])
-        counts = np.broadcast_arrays(np.sum(margins < 0, axis=0), singular.sum(), np.isnan(margins).sum(axis=0))
-        return np.array(counts, np.int64).reshape(3, len(self._tests), -1)
+            singular[place] = self._on_the_host(start + int(place), margins[place])
+        kinds = np.broadcast_arrays(margins < 0, singular[:, None, None, None], np.isnan(margins), np.isposinf(margins))
+        return np.sum(kinds, axis=1, dtype=np.int64).reshape(len(kinds), len(self._tests), -1)
+
+    def values(self) -> np.ndarray:
+        """In place of counts, for tests that are all rules: tests x results x cells x the regular data sets."""
+        found = []
+        starts = range(0, self.units, self.chunk)
+        for start in progress.each_of(starts, self.curves[:1] * len(starts)):
+            if (batch := self._regular(start, min(start + self.chunk, self.units))[1]) is not None:
+                found.append(np.stack([judge.results(batch) for judge in self._judges if isinstance(judge, ByRule)]))
+        values = np.concatenate(found, axis=2)
+        return values.reshape(*values.shape[:3], -1).mT
 
     def finish(self, total: np.ndarray) -> np.ndarray:
-        rejections, singular, undecided = total
+        rejections, singular, undecided, outside = total
+        for name, own in zip(self.curves, outside, strict=True):
+            require_event(name, 1 - own / self.draws)
         self.remarks = {
             name: self._remarks(name, int(singular.max()), int(own.max()))
             for name, own in zip(self.curves, undecided, strict=True)
         }
-        return np.stack(binomial(rejections, self.draws))
+        return np.stack(binomial(rejections, self.draws - outside))
 
     def _remarks(self, name: str, singular: int, undecided: int) -> dict[str, Any]:
         notes = self._source.notes(name) + _doubts(name, singular, undecided, self.draws)
@@ -282,7 +305,7 @@ class SamplePlan(Plan):
 
     def _resolve(self, test: Any) -> Test:
         if isinstance(test, Test):
-            return test
+            return super()._resolve(test)
         name = catalogue.full_name(test)
         return NAMED.get(name) or _ByName(name)
 
@@ -319,11 +342,6 @@ class SamplePlan(Plan):
         both = {name: (own, of_tests.get(name, "")) for name in self._tests}
         return {name: None if None in pair else "".join(map(str, pair)) for name, pair in both.items()}
 
-    def run(self, progress: bool | None, checkpoint: Any) -> Curves:
-        curves = super().run(progress, checkpoint)
-        doubts = (
-            _doubts(each["curve"], each["singular"], each["undecided"], each["draws"]) for each in curves.settings
-        )
-        for doubt in dict.fromkeys(doubt for own in doubts for doubt in own):
-            warnings.warn(doubt, UserWarning, stacklevel=3)
-        return curves
+    def _doubts(self, parts: list[Part]) -> list[str]:
+        counts = ([settings[name] for name in ("curve", "singular", "undecided", "draws")] for settings, _ in parts)
+        return [doubt for each in counts for doubt in _doubts(*each)]

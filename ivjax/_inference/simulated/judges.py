@@ -1,7 +1,7 @@
 """How each kind of test decides on a batch of simulated data sets.
 
 A judge gives a margin for each data set, truth and null: negative where the test rejects, and NaN where only a fit can
-tell. `job` runs those on the host.
+tell. `job` runs those on the host. It is infinite outside the event on which a rule is conditional.
 """
 
 import abc
@@ -25,7 +25,7 @@ from ..._procedures.moments import Moments, MomentTest, directions
 from ..._regions.interfaces import Statistic
 from ..._regions.rules import InvariantRule, excess
 from ..._runtime import devices
-from ..._runtime.arrays import Array, joined, pytree, static, take
+from ..._runtime.arrays import HUGE, Array, joined, pytree, static, take
 from ..on_data import two_step
 from .one_pass import Batch, Grid, Reader
 from .processes import Partialled
@@ -38,6 +38,13 @@ _TABLE_REACH = (0.5, 1, 2)  # An estimated covariance moves T's length by up to 
 
 class Judge(abc.ABC):
     cost: float = 1  # Of one cell, in microseconds on a CPU. It only sets how often progress is shown and saved.
+
+    reads_t_ratio = False
+
+    @property
+    def parts(self) -> list["Judge"]:
+        """Itself, and any others that it asks."""
+        return [self]
 
     @abc.abstractmethod
     def margins(self, batch: Batch) -> np.ndarray: ...
@@ -54,16 +61,22 @@ class OnTheHost(Judge):
 
 @pytree
 class Standardise:
-    """A kernel from one data set's reduced forms to Q_S, z and tau in every cell, in one of a fit's ways."""
+    """A kernel from one data set's reduced forms to Q_S, z and tau in every cell, in one of a fit's ways.
+
+    A CPU takes one data set and one null at a time. Two batched calls of LAPACK in one program can hang each other.
+    """
 
     nulls: Array
-    way: Any = static()  # "invariant", "HAR", "LC" (for its K and AR), or a `MomentTest`.
+    at_a_time: int = static()
+    way: Any = static()  # "invariant", "vectors", "HAR", "LC" (for its K and AR), or a `MomentTest`.
 
-    def _of_truth(self, r: Any, sigma: Any, omega: Any, triangle: Any) -> tuple[Array, ...]:
-        nulls: Any = self.nulls[:, None]
+    def _of_cell(self, null: Any, r: Any, sigma: Any, omega: Any, triangle: Any) -> tuple[Array, ...]:
+        nulls = null.reshape(1, 1)
         if self.way == "invariant":
             both = r @ coordinates.invariant_basis(omega, nulls)
             return coordinates.invariants(both[..., 0], both[..., 1])
+        if self.way == "vectors":
+            return coordinates.invariants(*coordinates.Covariance(sigma).vectors(r, nulls[:, 0]))
         if self.way == "HAR":
             return coordinates.Covariance(sigma).har_invariants(r, triangle.T, nulls[:, 0])
         if self.way == two_step.NAME:
@@ -75,7 +88,9 @@ class Standardise:
         return coordinates.invariants(s, d[..., 0])
 
     def __call__(self, row: tuple) -> tuple[Array, ...]:
-        return jax.vmap(self._of_truth, (0, None, None, None))(*row)
+        of_truths = jax.vmap(self._of_cell, (None, 0, None, None, None))
+        found = devices.in_groups(lambda null: of_truths(null, *row), self.nulls, self.at_a_time)
+        return tuple(part[..., 0].T for part in found)
 
 
 def standardised(batch: Batch, way: str | MomentTest) -> tuple[np.ndarray, ...]:
@@ -85,8 +100,9 @@ def standardised(batch: Batch, way: str | MomentTest) -> tuple[np.ndarray, ...]:
         numbers = math.prod(batch.grid.shape) * batch.k + (sigma is not None) * len(batch.grid.nulls) * 4 * batch.k**2
         size = int(np.clip(_NUMBERS_IN_A_CALL // numbers, 1, 256))
         rows = batch.r, sigma, batch.metric, triangle
-        kernel = Standardise(batch.grid.nulls, way)
-        batch.memo[way] = devices.map_rows(Standardise.__call__, kernel, rows, batch=size, width=size)
+        with devices.using(devices.precise()):
+            kernel = Standardise(batch.grid.nulls, devices.inner_width(1, numbers), way)
+        batch.memo[way] = devices.map_rows(Standardise.__call__, kernel, rows, batch=size)
     return batch.memo[way]
 
 
@@ -136,9 +152,7 @@ class ByInvariants(Judge):
         t = np.outer(_TABLE_REACH, np.quantile(np.abs(self.t), [0, 0.5, 1])).ravel()
         table = cutoff_table.build(self._rule, self.alpha, t, np.arange(len(t)), _TABLE_ERROR * self.alpha)[0]
         high = strength.window(self.k, t)[1]
-        kernel = _Tabulated(
-            take(self._rule.statistic, 0), CutoffTable(table.values, *take(table[1:], 0)), self._rule.form
-        )
+        kernel = _Tabulated(take(self._rule.statistic, 0), table.of_cell(0), self._rule.form)
         return kernel, float(table.origin[0] ** 2), high.max()
 
     def margins(self, batch: Batch) -> np.ndarray:
@@ -160,7 +174,7 @@ class ByInvariants(Judge):
         if solved.any():
             q_s, z, tau = values[:, solved]
             margins[solved] = rule.margin(self.alpha, q_s, z, tau, members[solved])
-        return margins.reshape(batch.shape)
+        return np.minimum(margins, HUGE).reshape(batch.shape)
 
 
 @dataclasses.dataclass
@@ -219,6 +233,8 @@ class ByTRatio(Judge):
 
     alpha: float
     adjusted: bool
+
+    reads_t_ratio = True
 
     def margins(self, batch: Batch) -> np.ndarray:
         estimate, error = (part[..., None] for part in TwoStage.estimates_and_errors(batch))

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,12 @@ from ..._data.samples.rows import Given
 from ..._data.samples.sample import sample_from_arrays
 from ..._engines.options import Options
 from ..._model import coordinates
-from ..._model.design import Cells, Design, cells_of
+from ..._model.cells import Cells
+from ..._model.design import Design, cells_of, parts_of
 from ..._numerics import checks
 from ..._power.plan import DataSets, Plan
 from . import population
-from .job import MAX_K, SamplePlan, Source
+from .job import MAX_K, SampleJob, SamplePlan, Source
 from .one_pass import Grid
 from .processes import BuiltIn, UsersProcess
 
@@ -263,7 +265,8 @@ class Sample(DataSets):
             >>> iv.Sample(n=100).limit(iv.Design.native(k=5, lam=20, beta=[0, 1]))
             <Design.native: k=5, 2 cells>
         """
-        return self._limit_and_first_stage(self._checked_cells(design))[0]
+        limits = [self._limit_and_first_stage(self._checked_cells(Design(part)))[0] for part in parts_of(design)]
+        return Design(*map(cells_of, limits))
 
     def rows(self, design: Design, seed: int = 0, index: int = 0) -> dict[str, Any]:
         """One of the data sets that `power` draws.
@@ -297,6 +300,16 @@ class Sample(DataSets):
 
     def _plan(self, design: Design, options: Options, tests: Sequence[Any]) -> Plan:
         return SamplePlan(_Drawn(self, design), options, tests)
+
+    def _values(self, functions: Sequence[Any], cells: Cells, options: Options) -> Iterator[tuple[int, Any]]:
+        job = SampleJob(
+            dict(zip(map(str, range(len(functions))), functions, strict=True)), _Drawn(self, Design(cells)), options
+        )
+        values = job.values()
+        if left_out := job.draws - values.shape[-1]:
+            message = f"{left_out:,} of the {job.draws:,} data sets are singular or nearly so, and are left out"
+            warnings.warn(message, UserWarning, stacklevel=3)
+        return enumerate(np.moveaxis(values, 2, 0))
 
 
 def _variance_inflation(process: BuiltIn) -> float:

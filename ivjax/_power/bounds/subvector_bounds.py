@@ -14,7 +14,7 @@ import scipy
 from ..._engines.options import Options
 from ..._engines.running.jobs import Job
 from ..._model import one_coefficient, profiles, root_densities, strength
-from ..._model.design import Cells
+from ..._model.cells import Cells
 from ..._numerics import quadrature
 from ..._procedures.families import anderson_rubin
 from ..._regions.least_favorable import two_roots

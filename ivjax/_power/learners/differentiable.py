@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._engines import options, quadrature
-from ..._model.design import Cells, Design, cells_of
+from ..._model.cells import Cells
+from ..._model.design import Design, cells_of
 from ..._numerics import checks
 from ..._numerics.dof import Dof
 from ..._procedures.base import refusal

@@ -14,7 +14,7 @@ import numpy as np
 from ..._engines import shared_draws
 from ..._engines.options import Options
 from ..._model import coordinates
-from ..._model.design import Cells
+from ..._model.cells import Cells
 from ..._procedures.weighting.finite_mixtures import PointMasses
 from ..._procedures.weighting.priors import NULL_DISTANCE
 from ..._procedures.weighting.weights import Weight

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._engines import quadrature
 from ..._engines.options import Options
+from ..._model.cells import Cells
 from ..._model.densities import log_likelihood_ratio, log_tau_kernel
-from ..._model.design import Cells
 from ..._procedures.weighting.weighted_ratios import PointRatio
 from ..._procedures.weighting.weights import Weight
 from ..._regions.convex.rules import ConvexRule

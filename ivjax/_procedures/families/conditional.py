@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -14,17 +13,14 @@ from ..._model.setting import Setting
 from ..._numerics import checks
 from ..._numerics.dof import AnyDof
 from ..._regions.any_shape.rules import AnyShapeRule
-from ..._regions.calibration.calibrated import MAX_K, CalibratedRule
+from ..._regions.calibration.calibrated import CalibratedRule
 from ..._regions.interfaces import OfS, Score, Statistic
 from ..._regions.rules import InvariantRule, VectorRule
 from ..._runtime import devices, jax_settings
 from ..._runtime.arrays import Array, pytree
 from ..._runtime.frozen import FrozenFunction
+from .. import recording
 from ..base import Limit, Test, checked_name
-
-# A statistic of vectors is recorded at once for each k in turn, until the recordings hold this many operations. Only
-# one that loops over k in Python, or reads a long table, gets that far, in some seconds.
-_MOST_RECORDED = 20_000
 
 
 @pytree
@@ -56,22 +52,6 @@ class _Score(Score):
 
 def _at_point(function: Any, point: tuple[Array, ...]) -> Array:
     return function(*point)
-
-
-def _checked_params(params: Any) -> tuple[list[np.ndarray], Any]:
-    """Copies of the numbers, and the structure that holds them."""
-    try:
-        leaves, structure = jax.tree.flatten(params)
-    except (TypeError, ValueError):  # Keys that cannot be sorted.
-        leaves = [params]
-        structure = None
-    for leaf in leaves:
-        checks.untraced("params", leaf)
-        if np.asarray(leaf).dtype.kind not in "biuf":
-            raise TypeError(f"params holds {reprlib.repr(leaf)}; pass numbers or arrays, alone or in tuples or dicts")
-        if np.isnan(np.asarray(leaf, float)).any() or np.ma.is_masked(leaf):
-            raise ValueError("params holds nan or a masked entry; every parameter must be a number")
-    return [np.array(leaf) for leaf in leaves], jax.tree.unflatten(structure, range(len(leaves)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -181,11 +161,11 @@ class Conditional(Test):
             )
         vectors = checks.truth("vectors", vectors)
         self.name = checked_name(name, "Conditional")
-        self._parameters, places = _checked_params(params)
+        self._parameters, places = recording.checked_params(params)
         self._function = _UsersFunction(statistic, places, bool(vectors))
         self._by_k: dict[int, FrozenFunction | None] = {}  # None where it does not run.
         if vectors:
-            self._record_each_k()
+            self._by_k = recording.for_each_k(self._record)
         else:
             self._of_q = self._function.frozen(self._parameters)
             q_s, cosine, q_t = np.meshgrid([0.1, 3.0, 9.0, 40.0], [-0.9, -0.2, 0.3, 0.8, 0.99], [0.2, 6.0, 400.0])
@@ -198,28 +178,11 @@ class Conditional(Test):
         else:  # An early release pickled the function and no recording of it.
             Conditional.__init__(self, state["_function"]._function, state["name"], vectors=state["_vectors"])
 
-    def _record_each_k(self) -> None:
-        """k is not known yet, and a variable may matter at one k only."""
-        recorded = 0
-        for k in range(1, MAX_K + 1):
-            self._by_k[k] = None
-            with contextlib.suppress(Exception):  # Whatever is wrong with it is reported for the k that is used.
-                self._by_k[k] = frozen = self._function.frozen(self._parameters, k)
-                recorded += frozen.size
-            if recorded > _MOST_RECORDED:
-                return
+    def _record(self, k: int) -> FrozenFunction:
+        return self._function.frozen(self._parameters, k)
 
     def _of_vectors(self, k: int) -> FrozenFunction:
-        if (frozen := self._by_k.get(k)) is None:
-            witnesses = [each for each in self._by_k.values() if each is not None]
-            frozen = self._function.frozen(self._parameters, k)
-            if k in self._by_k or not all(each.is_current() for each in witnesses[-1:]):
-                raise ValueError(
-                    f"a variable that the {self.name} statistic reads has changed since the test was made, so it "
-                    f"cannot be read for k={k}; pass that variable as params=, or make a new Conditional"
-                )
-            self._by_k[k] = frozen
-        return frozen
+        return recording.for_k(self._by_k, k, self._record, f"the {self.name} statistic")
 
     def _values_of_vectors(self, k: int, sign: int = 1) -> np.ndarray:
         s, t = np.sin(np.arange(1, 32 * k + 1) ** 2).reshape(2, 16, k) * 3 * sign

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 
 from ..._model import strength
-from ..._model.design import MAX_R2
+from ..._model.cells import MAX_R2
 from ..._model.setting import Setting
 from ..._numerics import checks, dof
 from ..._numerics.dof import AnyDof

@@ -108,39 +108,58 @@ class _InvariantWald(InvariantRule):
         return np.array([_power(self.k, critical, *cell, level) for cell in zip(c, m, t, strict=True)])
 
 
+def two_stage(y: Array, x: Array, root: Array) -> tuple[Array, Array]:
+    """2SLS and its standard error, from R's columns. `root` times its transpose is Sigma, or omega if that is 2 x 2."""
+    xp = namespace(y, x)
+    influence = x / (xp.sum(x * x, axis=-1, keepdims=True) + 1e-30)
+    estimate = xp.sum(y * influence, axis=-1)
+    if len(root) == 2:
+        variance = sum((on_y - estimate * on_x) ** 2 for on_y, on_x in root.T) * xp.sum(influence**2, axis=-1)
+    else:
+        variance = xp.sum((xp.concatenate([influence, -estimate[..., None] * influence], axis=-1) @ root) ** 2, axis=-1)
+    return estimate, xp.sqrt(xp.maximum(variance, xp.finfo(y.dtype).tiny))
+
+
 @pytree
 class _Ratios:
-    """From S and T to R b0 and the first stage, each in the units of its errors; and their covariance."""
-
-    to_moments: Array
-    sigma: Array
+    to_moments: Array  # From S and T to R b0 and the first stage, each in the units of its errors.
 
     def __call__(self, s: Array, t: Array) -> tuple[Array, Array]:
         """|t| for 2SLS, and the root of the effective F."""
         xp = namespace(s, t)
-        k = s.shape[-1]
-        both = xp.concatenate([s, t[..., 0]], axis=-1) @ self.to_moments.T
-        moments = both[..., :k]
-        first_stage = both[..., k:]
-        length = xp.sqrt(xp.sum(first_stage**2, axis=-1, keepdims=True) + 1e-30)
-        unit = first_stage / length
-        along = xp.sum(moments * unit, axis=-1, keepdims=True)
-        contrast = xp.concatenate([unit, -along / length * unit], axis=-1)
-        variance = xp.sum(contrast @ self.sigma * contrast, axis=-1)
-        return xp.abs(along[..., 0]) / xp.sqrt(xp.maximum(variance, 1e-30)), length[..., 0] / k**0.5
+        moments, first_stage = xp.split(xp.concatenate([s, t[..., 0]], axis=-1) @ self.to_moments.T, 2, axis=-1)
+        estimate, error = two_stage(moments, first_stage, self.to_moments)
+        return xp.abs(estimate) / error, xp.sqrt(xp.mean(first_stage**2, axis=-1) + 1e-30)
+
+
+@pytree
+class Threshold:
+    """Whether |t| exceeds its critical value, which for tF depends on the first stage's t ratio f."""
+
+    edge: Array
+    reciprocals: Array  # Of the critical value, at even steps of sqrt(1 - (edge / f)^2).
+
+    @classmethod
+    def of(cls, alpha: float, adjusted: bool) -> "Threshold":
+        edge = -scipy.special.ndtri(alpha / 2)
+        if not adjusted:
+            return cls(edge, np.full(2, 1 / edge))
+        return cls(edge, tf_curve.curve(alpha).reciprocal(np.sqrt(1 - np.linspace(0, 1, _TABLE) ** 2)))
+
+    def __call__(self, ratio: Array, f: Array) -> Array:
+        place = jnp.sqrt(jnp.maximum(1 - (self.edge / f) ** 2, 0)) * (len(self.reciprocals) - 1)
+        index = jnp.minimum(place.astype(jnp.int32), len(self.reciprocals) - 2)
+        low, high = jnp.asarray(self.reciprocals)[index], jnp.asarray(self.reciprocals)[index + 1]
+        return ratio * (low + (place - index) * (high - low)) > 1
 
 
 @pytree
 class _Decider(Decider):
     ratios: _Ratios
-    edge: Array
-    reciprocals: Array  # Of the critical value, at even steps of sqrt(1 - (edge / f)^2).
+    exceeds: Threshold
 
     def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Flag]:
-        ratio, f = self.ratios(s, t)
-        place = jnp.sqrt(jnp.maximum(1 - (self.edge / f) ** 2, 0))
-        knots = jnp.linspace(0, 1, len(self.reciprocals), dtype=place.dtype)
-        return ratio * jnp.interp(place, knots, self.reciprocals) > 1, True
+        return self.exceeds(*self.ratios(s, t)), True
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -154,14 +173,10 @@ class _VectorWald(VectorRule):
         to_moments = np.kron([[1, -float(self.setting.beta0)], [0, 1]], np.eye(k))
         to_moments = to_moments @ self.setting.covariance.sigma @ self.setting.transform.T
         to_moments /= np.repeat(np.linalg.norm(to_moments.reshape(2, -1), axis=1) / k**0.5, k)[:, None]
-        return _Ratios(to_moments, to_moments @ to_moments.T)
+        return _Ratios(to_moments)
 
     def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:
-        edge = -scipy.special.ndtri(alpha / 2)
-        if not self.adjusted:
-            return _Decider(self._ratios, edge, np.full(2, 1 / edge)), None
-        reciprocals = tf_curve.curve(alpha).reciprocal(np.sqrt(1 - np.linspace(0, 1, _TABLE) ** 2))
-        return _Decider(self._ratios, edge, reciprocals), None
+        return _Decider(self._ratios, Threshold.of(alpha, self.adjusted)), None
 
     def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
         ratio, f = self._ratios(s, t)

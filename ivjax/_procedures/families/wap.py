@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._model.design import first_stages
+from ..._model.cells import first_stages
 from ..._model.setting import Setting
 from ..._numerics import checks
 from ..._regions.calibration.calibrated import CalibratedRule

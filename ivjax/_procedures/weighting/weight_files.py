@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.design import MAX_R2
+from ..._model.cells import MAX_R2
 from ..._numerics import checks
 from ..._report import files
 from .priors import FirstStages, Gaussian, Matrices, Moreira, Polar, Prior

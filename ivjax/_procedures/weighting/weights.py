@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._model.design import MAX_R2, Design, cells_of, first_stages
+from ..._model.cells import MAX_R2, first_stages
+from ..._model.design import Design, cells_of
 from ..._numerics import checks, quadrature
 from ..._report import files
 from . import weight_files, weighted_ratios

@@ -1,0 +1,1 @@
+"""Rules and estimators that a user writes as functions of one draw: their size, and their risk."""

@@ -1,0 +1,79 @@
+"""The least parameter at which a rule's worst size is alpha.
+
+Many rules have a size of alpha in the limit of strong instruments, whatever their parameter. The worst size then falls
+to alpha and stays there, so a root finder could stop anywhere on the flat part. This search keeps to the side on which
+the rule is clearly invalid: it closes in by secants until the excess is just above the noise, then extrapolates.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from ..._numerics.errors import ConvergenceError
+
+_GROWTH, _MOST_GROWTHS, _MOST_STEPS = 3, 14, 40
+_AIM, _NEAR, _FOR_A_SLOPE = 2, 4, 4  # In units of the slack.
+_ROUGH_UNTIL = 15  # Likewise. A larger excess is known well enough from a quick search.
+_SHORTEST = 1e-4  # Relative. A bracket this short holds a jump in the size.
+
+Excess = Callable[[float, int], float]  # The worst size less alpha, from a parameter and an effort.
+
+
+class _Point(NamedTuple):
+    value: float
+    excess: float
+
+
+def _outwards(start: float, direction: int) -> Iterator[float]:
+    """A positive parameter keeps its sign, as a cut-off must."""
+    for step in range(1, _MOST_GROWTHS):
+        stays_positive = start > 0 > direction
+        yield start / _GROWTH**step if stays_positive else start + direction * (abs(start) or 1) * (_GROWTH**step - 1)
+
+
+def least_valid(excess: Excess, start: float, slack: float) -> float:
+    """An excess below `slack` counts as none. Where the size rises with the parameter, this gives the greatest."""
+
+    def at(value: float) -> _Point:
+        rough = excess(value, 1)
+        return _Point(value, excess(value, 2) if abs(rough) < _ROUGH_UNTIL * slack else rough)
+
+    def bracket() -> tuple[list[_Point], _Point]:
+        first = at(start)
+        is_valid = first.excess <= slack
+        seen = [first]
+        for direction in (-1, 1) if is_valid else (1, -1):
+            path = [first]
+            for point in map(at, _outwards(start, direction)):
+                if (point.excess <= slack) != is_valid:
+                    return ([point], path[-1]) if is_valid else (path, point)
+                path.append(point)
+            seen += path
+        tried = f"from {min(seen).value:.3g} to {max(seen).value:.3g}"
+        if is_valid:
+            raise ValueError(f"the worst size is at most alpha for every params {tried}, so there is no least one")
+        least = min(point.excess for point in seen)
+        raise ValueError(f"no params {tried} brings the worst size down to alpha; it stays at least {least:.2g} above")
+
+    invalid, valid = bracket()
+    may_use_secant = True
+    for _ in range(_MOST_STEPS):
+        latest = invalid[-1]
+        further = [point for point in invalid if point.excess > latest.excess + _FOR_A_SLOPE * slack]
+        other = valid if valid.excess < -_FOR_A_SLOPE * slack and len(further) < 2 else [None, *further][-1]
+        width = valid.value - latest.value
+        if abs(width) < _SHORTEST * abs(valid.value):
+            return valid.value
+        share = 0.5
+        if other is not None:
+            per_excess = (other.value - latest.value) / (latest.excess - other.excess) / width
+            if latest.excess < _NEAR * slack:
+                return latest.value + width * per_excess * latest.excess
+            secant = per_excess * (latest.excess - _AIM * slack)
+            share = secant if may_use_secant and 0 < secant < 1 else share
+        point = at(latest.value + share * width)
+        may_use_secant = point.excess < latest.excess / 1.5 or share == 0.5  # Otherwise it has stalled.
+        if point.excess > slack:
+            invalid.append(point)
+        else:
+            valid = point
+    raise ConvergenceError("the worst size does not move steadily with params; correct the rule over a narrower range")

@@ -1,0 +1,43 @@
+"""Estimators of one coefficient, from R = [y x] along the last axis. Leading axes are draws or data sets."""
+
+import math
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+from .._runtime.arrays import Array, namespace
+from .families.lr_distribution import eigenvalue_gaps
+
+UNBIASED = "unbiased"
+NAMES = ("2SLS", "LIML", "Fuller", UNBIASED)
+_SERIES_FROM = 20  # The series then has nine digits, and the logarithms would lose them in float32.
+
+
+def k_class(y: Array, x: Array, omega: Array, invariants: tuple[Array, Array, Array]) -> dict[str, Array]:
+    """LIML takes Q's smallest eigenvalue times omega from R'R, and Fuller one less. Q is that of any null value."""
+    xp = namespace(y, x)
+    q_s, _, tau = invariants
+    lr, gap = eigenvalue_gaps(*invariants)
+    smallest = xp.maximum(xp.where(q_s < tau * tau, q_s - lr, tau * tau - gap), 0) * (y.shape[-1] > 1)
+    products, squares = xp.sum(y * x, axis=-1), xp.sum(x * x, axis=-1)
+    return {
+        name: (products - kappa * omega[..., 0, 1]) / (squares - kappa * omega[..., 1, 1])
+        for name, kappa in (("2SLS", 0), ("LIML", smallest), ("Fuller", smallest - 1))
+    }
+
+
+def unbiased(y: Array, x: Array, sigma: Array) -> Array:
+    """Andrews and Armstrong (2017), for k = 1 and a positive first stage: w 2SLS + (1 - w) sigma_12 / sigma_22.
+
+    The weight is f (1 - Phi(f)) / phi(f), where f is the first stage's t ratio.
+    """
+    xp = namespace(y, x)
+    deviation = xp.sqrt(sigma[..., 1, 1])
+    slope = sigma[..., 0, 1] / sigma[..., 1, 1]
+    f = x / deviation
+    near, far = xp.minimum(f, _SERIES_FROM), xp.maximum(f, _SERIES_FROM)
+    log_tail = (scipy.special if xp is np else jax.scipy.special).log_ndtr(-near)
+    series = (1 - (1 - 3 * (1 - 5 * (1 - 7 / far**2) / far**2) / far**2) / far**2) / far
+    mills_ratio = xp.where(f < _SERIES_FROM, xp.exp(log_tail + near**2 / 2) * math.sqrt(2 * math.pi), series)
+    return slope + mills_ratio * (y - slope * x) / deviation
