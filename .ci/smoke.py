@@ -73,6 +73,11 @@ def data_sets() -> None:
     agrees(iv.power("AR", design, sample=process), 0.0768)  # The tail of F(2, 17) beyond 3.
 
 
+def rules() -> None:
+    rule = iv.Rule(lambda d, cutoff: (d.t_ratio**2 > 3.8415) & (d.f > cutoff), 10)
+    agrees(iv.power(rule, iv.Design.native(1, 9, 0, rho=0.9)), 0.08015)
+
+
 def searches() -> None:
     for support in ("mixture", "one-point"):
         found = iv.least_favorable(5, 16, 0.5, support=support)
@@ -111,6 +116,6 @@ if __name__ == "__main__":
     warnings.simplefilter("error", iv.ConvergenceWarning)
     print("Python", platform.python_version(), *(f"{name} {version(name)}" for name in ("jax", "numpy", "pandas")))
     engines = kernels, quadrature, simulation, own_statistic, changed_statistic, vectors, searches, learning
-    for check in (*engines, data_sets, data_and_files):
+    for check in (*engines, data_sets, rules, data_and_files):
         check()
         print("passed", check.__name__, flush=True)

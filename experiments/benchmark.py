@@ -15,6 +15,7 @@ from benchmarks.fits import data
 from benchmarks.loops import loops, many_statistics
 from benchmarks.many_judges import many_judges
 from benchmarks.quasi_random import quasi_random
+from benchmarks.rules import rules
 from benchmarks.searches import least_favourable
 from common import Output, parser
 
@@ -50,6 +51,7 @@ def main() -> None:
             data,
             many_judges,
             data_sets,
+            rules,
             scaling,
         )
     }

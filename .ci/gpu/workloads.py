@@ -23,6 +23,7 @@ ANGLES = np.linspace(0.1, 1.5, 34)
 FEW = iv.Design.polar(5, 9, [0.3, 1.2])
 GRID = iv.Design.polar(5, np.sqrt(5) * 2.0 ** np.arange(-1, 7), ANGLES)
 CLUSTERS = iv.Sample(clusters=[10, 30] * 25)
+SCREENED = iv.Rule(lambda d: (d.f > 2) & d.rejects("AR"))
 OWN = iv.Conditional(lambda q_s, q_st, q_t: q_s + q_st**2 / q_t)
 
 
@@ -146,6 +147,10 @@ ORDINARY = {
     "Data sets, PI-CLC": Workload(lambda: data_sets(["PI-CLC"], CLUSTERS)),
     "Data sets, own process": Workload(lambda: data_sets(["LM"], iv.Sample.from_function(own_process, "HC1"))),
     "Data sets, own rows": Workload(lambda: fitted(1, cov="HC1").power("LM", sample=True, tolerance=0.1)),
+    "Rule": Workload(lambda: iv.size(SCREENED, 1, lam=(4, 9), rho=0.9, tolerance=0.01)),
+    "Rule, HAC": Workload(lambda: iv.power(SCREENED, hac(5), tolerance=0.01)),
+    "Rule on data": Workload(lambda: fitted(1).test(SCREENED)),
+    "Risk": Workload(lambda: iv.risk("LIML", iv.Design.native(5, 10, 0), draws=4096)),
     "Special functions' gradients": Workload(lambda: jax.jit(jax.grad(special_functions))(np.ones(2**20))),
     "Gradient of power": Workload(lambda: gradient_of_power(GRID, 100)),
     "Gradient of power, HAC": Workload(lambda: gradient_of_hac_power(5, 100)),

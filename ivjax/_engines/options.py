@@ -85,8 +85,8 @@ class Options(qmc.Sampling):
     def vector_job(self, name: str, rule: VectorRule, means: np.ndarray) -> Job:
         """By qmc, for a rule that needs no calibration."""
         own = self
-        if rule.usual_precision and self.draws is None and self.tolerance is None:
-            own = dataclasses.replace(self, tolerance=rule.usual_precision[0], draws=rule.usual_precision[1])
+        if (usual := rule.usual_precision) and self.draws is None and self.tolerance is None:
+            own = dataclasses.replace(self, tolerance=usual.tolerance, draws=usual.most_draws)
         nets = VectorQmcJob(name, rule, means, own)
         return own.staged(nets, nets.block, qmc.FEWEST_BLOCKS)
 

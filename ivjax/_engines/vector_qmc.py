@@ -44,7 +44,9 @@ class _Run:
         block, run, _, shift, means, own = row
         k, columns = means.shape
         bits = self.net.run(run, shift)
-        noise = nets.polar(nets.normals(bits, means.dtype).reshape(k + 1, columns, _RUN_LENGTH))
+        drawn = k + (k > 2)  # Otherwise `nets.polar` has no use for the last dimension.
+        noise = nets.normals(bits[: drawn * columns], means.dtype).reshape(drawn, columns, _RUN_LENGTH)
+        noise = nets.polar(noise) if k > 2 else noise
         # For S and each column of T, the net's best dimension goes along the mean.
         both = means + jnp.stack([reflected(noise[:, j].T, means[:, j]) for j in range(columns)], axis=-1)
         key = jax.random.fold_in(block_key(self.seed, block), run)
@@ -65,7 +67,8 @@ class _Run:
 
 class VectorQmcJob(QmcJob):
     def __init__(self, name: str, rule: VectorRule, means: np.ndarray, sampling: Sampling) -> None:
-        block, blocks = sampling.blocks(_DEFAULT_DRAWS, _TYPICAL_SPREAD, FEWEST_BLOCKS, LONGEST_NET)
+        spread = rule.usual_precision.spread if rule.usual_precision else _TYPICAL_SPREAD
+        block, blocks = sampling.blocks(_DEFAULT_DRAWS, spread, FEWEST_BLOCKS, LONGEST_NET)
         super().__init__((name,), len(means), block, blocks)
         self._rule = rule
         self._means = means

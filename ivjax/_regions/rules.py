@@ -115,6 +115,12 @@ class InvariantRule(abc.ABC):
         return self.p_value(q_s, z, tau, member) - alpha
 
 
+class Precision(NamedTuple):
+    tolerance: float
+    most_draws: int
+    spread: float  # About the error times the root of the draws. It only guides the length of a block.
+
+
 class VectorRule(abc.ABC):
     """A test that needs S (length k) and T (k x p) themselves."""
 
@@ -123,7 +129,7 @@ class VectorRule(abc.ABC):
     # Whether its rate is conditional on an event. Its decider then gives the rejections within it, and the event.
     has_event = False
     calls_no_library = False  # Such as LAPACK. Its programs may then run side by side.
-    usual_precision: tuple[float, int] | None = None  # A tolerance and the most draws, in place of the default draws.
+    usual_precision: Precision | None = None  # In place of a number of draws.
 
     @property
     def has_members(self) -> bool:

@@ -15,13 +15,14 @@ from ..._procedures.base import rule_for
 from ..._procedures.families import wald
 from ..._procedures.registry import resolve
 from ..._regions.interfaces import Decider, Statistic
-from ..._regions.rules import InvariantRule, Outcome, VectorRule, excess
+from ..._regions.rules import InvariantRule, Outcome, Precision, VectorRule, excess
 from ..._runtime.arrays import Array, Flag, pytree, static, take, with_member_axis
 from .draw import INVARIANTS, REJECTS, Fields, Recorded, apply
 
 # By default, draws go on until the error is below this, or reach the limit. With one instrument they have two
 # dimensions, in which nets are all but exact.
 TOLERANCE_WITH_ONE, TOLERANCE, MOST_DRAWS = 4e-5, 5e-4, 2**25
+_SPREAD_WITH_ONE, _SPREAD = 0.025, 0.2
 _TABLE_ERROR = 2e-4  # In a named test's size, as a share of alpha.
 _LONGEST_T = 300  # Beyond it a critical value has reached its limit, to 1e-5 in the size.
 
@@ -158,8 +159,10 @@ class AsItStands(VectorRule):
         return self.models is not None
 
     @property
-    def usual_precision(self) -> tuple[float, int]:  # type: ignore[override]
-        return TOLERANCE_WITH_ONE if self.setting.k == 1 else TOLERANCE, MOST_DRAWS
+    def usual_precision(self) -> Precision:  # type: ignore[override]
+        if self.setting.k > 1:
+            return Precision(TOLERANCE, MOST_DRAWS, _SPREAD)
+        return Precision(TOLERANCE_WITH_ONE, MOST_DRAWS, _SPREAD if self.has_event else _SPREAD_WITH_ONE)
 
     def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Evaluate, Model]:
         models = with_member_axis(Model.of(self.setting)) if self.models is None else self.models

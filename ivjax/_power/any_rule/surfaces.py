@@ -61,7 +61,7 @@ class RuleSurface(Surface):
             if self._draws is None:
                 pilots = [self._measured(*cell, options) for cell in zip(lam, rho, strict=True)]
                 _, self.resolution, self._draws = max(pilots)
-            draws = self._draws
+            draws = self._draws // 2  # In longer nets, half as many are as precise.
         block = min(draws, LONGEST_NET)
         rule, means = self._rule_and_means(lam, rho)
         job = VectorQmcJob(

@@ -19,6 +19,7 @@ LARGEST_LAM, LARGEST_RHO = 1e10, 1 - 1e-10
 _EVEN_STEP, _RATIO, _PLAUSIBLE, _DISTANT_RATIO = 0.35, 1.05, 30, 2.5
 _ANGLES = 13  # Evenly spread in arcsin(rho), which crowds them near one.
 _PEAKS, _ROUNDS_FOR_ALL, _MOST_ROUNDS = 4, 3, 14
+_ROUNDS_TO_LEAVE_AN_EDGE = 4
 _STENCIL, _SHRINK = np.linspace(-1, 1, 5), 0.5
 
 
@@ -102,6 +103,8 @@ def search(surface: Surface, k: int, limits: Range, effort: int = 2) -> Worst:
         found = rates(points, 1 if rounds <= _ROUNDS_FOR_ALL else effort)
         centres = points[np.arange(len(points)), found.argmax(axis=1)]
         reach = _SHRINK * reach
+        if rounds >= _ROUNDS_TO_LEAVE_AN_EDGE:  # From here on, only noise would move it off.
+            reach *= (centres != ends[0]) & (centres != ends[1])
         if rounds == _ROUNDS_FOR_ALL:
             best = [int(rates(centres, effort).argmax())]
             centres, reach = centres[best], reach[best]
