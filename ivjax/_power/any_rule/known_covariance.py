@@ -44,14 +44,9 @@ class Model:
         sigma = setting.covariance.sigma
         k = setting.k
         if setting.invariant and np.allclose(setting.covariance.unitless_factors[1], np.eye(k), rtol=0, atol=1e-10):
-            return cls.homoskedastic(omega, beta0)
+            return cls(omega @ coordinates.invariant_basis(omega, beta0[None]), omega, beta0)
         basis = coordinates.invariant_basis(omega, np.zeros(1))
         return cls(sigma @ setting.transform.T, omega, beta0, basis, np.linalg.inv(sigma[k:, k:]))
-
-    @classmethod
-    def homoskedastic(cls, omega: np.ndarray, beta0: np.ndarray) -> "Model":
-        """Both may have a leading axis of cells."""
-        return cls(omega @ coordinates.invariant_basis(omega, beta0[..., None]), omega, beta0)
 
     def fields(self, s: Array, t: Array) -> dict[str, Array]:
         """All but the named tests' decisions. XLA leaves out whatever a function does not read."""

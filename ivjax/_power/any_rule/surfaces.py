@@ -16,7 +16,7 @@ from ..._runtime import devices
 from ..plan import Plan
 from .draw import Reading
 from .known_covariance import AsItStands, Model, require_fields
-from .worst_case import LARGEST_LAM, LARGEST_RHO, Surface
+from .worst_case import LARGEST_LAM, LEAST_COSINE, Surface
 
 _DRAWS_BY_EFFORT = (2**12, 2**15)  # In one net. With one instrument they leave about 7e-4 and 1.5e-4.
 _MORE_FOR_AN_EVENT = 16
@@ -36,11 +36,13 @@ class RuleSurface(Surface):
         require_fields(self._function, k)
 
     def _rule_and_means(self, lam: np.ndarray, rho: np.ndarray) -> tuple[AsItStands, np.ndarray]:
-        rho = np.clip(rho, -LARGEST_RHO, LARGEST_RHO)
-        omega = np.eye(2) + rho[:, None, None] * np.array([[0, 1], [1, 0]])
+        """Under the null, R is [S, rho S + sqrt(1 - rho^2) T]."""
+        cosine = np.maximum(np.sqrt(1 - rho**2), LEAST_COSINE)
+        one, zero = np.ones_like(rho), np.zeros_like(rho)
+        to_r, omega = np.moveaxis(np.array([[[one, zero], [rho, cosine]], [[one, rho], [rho, one]]]), -1, 1)
         means = np.zeros((len(lam), self._k, 2))
-        means[:, 0, 1] = np.sqrt(np.minimum(lam, LARGEST_LAM) / (1 - rho**2))
-        models = Model.homoskedastic(omega, np.zeros(len(lam)))
+        means[:, 0, 1] = np.sqrt(np.minimum(lam, LARGEST_LAM)) / cosine
+        models = Model(to_r, omega, zero)
         return AsItStands(self._function, Setting(self._k), self._has_event, models), means
 
     def _measured(self, lam: float, rho: float, options: Options) -> tuple[float, float, int]:

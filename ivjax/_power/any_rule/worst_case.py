@@ -12,8 +12,8 @@ import numpy as np
 
 from ..._numerics import checks
 
-# These stand for an infinite strength and a correlation of one. Both leave under 1e-5 in a rate.
-LARGEST_LAM, LARGEST_RHO = 1e10, 1 - 1e-10
+# These stand for an infinite strength, and for sqrt(1 - rho^2) at a correlation of one. They leave 1e-5 in a rate.
+LARGEST_LAM, LEAST_COSINE = 1e10, 1e-10
 # In the root of lambda, a rate's features are about one wide. They lie where the first stage's F passes some cut-off,
 # so the grid is even at first, and then geometric out to where a cut-off is no longer plausible.
 _EVEN_STEP, _RATIO, _PLAUSIBLE, _DISTANT_RATIO = 0.35, 1.05, 30, 2.5

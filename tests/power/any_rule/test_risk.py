@@ -60,7 +60,7 @@ def test_on_whole_data_sets_the_errors_are_the_fits():
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{"draws": 2**16}, {"sample": iv.Sample(40), "draws": 4000}])
 def test_the_stated_error_is_the_spread_over_seeds(options):
-    frames = [iv.risk("LIML", iv.Design.native(3, 8, 0, rho=0.5), seed=seed, **options) for seed in range(30)]
+    frames = [iv.risk("LIML", iv.Design.native(3, 8, 0, rho=0.5), seed=seed, **options) for seed in range(100)]
     ratio = np.std([each.value for each in frames], axis=0, ddof=1) / np.mean([each.error for each in frames], axis=0)
     assert np.all((ratio > 1 / 1.5) & (ratio < 1.5))
 

@@ -147,7 +147,7 @@ def test_the_fields_are_those_of_the_designs_own_draws(design):
 
 
 @slow
-@pytest.mark.parametrize("rho", [(-1, 1), (0, 0.9)])
+@pytest.mark.parametrize("rho", [(0.9, 1), (0.7, 0.9)])
 def test_the_stated_error_is_the_spread_over_seeds(rho):
     found = [iv.size(iv.Rule(t_and_f, 10), 1, rho=rho, tolerance=1e-4, seed=seed).iloc[0] for seed in range(30)]
     ratio = np.std([each["size"] for each in found], ddof=1) / np.mean([each.error for each in found])
