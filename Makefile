@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Where the checks keep their other environments. Delete it to rebuild them.
 ENVS ?= .envs
 WHEEL = $(ENVS)/dist/*.whl
-EXPERIMENTS := ams2008 nonsimilar_gaps ams2004 ams2004_table1 mills learned moreira mikusheva multivariate subvector sizes few_clusters rules judges learned_hac improved sets
+EXPERIMENTS := ams2008 nonsimilar_gaps nonsimilar_hac ams2004 ams2004_table1 har mills mills_densities learned moreira mikusheva multivariate subvector sizes few_clusters rules judges learned_hac improved sets
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 
 .PHONY: run test test-slow lint docs examples peers notebooks check-install experiments $(EXPERIMENTS) moreira-all mills-all yogo shortfalls bench

@@ -54,6 +54,8 @@ def main() -> None:
 
     pairs = ("LU", "similar"), ("nonsimilar", "similar"), ("nonsimilar-one-sided", "one-sided")
     output.table("ams2004_gaps", [{"Envelope": a, "Exceeds": b, "By at most": gap(a, b)} for a, b in pairs])
+    envelopes = {k: power_of(iv.envelope(iv.Design.native(k, 5, 1.12, rho=RHO))).item() for k in (2, 5, 10)}
+    output.table("irrelevant", [{"λ": 5, "β": 1.12} | {f"k = {k}": f"{power:.2f}" for k, power in envelopes.items()}])
 
 
 if __name__ == "__main__":

@@ -48,6 +48,24 @@ def one_point(output: Output) -> None:
     output.table("one_point", rows)
 
 
+def agreement(output: Output) -> None:
+    """Section 6.5: two tests with the same power need not reject the same draws."""
+    rule, rows = iv.Rule(lambda d: d.rejects("P*"), given=lambda d: d.rejects("CLR")), []
+    for strength, angle, published in ((4, 0.04, "0.92"), (8, 0.15, "0.96")):
+        design = iv.Design.polar(5, strength * np.sqrt(5), angle * np.pi)
+        clr, given_clr = power_of(iv.power(["CLR", rule], design, tolerance=0.001))
+        cell = {"r²/√k": strength, "θ/π": angle, "Power of CLR": f"{clr:.2f}"}
+        rows.append(cell | {"P\\* rejects, given that CLR does": f"{given_clr:.2f}", "In the paper": published})
+    output.table("p_star_agreement", rows)
+
+
+def chi_square_size(k: int, alpha: float) -> float:
+    """The worst size of P* with the published cut-off, out to where it has all but reached its limit."""
+    strengths = np.append(np.linspace(0, 12, 61), [20, 50, 200]) ** 2
+    with warnings.catch_warnings(action="ignore"):  # That this cut-off may over-reject is the point.
+        return power_of(iv.power(iv.PStar(cutoff="chi2"), iv.Design.polar(k, strengths, 0), alpha=alpha)).max()
+
+
 def main() -> None:
     output = Output(parser(__doc__).parse_args().out)
     one_point(output)
@@ -63,18 +81,19 @@ def main() -> None:
     rows = []
     for k, published in ((2, "0.006"), (5, "0.031"), (10, "0.046"), (20, "")):
         clr, p_star = power_of(iv.power(["CLR", "P*"], paper_grid(k))).reshape(2, -1)
-        with warnings.catch_warnings(action="ignore"):  # That this cut-off over-rejects is the point.
-            size = power_of(iv.power(iv.PStar(cutoff="chi2"), iv.Design.polar(k, np.linspace(0, 12, 61) ** 2, 0))).max()
         rows.append(
             {
                 "k": k,
-                "Size with the χ² cut-off": f"{size:.4f}",
+                "Size with the χ² cut-off": f"{chi_square_size(k, 0.05):.4f}",
                 "Size-correct cut-off": f"{iv.critical_value('P*', k, 1.0):.3f}",
                 "Largest gap to CLR": f"{(clr - p_star).max():.3f}",
                 "In the paper": published,
             }
         )
     output.table("p_star", rows)
+    sizes = {f"k = {k}": f"{chi_square_size(k, 0.01):.5f}" for k in (2, 5, 10, 20)}
+    output.table("p_star_at_one_per_cent", [{"Level": 0.01} | sizes])
+    agreement(output)
 
 
 if __name__ == "__main__":

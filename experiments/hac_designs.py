@@ -46,10 +46,10 @@ class Model(NamedTuple):
         """The length of the mean of S at beta = 1."""
         return float(np.linalg.norm(np.linalg.solve(self.root, self.mu)))
 
-    def mm_tests(self, constraint: str) -> list[iv.Test]:
+    def mm_tests(self, constraint: str, mu: np.ndarray | None = None) -> list[iv.Test]:
         """MM1, with Phi of unit Frobenius norm, and MM2."""
         mm1 = iv.Weight.mm1(self.scale / np.linalg.norm(iv.nearest_kronecker(self.sigma)[1]))
-        return [iv.WAP(weight, constraint) for weight in (mm1, iv.Weight.mm2(self.scale))]
+        return [iv.WAP(weight, constraint, mu=mu) for weight in (mm1, iv.Weight.mm2(self.scale))]
 
     def over_directions(self, units: np.ndarray, distances: tuple = (-3.5, -2.5, -1.5, 1.5, 2.5, 3.5)) -> iv.Design:
         """First stages as strong as `mu` that put the mean of S along each unit vector, at these lengths."""
@@ -66,10 +66,12 @@ def collapse(k: int = 4, lam: float = 10, c: float = 10, epsilon: float = 0.01) 
     return Model(np.block([[eye, c * eye[::-1]], [c * eye[::-1], (c * c + epsilon) * eye]]), np.sqrt(lam) * eye[0])
 
 
-def yogo(folder: Path, code: str) -> Model:
-    """In units that give both diagonal blocks of sigma trace k, as ivjax does on data."""
+def yogo(folder: Path, code: str, in_percent: bool = False) -> Model:
+    """By default in units that give both diagonal blocks of sigma trace k, as ivjax does on data."""
     fit = iv.fit("dc ~ [rr ~ z1 + z2 + z3 + z4]", folder / f"{code}Q.txt", cov="HAC", lags=3)
     sigma, mu, scale = Model.of(fit.design(0.0))
+    if in_percent:
+        return Model(100**2 * sigma, 100 * mu, scale)
     units = np.repeat(np.sqrt(np.diag(sigma).reshape(2, -1).mean(axis=1)), len(mu))
     return Model(sigma / np.outer(units, units), mu / units[-1], scale)
 

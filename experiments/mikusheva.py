@@ -1,7 +1,6 @@
 """Table 1 and Figures 1-3 of Mikusheva: the shape and length of the AR, LM and CLR sets."""
 
 import warnings
-from collections.abc import Callable
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,6 +13,7 @@ STYLES = {
     "AR": {"color": "#0072B2", "linestyle": "--"},
     "LM": {"color": "#D55E00", "linestyle": "-."},
 }
+BOUND_NAME, BOUND = "The envelope's bound", {"color": "0.6", "linestyle": ":"}
 INSTRUMENTS = (2, 3, 5, 10)
 PUBLISHED = {
     "AR empty": (0.007, 0.018, 0.026, 0.033),
@@ -53,13 +53,19 @@ def panels(
     figure, axes = plt.subplots(2, columns, figsize=(3.4 * columns + 0.4, 5.4), sharex=True, layout="constrained")
     for axis, title, lines in zip(axes.flat, titles, curves, strict=True):
         for test, values in lines.items():
-            axis.plot(x, values, label=test, linewidth=1.2, **STYLES[test])
+            axis.plot(x, values, label=test, linewidth=1.2, **STYLES.get(test, BOUND))
         axis.set_title(title, fontsize=10)
         axis.set_ylim(bottom=0)
     figure.supxlabel(labels[0], fontsize=10)
     figure.supylabel(labels[1], fontsize=10)
     axes[0, 0].legend(frameon=False)
     output.figure(name, figure)
+
+
+def arc_lengths(k: int, strengths: np.ndarray) -> dict[str, np.ndarray]:
+    frame = iv.set_length(list(STYLES), iv.Design.native(k, strengths**2, 0), metric="arc")
+    lengths = {name: rows.length.to_numpy() for name, rows in frame.groupby("curve", sort=False)}
+    return {test: lengths[test] for test in STYLES} | {BOUND_NAME: lengths["similar"]}
 
 
 def main() -> None:
@@ -78,21 +84,18 @@ def main() -> None:
     panels(output, "mikusheva_2", titles, grid, cdfs, ("Length", "Distribution function"))
 
     strengths = np.arange(0.5, 10.1, 0.5)
-    swept = {k: [draw_sets(k, r * r, 1000) for r in strengths] for k in INSTRUMENTS}
+    arcs = [arc_lengths(k, strengths) for k in INSTRUMENTS]
+    panels(output, "mikusheva_1", titles, strengths, arcs, ("Strength $r$", "Expected arc length"))
+    rows = [
+        {"Above the bound, at most": test}
+        | {f"k = {k}": f"{np.max(own[test] - own[BOUND_NAME]):.3f}" for k, own in zip(INSTRUMENTS, arcs, strict=True)}
+        for test in STYLES
+    ]
+    output.table("mikusheva_arcs", rows)
 
-    def mean_length(k: int, measure: Callable) -> dict[str, list[float]]:
-        return {test: [length(measure(sets[test])).mean() for sets in swept[k]] for test in STYLES}
-
-    panels(
-        output,
-        "mikusheva_1",
-        titles,
-        strengths,
-        [mean_length(k, np.arctan) for k in INSTRUMENTS],
-        ("Strength $r$", "Expected arc length"),
-    )
+    swept = [draw_sets(5, r * r, 1000) for r in strengths]
     bounds = (1, 3, 5, 10, 100, 500)
-    clipped = [mean_length(5, lambda ends, b=b: np.clip(ends, -b, b)) for b in bounds]
+    clipped = [{test: [length(np.clip(sets[test], -b, b)).mean() for sets in swept] for test in STYLES} for b in bounds]
     panels(
         output,
         "mikusheva_3",

@@ -80,11 +80,12 @@ def from_fits(count: int, calibrated: int) -> dict[str, str]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", iv.SizeWarning)
         for column in [*TESTS, WORST]:
-            own = [panel(rng, 0, WORST_RHO) for _ in range(count)] if column == WORST else fits
-            own = own[:calibrated] if column in CALIBRATED else own
+            own = fits[:calibrated] if column in CALIBRATED else fits
+            if column == WORST:  # It lies near the limit of 0.065 that CLR-wild must meet without a warning.
+                own = (panel(rng, 0, WORST_RHO) for _ in range(5 * count))
             test, options = column.partition(",")[0], {"small_sample": column == "AR, F"}
             rejected = [fit.test(test, seed=seed, **options).pvalue < 0.05 for seed, fit in enumerate(own)]
-            row[column] = _cell(np.mean(rejected), len(own))
+            row[column] = _cell(np.mean(rejected), len(rejected))
     return row
 
 
@@ -101,7 +102,8 @@ def main() -> None:
     if not args.designs:
         note = (
             f"{args.samples:,} data sets for each design, and half as many for robust CLR and MM2-SU. The panel has "
-            f"{args.samples // 2:,} and {args.calibrated}. Standard errors are in parentheses."
+            f"{args.samples // 2:,} and {args.calibrated}, and {args.samples // 2 * 5:,} at λ = 0. "
+            "Standard errors are in parentheses."
         )
         Output(args.out).table("sizes", rows, note)
 

@@ -20,7 +20,8 @@ _MODULES = {
     ("_power", "_power.learners"): "differentiable hac_power improvement learning minimax",
     ("_inference", "_inference.estimation"): "leverage regressions",
     ("_regions", "_regions.convex"): "boundary",
-    ("_inference", "_inference.sets"): "circle",
+    ("_inference", "_model"): "circle",
+    ("_inference.sets", "_model"): "circle",
     ("_inference", "_data.forms"): "reduced_form",
 }
 MOVED = {f"{old}.{name}": f"{new}.{name}" for (old, new), names in _MODULES.items() for name in names.split()}

@@ -128,6 +128,8 @@ ORDINARY = {
     "MM2-SU by simulation": Workload(lambda: iv.power("MM2-SU", hac(5), method="simulation")),
     "HAC CLR by simulation, with bends": Workload(lambda: iv.power("CLR", collapse(), method="simulation")),
     "MM1-LU": Workload(lambda: iv.power("MM1-LU", hac(2))),
+    "HAR-CLR": Workload(lambda: iv.power("HAR-CLR", hac(5))),
+    "Nonsimilar, HAC": Workload(lambda: iv.power(iv.WAP(iv.Weight.mm2(), "nonsimilar"), hac(2))),
     "MM2 on data": Workload(lambda: fitted(1, cov="HC1").test("MM2")),
     "MM2-SU on data": Workload(lambda: fitted(1, cov="HC1").test("MM2-SU")),
     "MM2-SU on data, low level": Workload(lambda: fitted(1, cov="HC1").confidence_set("MM2-SU", 0.3)),

@@ -50,3 +50,11 @@ def least_favourable() -> Iterator[Result]:
         "Its time outside compiled programs", show(host), "", f"in all: {show(whole)}", host / whole, 0.1, True
     )
     yield speed("Least favourable one-point, 272 cells", lambda: search(support="one-point"), against, theirs, 5, 1)
+
+    design = iv.Design.moreira(2, 4, np.arange(-6, 7) / 2, kronecker=False)
+    nonsimilar, unbiased = (
+        functools.partial(iv.power, iv.WAP(iv.Weight.mm2(), constraint), design) for constraint in ("nonsimilar", "SU")
+    )
+    first, _, ours, theirs = seconds(nonsimilar), seconds(unbiased), seconds(nonsimilar, 3), seconds(unbiased, 3)
+    task = "Nonsimilar MM2 test and its bounds, HAC, k = 2, 13 cells"
+    yield Result(task, show(ours), show(first), f"MM2-SU: {show(theirs)}", ours / theirs, 100, True)

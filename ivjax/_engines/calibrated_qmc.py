@@ -242,7 +242,9 @@ class CalibratedQmcJob(QmcJob):
     def _along_rays(self, refinement: int) -> AlongRays:
         k = self._means.shape[1]
         alpha = self._alpha
-        return ray_accuracy.tests_along_rays(k, alpha, self._unbiased, self.block, self._dtype, self._seed, refinement)
+        tests = ray_accuracy.tests_along_rays(k, alpha, self._unbiased, self.block, self._dtype, self._seed, refinement)
+        assert isinstance(self._rule, CalibratedRule)
+        return dataclasses.replace(tests, level_profile=self._rule.level_profile(alpha))
 
     def _refined(self, sampler: _Sampler) -> _Plan:
         """For an SU test, a pilot chooses the number of directions."""
@@ -314,6 +316,10 @@ class CalibratedQmcJob(QmcJob):
                     f"{self._dtype}; its statistic must be continuous and never NaN. Try dtype='float64', or a weight "
                     "further from the null"
                 )
+
+    def finish(self, total: np.ndarray) -> np.ndarray:
+        self.remarks = {self.curves[0]: self._rule.remarks(self._alpha)}
+        return super().finish(total)
 
     def other_error(self, power: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """What an error in the size, from the solver and from the directions, does to power."""

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model import draws as sampling
+from .._regions import cutoff_table
+from .._regions.cutoff_table import CutoffTable
 from .._regions.interfaces import Statistic
 from .._regions.rules import InvariantRule, excess
 from .._runtime import devices
 from .._runtime.arrays import Array, cast, pytree, static, take
 from .._runtime.compiler import side_by_side, stored
-from . import cutoff_table
-from .cutoff_table import CutoffTable
 
 BLOCK = 4096  # Part of what a seed means: changing it changes every simulated result.
 _CELLS_PER_TILE = 512

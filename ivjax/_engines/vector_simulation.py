@@ -123,6 +123,7 @@ class VectorSimulationJob(Job):
         return np.stack([counts.sum(axis=1), (counts**2).sum(axis=1)])
 
     def finish(self, total: np.ndarray) -> np.ndarray:
+        self.remarks = {self.curves[0]: self.rule.remarks(self.alpha)}
         if self.rule.has_event:
             require_event(self.curves[0], total[1] / self._pairs)
         power, error = binomial(total[0], total[1] if self.rule.has_event else self._pairs)

@@ -546,6 +546,7 @@ class Fit:
 
         Warns:
             SizeWarning: If the set is likely to miss the truth too often on these data.
+            UserWarning: If the test's weight is tied to one null. `Weight.following` frees it.
 
         References:
             Mikusheva (2010) for the homoskedastic AR, LM and CLR sets. I. Andrews (2018) for "LC".

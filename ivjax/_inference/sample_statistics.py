@@ -12,6 +12,7 @@ from .._data.forms.published import GIVEN, PublishedForm
 from .._data.forms.reduced_form import FullForm, ReducedForm
 from .._data.forms.wide import WideForm
 from .._model import coordinates
+from .._model.circle import Circle
 from .._model.coordinates import Covariance, Invariants
 from .._model.setting import Setting
 from .._numerics import checks, extrema
@@ -21,7 +22,6 @@ from .._procedures.needs import Errors, Situation
 from .estimation import estimates, leverage
 from .estimation.jackknife import UJIVE, Jackknife
 from .estimation.regressions import LeastSquares, Structural, WithoutResiduals
-from .sets.circle import Circle
 
 # Added, in units of the errors' variance, to a singular covariance. Statistics that have a limit as it
 # vanishes are then within rounding error of that limit, and only those are offered.
@@ -133,7 +133,7 @@ class SampleStatistics:
 
     @functools.cached_property
     def covariance(self) -> Covariance:
-        return Covariance(self.sigma, self.form.n)
+        return Covariance(self.sigma, self.form.n, self.full.root_zz, self.omega)
 
     @functools.cached_property
     def structural(self) -> dict[str, Structural]:
@@ -270,7 +270,7 @@ class SampleStatistics:
     def invariants(self, beta0: np.ndarray) -> Invariants:
         """Q_S, z and tau; if errors are not homoskedastic, their HAR forms."""
         if not self.invariant:
-            return self.covariance.har_invariants(self.form.r, self.full.root_zz, beta0[:, 0])
+            return self.covariance.har_invariants(self.form.r, beta0[:, 0])
         s, t = self.vectors(beta0)
         return coordinates.invariants(s, t[..., 0])
 

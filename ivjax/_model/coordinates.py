@@ -26,6 +26,11 @@ def invariant_basis(omega: SameArray, beta0: SameArray) -> SameArray:
     return xp.concatenate([for_s, xp.linalg.solve(lower.mT, frame)], axis=-1) / scale[..., None]
 
 
+def null_frame(omega: np.ndarray, beta0: float) -> np.ndarray:
+    """Rows that are orthonormal in omega's metric: the direction (beta0, 1), and the one towards larger beta."""
+    return (omega @ invariant_basis(omega, np.array([beta0]))).T[::-1]
+
+
 def endogeneity(omega: np.ndarray, beta0: np.ndarray | float) -> np.ndarray:
     """The correlation between the structural error under the null and the first-stage error.
 
@@ -62,6 +67,9 @@ class Covariance:
 
     sigma: np.ndarray
     sample_size: int | None = None  # Set when Sigma was estimated from data.
+    # Only the HAR tests use these two. Without them, Z'Z is the identity and Omega is Sigma's Kronecker factor.
+    root_zz: np.ndarray | None = None  # Its product with R is Z'Y.
+    residual_omega: np.ndarray | None = None
 
     @property
     def k(self) -> int:
@@ -71,6 +79,11 @@ class Covariance:
     def units(self) -> np.ndarray:
         """Units of y1 and y2 in which both diagonal blocks have trace k."""
         return self.sigma.diagonal().reshape(2, -1).mean(axis=1) ** 0.5
+
+    @property
+    def traces(self) -> np.ndarray:
+        """Of the four blocks, over k. Unlike `omega`, they follow every linear change of y1 and y2."""
+        return np.einsum("iaja->ij", self.sigma.reshape(2, self.k, 2, self.k)) / self.k
 
     @functools.cached_property
     def unitless(self) -> np.ndarray:
@@ -116,20 +129,24 @@ class Covariance:
         both = self.transform(beta0) @ r.T.ravel()
         return both[..., : self.k], both[..., self.k :]
 
-    def har_invariants(self, r: np.ndarray, root: np.ndarray, beta0: np.ndarray) -> Invariants:
-        """The Q_S, z and tau of Andrews, Moreira and Stock (2004, 9.3-9.4), for each null value. `root` R is Z'Y.
+    def har_rotations(self, beta0: np.ndarray) -> np.ndarray:
+        """From our S and T to those of Andrews, Moreira and Stock (2004, 9.3-9.4), as 2 x nulls x k x k.
 
-        Their S and T standardise Z'Y rather than R, by symmetric roots, so each is a rotation of ours.
+        Theirs standardise Z'Y rather than R, by symmetric roots, so each is a rotation of ours.
         """
         xp = namespace(self.sigma, beta0)
         k = self.k
-        s, t = self.vectors(r, beta0)
         a0 = xp.stack([beta0, xp.ones_like(beta0)], axis=1)
         b0 = a0[:, ::-1] * np.array([1, -1])
         of_s = matrix_power(xp.einsum("ni,iajb,nj->nab", b0, self.sigma.reshape(2, k, 2, k), b0), 0.5)
         of_t = xp.linalg.inv(loading(self.transform(beta0), a0)[:, k:])
-        left, _, right = xp.linalg.svd(root @ xp.stack([of_s, of_t]))
-        return invariants(*(left @ right @ xp.stack([s, t])[..., None])[..., 0])
+        left, _, right = xp.linalg.svd((np.eye(k) if self.root_zz is None else self.root_zz) @ xp.stack([of_s, of_t]))
+        return left @ right
+
+    def har_invariants(self, r: np.ndarray, beta0: np.ndarray) -> Invariants:
+        """Their Q_S, z and tau, for each null value."""
+        both = namespace(self.sigma, beta0).stack(self.vectors(r, beta0))
+        return invariants(*(self.har_rotations(beta0) @ both[..., None])[..., 0])
 
 
 def loading(transform: Array, a: Array) -> Array:

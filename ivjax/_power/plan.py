@@ -21,6 +21,7 @@ from .._model.design import Design, cells_of
 from .._model.setting import Setting
 from .._numerics import checks
 from .._procedures.base import Limit, Test, rule_for
+from .._procedures.families import har
 from .._procedures.registry import resolve
 from .._regions.calibration.calibrated import CalibratedRule
 from .._regions.rules import InvariantRule, VectorRule
@@ -49,7 +50,7 @@ class Plan:
         self._jobs = self._make_jobs([options] * (len(kinds) + len(tests)))
 
     def _resolve(self, test: Any) -> Test:
-        return resolve(test)
+        return har.where_needed(resolve(test), self._cells.setting)
 
     def _limit_of(self, test: Test, setting: Setting) -> Limit:
         return limits.limit_of(test, setting)
@@ -162,6 +163,8 @@ class Plan:
             run = {"alpha": options.alpha, "method": job.method, "draws": job.draws, "seed": options.seed}
             settings = {"curve": name, "envelope": is_envelope} | self._model() | run | {"dtype": dtype}
             settings |= self._tolerance() | job.remarks.get(name, {})
+            if "bounds" in settings:
+                settings["bounds"] = [one for each in own_jobs for one in each.remarks[name]["bounds"]]
             if known := [float(residual) for residual in residuals if residual is not None]:
                 settings["residual"] = max(known)
             yield settings, self._cells.columns | {"power": power, "error": error}
@@ -186,6 +189,11 @@ def _joined(parts: Sequence[Part]) -> Part:
     for name in ("draws", "residual", "singular", "undecided"):
         if values := [each[name] for each in every if each.get(name) is not None]:
             settings[name] = max(values)
+    if "bounds" in settings:
+        rhos = (float(columns["rho"][0]) for _, columns in parts)
+        settings["bounds"] = [
+            {"rho": rho} | one for rho, each in zip(rhos, every, strict=True) for one in each["bounds"]
+        ]
     if "notes" in settings:
         settings["notes"] = list(dict.fromkeys(note for each in every for note in each["notes"]))
     return settings, {name: np.concatenate([columns[name] for _, columns in parts]) for name in parts[0][1]}

@@ -2,7 +2,8 @@
 
 A set holds beta0 when the test accepts it. So it is unbounded with probability 1 - power(inf), and its expected length
 within d of the truth is the integral of 1 - power(beta0) from beta - d to beta + d (Pratt 1961). An envelope in place
-of the power bounds both from below, for the tests of its class.
+of the power bounds both from below, for the tests of its class. Over the angle on the circle of nulls, the same
+integral is the expected arc length (Mikusheva 2010, lemma 1).
 """
 
 import functools
@@ -14,11 +15,12 @@ import numpy as np
 
 from .._engines.options import checked
 from .._model.cells import Cells
+from .._model.circle import Circle
 from .._model.design import Design, cells_of
 from .._numerics import checks, extrema, lobatto
 from .._numerics.errors import ConvergenceWarning
 from .._numerics.lobatto import Panels
-from .._procedures.registry import listed
+from .._procedures.registry import listed, resolve
 from .api import DeviceChoice
 from .plan import Plan
 
@@ -33,6 +35,8 @@ _TOLERANCE = 3e-6
 _SPLIT, _MAX_DEPTH = 3, 12  # A panel can then shrink to 2e-6 of its first width.
 _SURVEYED, _ZOOM_ROUNDS = 129, 6  # These place a stationary point within 1e-7 of the range of u.
 _STEP = 1e-6  # In standard units, for the slope of S's mean at the truth.
+_WITHIN = 2.0
+_NEAR_INFINITY = 1e-4  # As an angle. Nearer than this some solvers lose accuracy, so the limit stands in.
 
 
 def _distinct_truths(cells: Cells) -> np.ndarray:
@@ -47,7 +51,7 @@ def _distinct_truths(cells: Cells) -> np.ndarray:
 
 
 class _Windows:
-    """The null values near each truth, as beta0 = beta + width sinh(u).
+    """The null values near each truth, at a distance of width sinh(u) from it.
 
     `width` is that of the peak of 1 - power at the truth, so even steps of u resolve it at any strength and then
     cross a wide window quickly.
@@ -57,15 +61,22 @@ class _Windows:
         self._cells = cells
         self.rows = _distinct_truths(cells)
         self.beta = cells.columns["beta"][self.rows]
-        omega = cells.setting.omega
-        assert omega is not None
-        unit = np.sqrt((omega[0, 0] - 2 * self.beta * omega[0, 1]) / omega[1, 1] + self.beta**2)
-        slope = np.abs(cells.at_nulls(self.rows, self.beta + _STEP * unit).m) / _STEP
+        unit = self._unit()
+        slope = np.abs(cells.at_nulls(self.rows, self._nulls(self.beta, _STEP * unit)).m) / _STEP
         self.width = np.minimum(unit / np.maximum(slope, 1), within)
         self._reach = np.arcsinh(within / self.width)
 
+    def _unit(self) -> np.ndarray:
+        """The distance over which S turns appreciably."""
+        omega = self._cells.setting.omega
+        assert omega is not None
+        return np.sqrt((omega[0, 0] - 2 * self.beta * omega[0, 1]) / omega[1, 1] + self.beta**2)
+
+    def _nulls(self, beta: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        return beta + distance
+
     def cells(self, truth: np.ndarray, u: np.ndarray) -> Cells:
-        return self._cells.at_nulls(self.rows[truth], self.beta[truth] + self.width[truth] * np.sinh(u))
+        return self._cells.at_nulls(self.rows[truth], self._nulls(self.beta[truth], self.width[truth] * np.sinh(u)))
 
     def _signed_distance(self, truth: int, sign: int, u: np.ndarray) -> np.ndarray:
         return sign * np.abs(self.cells(np.full(len(u), truth), u).m)
@@ -91,6 +102,29 @@ class _Windows:
         owner = np.repeat(np.arange(len(edges)), [len(each) - 1 for each in edges])
         low, high = np.concatenate([each[:-1] for each in edges]), np.concatenate([each[1:] for each in edges])
         return Panels(owner, low, high).cut(np.ceil((high - low) / _WIDEST_PANEL).astype(int))
+
+
+class _Arcs(_Windows):
+    """The distance is an angle on the circle of nulls, which lies within a right angle of any truth."""
+
+    def __init__(self, cells: Cells) -> None:
+        super().__init__(cells, np.pi / 2)
+
+    def _unit(self) -> np.ndarray:
+        return np.ones_like(self.beta)
+
+    def _nulls(self, beta: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        circle = Circle.of(self._cells.setting.covariance.traces)
+        angle = circle.angle(beta) + distance
+        return np.where(np.abs(np.cos(angle)) < _NEAR_INFINITY * np.cos(circle.angle(beta)), np.inf, circle.beta(angle))
+
+
+def _windows(cells: Cells, metric: str, within: float | None) -> _Windows:
+    if checks.choice("metric", metric, ("linear", "arc")) == "linear":
+        return _Windows(cells, checks.between("within", _WITHIN if within is None else within, 0, 1e100))
+    if within is not None:
+        raise ValueError(f"within={within!r} does not apply to metric='arc', which counts the whole set; omit either")
+    return _Arcs(cells)
 
 
 def _expected_length(name: str, power_in: Callable[[Cells], np.ndarray], windows: _Windows) -> np.ndarray:
@@ -119,8 +153,9 @@ def _expected_length(name: str, power_in: Callable[[Cells], np.ndarray], windows
 def set_length(
     tests: Any,
     design: Design,
-    within: float = 2.0,
+    within: float | None = None,
     *,
+    metric: str = "linear",
     kind: str | None = None,
     alpha: float = 0.05,
     method: str = "auto",
@@ -135,13 +170,16 @@ def set_length(
 
     A set holds each null value β0 that its test accepts. So it is unbounded with probability one less the power at
     β0 = ∞, and its expected length is the integral of one less the power over β0. That is infinite for every valid
-    test, so only the part near the truth is counted.
+    test, so only the part near the truth is counted, unless it is measured as an arc.
 
     Args:
         tests: A test or a list of them, as in `power`.
         design: The true values, from `Design.native`, `Design.hac`, `Design.moreira` or `Fit.design`, with one
             regressor. Its own `beta0` plays no part.
-        within: Count the part of the set that lies within this distance of the truth, in the units of β.
+        within: Count the part of the set that lies within this distance of the truth, in the units of β. It is 2 by
+            default.
+        metric: "linear", or "arc" for the angle that the whole set covers on the circle of nulls. A null's angle is
+            that of Ω^(-1/2) (β0, 1), so the whole line has length π. Under HAC errors Ω holds the traces of Σ's blocks.
         kind: The `envelope` to compare with, which is "similar", "LU", "one-sided" or "SU". The default is "similar"
             where invariant tests apply, and otherwise "SU".
         alpha: One less the sets' confidence level.
@@ -153,19 +191,20 @@ def set_length(
 
         - "curve", "lam", "beta": the test or envelope, and the true strength λ and coefficient β.
         - "unbounded", "unbounded_error": the chance that the set is unbounded, and its numerical error.
-        - "length", "error": the expected length, which is at most twice `within`, and its numerical error.
+        - "length", "error": the expected length, which is at most twice `within` or π, and its numerical error.
 
     Raises:
-        ValueError: If the design is polar or has several regressors, `within` is not positive, or a test has no limit
-            at an infinite β0, as "CLR1" and "MM1" have none; or as in `power`.
+        ValueError: If the design is polar or has several regressors, `within` is not positive or is given with
+            "arc", or a test has no limit at an infinite β0, as "CLR1" and "MM1" have none; or as in `power`.
         TypeError: If an argument has the wrong type.
         ConvergenceError: If a test's critical values cannot be found.
 
     Warns:
         ConvergenceWarning: As in `power`, or if the integral for a length does not settle.
+        UserWarning: If a test's weight is tied to one null.
 
     References:
-        Pratt (1961), for the link between power and length.
+        Pratt (1961), for the link between power and length. Mikusheva (2010), lemma 1, for arcs.
 
     Example:
         >>> import ivjax as iv
@@ -180,7 +219,7 @@ def set_length(
     cells = cells_of(design)
     tests = listed(tests)
     options = checked(alpha, method, draws, seed, dtype, devices, tolerance)
-    windows = _Windows(cells, checks.between("within", within, 0, 1e100))
+    windows = _windows(cells, metric, within)
     kind = checks.choice("kind", ("similar" if cells.setting.invariant else "SU") if kind is None else kind, _KINDS)
 
     def power_in(request: dict[str, list], some: Cells) -> np.ndarray:
@@ -188,6 +227,8 @@ def set_length(
 
     infinite = Design(cells.at_nulls(windows.rows, np.full(len(windows.rows), np.inf)))
     frame = Plan(infinite, options, [kind], tests).run(progress, None).to_frame()
+    for doubt in filter(None, (resolve(test)._set_doubt(cells.setting.k) for test in tests)):
+        warnings.warn(doubt, UserWarning, stacklevel=2)
     requests = [{"kinds": [kind]}, *({"tests": [test]} for test in tests)]
     lengths = []
     for name, request in zip(frame["curve"][:: len(windows.rows)], requests, strict=True):

@@ -58,6 +58,10 @@ class Test:
     def _limit(self, setting: Setting) -> Limit:
         return Limit.REGULAR
 
+    def _set_doubt(self, k: int) -> str | None:
+        """What to warn of when a confidence set is asked of it."""
+        return None
+
     def _identity(self, setting: Setting) -> object:
         """Whatever tells this test from another, for checkpoints."""
         return self.name

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._numerics import checks
 from .base import Test, require_built
-from .families import subvector
+from .families import har, subvector
 from .families.anderson_rubin import AndersonRubin
 from .families.integrated_likelihood import IntegratedLikelihood
 from .families.kclass import KClass, OneSidedLikelihoodRatio
@@ -64,6 +64,9 @@ register("t beyond a critical value that [depends on F](../how-to/tables.md#tf)"
 
 
 def resolve(test: object) -> Test:
+    if isinstance(test, str) and (prefixed := har.PREFIXED.fullmatch(test)):
+        plain = resolve(prefixed[1])
+        return plain if isinstance(plain, Wald | AdjustedT) else har.HarForm(plain)  # Those two are robust already.
     if isinstance(test, str) and test.upper() in subvector.ALONE:
         raise ValueError(
             f"the {test.upper()} test is of one coefficient among several; in Python, pass coefficient= to Fit.test, "

@@ -80,6 +80,10 @@ class QuadraticScore(Score):
         """For any T. Unlike `near` it checks nothing, so a score that has a choice of nodes may be inexact."""
         return self.near(centre[None, None])[0]
 
+    def as_mixture(self) -> "FiniteMixture":
+        """For a score that is the log of a weight's density."""
+        raise NotImplementedError
+
     @property
     def scale(self) -> float:
         """The score over the value of its local form."""
@@ -89,6 +93,25 @@ class QuadraticScore(Score):
     def local_size(self) -> int:
         """The numbers in a local form."""
         return self.terms
+
+
+class FiniteMixture(QuadraticScore):
+    """The log density of a mixture of normal distributions of (S, T)."""
+
+    @abc.abstractmethod
+    def factors(self) -> Any:
+        """A pytree whose `at(t)` gives `Quadratics`: each component's log density of (S, T), over the null's of S."""
+
+    @abc.abstractmethod
+    def of_t_alone(self) -> Self:
+        """With the same distribution of T, and S as under the null."""
+
+    @abc.abstractmethod
+    def components_of_t(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Their means, covariances and log masses."""
+
+    def as_mixture(self) -> Self:
+        return self
 
 
 class Decider(abc.ABC):

@@ -136,6 +136,13 @@ class VectorRule(abc.ABC):
         """Whether each cell has parameters of its own."""
         return self.members > 1
 
+    def remarks(self, alpha: float) -> dict[str, Any]:
+        """What to add to the settings of its power curve."""
+        return {}
+
+    def require_data(self) -> None:  # noqa: B027
+        """Raises if it is only a yardstick for power."""
+
     @abc.abstractmethod
     def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:
         """The decider, and its parameters: a pytree with a leading axis of `members`."""

@@ -30,6 +30,12 @@ def plain(values: Any) -> Any:
     return str(values) if math.isinf(values) else values
 
 
+_BOUNDS = (
+    "Against the weight of {curve}, the best test has an average power from {lower:.4f} to {upper:.4f}, and the "
+    "similar test {similar:.4f}."
+)
+
+
 class Curves:
     """Power at each cell of a design, with its numerical error, from `power`, `envelope`, `Fit.power` or `load`.
 
@@ -57,6 +63,10 @@ class Curves:
         "coefficient" tested, the "tolerance", and the "residual" left in the equations that set a test's critical
         values. A curve from whole data sets has their description as "sample", how many had a "singular" covariance,
         how many left the test "undecided", and any "notes".
+
+        A nonsimilar `WAP` test of a weight on first stages has "bounds", with one dict for each "beta0". The most
+        weighted power of any test of size alpha lies between its "lower" and "upper", and this test has at least
+        "lower". Both are widened by their "error". The similar test has the weighted power "similar".
         """
         return copy.deepcopy([settings for settings, _ in self._parts])
 
@@ -137,7 +147,11 @@ class Curves:
         return f"Power at alpha = {levels} by {methods}; largest error {largest:.1e}"
 
     def _notes(self) -> list[str]:
-        return list(dict.fromkeys(note for settings, _ in self._parts for note in settings.get("notes", ())))
+        notes = [note for settings, _ in self._parts for note in settings.get("notes", ())]
+        for settings, _ in self._parts:
+            if len(bounds := settings.get("bounds", ())) == 1:
+                notes.append(_BOUNDS.format(curve=settings["curve"], **bounds[0]))
+        return list(dict.fromkeys(notes))
 
     def _text(self, max_rows: int | None) -> str:
         table = self._wide().to_string(index=False, max_rows=max_rows, float_format="{:.6f}".format, na_rep="")

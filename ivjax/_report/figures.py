@@ -2,6 +2,7 @@
 
 import io
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator, MultipleLocator
@@ -25,6 +27,22 @@ _PATTERNS = (5, 2), (5, 1.5, 1, 1.5), (1, 1.2), (3, 1), (7, 1.5, 1, 1.5, 1, 1.5)
 _DASHES = ("-", *((0, pattern) for pattern in _PATTERNS))
 _MARKERS = ("", "o", "s", "^", "D", "v", "x", "+", "*")
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # For text that holds a column's name.
+_TRUE_TYPE = 42
+_saving = threading.RLock()
+
+
+class _TrueTypeFigure(Figure):
+    """Journals refuse the Type 3 fonts that Matplotlib embeds by default, and only a global setting changes that."""
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        # Pages share fonts that are written only when their file is closed, under the setting in force then.
+        fonts = {} if isinstance(fname, PdfPages) else {"pdf.fonttype": _TRUE_TYPE, "ps.fonttype": _TRUE_TYPE}
+        with _saving, plt.rc_context(fonts):
+            super().savefig(fname, **options)
+
+
+def subplots(*shape: int, **options: Any) -> tuple[Figure, Any]:
+    return plt.subplots(*shape, layout="constrained", FigureClass=_TrueTypeFigure, **options)
 
 
 def _style(index: int, points: int) -> dict[str, Any]:
@@ -240,7 +258,7 @@ def power_panels(
     height = math.ceil(len(panels) / width)
     names = list(dict.fromkeys(labels))
     size = (max(3.5 * width + 0.3, 5.2), 2.7 * height + 0.8 + 0.5 * (width == 1) + 0.35 * bool(note))
-    figure, axes = plt.subplots(height, width, figsize=size, sharey=True, squeeze=False, layout="constrained")
+    figure, axes = subplots(height, width, figsize=size, sharey=True, squeeze=False)
     if note:
         figure.suptitle(note, fontsize=8, color="0.25")
     handles: dict[str, Artist] = {}
@@ -264,7 +282,7 @@ def power_panels(
 def size_against_strength(
     r: np.ndarray, size: np.ndarray, alpha: float, atoms: np.ndarray, masses: np.ndarray
 ) -> Figure:
-    figure, (top, bottom) = plt.subplots(2, figsize=(5.6, 4.2), sharex=True, height_ratios=(3, 1), layout="constrained")
+    figure, (top, bottom) = subplots(2, figsize=(5.6, 4.2), sharex=True, height_ratios=(3, 1))
     top.axhline(alpha, color="0.5", linewidth=0.9, linestyle="--", label=rf"$\alpha$ = {alpha:g}")
     top.plot(r, size, color="black", linewidth=1.3, label="size of the valid test")
     areas = 4 + 50 * np.sqrt(masses)
@@ -300,7 +318,7 @@ def _compress_beyond(axis: Axes, main: tuple[float, float], beta0: np.ndarray) -
 def p_value_curves(
     beta0: np.ndarray, curves: dict[str, np.ndarray], level: float, name: str, main: tuple[float, float] | None = None
 ) -> Figure:
-    figure, axis = plt.subplots(figsize=(5.8, 3.6), layout="constrained")
+    figure, axis = subplots(figsize=(5.8, 3.6))
     for index, (label, p) in enumerate(curves.items()):
         axis.plot(beta0, p, label=label, **_style(index, len(beta0)))
     axis.axhline(1 - level, color="0.5", linewidth=0.8, label=f"{100 * level:g}% set: above this")
@@ -324,7 +342,7 @@ def joint_regions(
     estimate: np.ndarray,
 ) -> Figure:
     """Each test's region is where its margin, indexed [second, first], is positive."""
-    figure, axis = plt.subplots(figsize=(5.4, 4.6), layout="constrained")
+    figure, axis = subplots(figsize=(5.4, 4.6))
     for index, (label, margin) in enumerate(margins.items()):
         style = _style(index, 2)
         if margin.max() > 0:

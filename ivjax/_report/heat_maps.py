@@ -2,12 +2,11 @@
 
 import math
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from .figures import MAX_PANELS, PLAIN, is_mathtext
+from .figures import MAX_PANELS, PLAIN, is_mathtext, subplots
 from .shortfalls import Part, coordinates
 
 _SYMBOLS = {"lam": "λ", "rho": "ρ", "beta": "β", "beta0": "β₀", "r2": "r²", "theta": "θ"}
@@ -41,7 +40,7 @@ def figure(parts: list[Part], labels: list[str], below: str | None) -> Figure:
     width = len(parts) if len(parts) <= 3 else 2 if len(parts) == 4 else 3
     height = math.ceil(len(parts) / width)
     size = (3.4 * width + 1.2, 3.0 * height + 0.2)
-    drawn, axes = plt.subplots(height, width, figsize=size, squeeze=False, layout="constrained")
+    drawn, axes = subplots(height, width, figsize=size, squeeze=False)
     every = np.concatenate([columns["power"] for _, columns in parts])
     for axis, (settings, columns), label in zip(axes.flat, parts, labels, strict=False):
         across, up = _varying(columns)

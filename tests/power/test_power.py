@@ -200,7 +200,7 @@ def test_unfinished_refinement_warns(monkeypatch):
         (lambda: iv.Design.native(5, 1, 1, rho=0.2, omega=np.eye(2)), "only one"),
         (lambda: iv.Design.native(5, 1, 1e200), "limit"),
         (lambda: iv.power("CRL", SMALL), "unknown test 'CRL'"),
-        (lambda: iv.power("ar-wild", SMALL), "AR-wild has no power curve and runs only on data"),
+        (lambda: iv.power("ar-wild", SMALL), "AR-wild has no power curve .* runs only on data"),
         (lambda: iv.power([], SMALL), "empty"),
         (lambda: iv.power("AR", 5), "design"),
         (lambda: iv.power("AR", SMALL, alpha=0), "alpha=0"),

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._model.circle import Intervals
 from ..._power.any_rule import draw
 from ..._power.any_rule.known_covariance import require_fields
 from ..._power.any_rule.rule import Rule
@@ -16,7 +17,6 @@ from ..._report.inference_results import Decision, TestResult
 from ..estimation import estimates, leverage, regressions
 from ..sample_statistics import SampleStatistics
 from ..sets import search
-from ..sets.circle import Intervals
 from .procedure import Procedure
 
 _GRID_POINTS = 1024  # A decision gives no hint of a piece between two points, so the grid is fine.

@@ -6,13 +6,13 @@ All of it follows from the `Needs` that each test states.
 import dataclasses
 import difflib
 import functools
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..._numerics import checks
 from ..._power.any_rule.rule import Rule
 from ..._procedures.base import Test, require_built
+from ..._procedures.families import har
 from ..._procedures.needs import Default, Errors, Needs, Situation, Unmet
 from ..._procedures.registry import NAMED
 from ..._regions.calibration import calibrated
@@ -24,7 +24,6 @@ from .from_rule import procedure_of_rule
 from .procedure import MOST_DRAWS, EachCoefficient, Procedure, Request
 from .registry import FORMS
 
-_ROBUST_PREFIX = re.compile(r"HA?R-(.+)", re.IGNORECASE)
 # What to offer in place of a test with a limit on k, by whether it is for one coefficient.
 _FOR_ANY_K = {False: ("CLR", "AR"), True: ("CLR", "LC")}
 _ARGUMENTS = {  # How a user asks for each kind of error.
@@ -276,7 +275,7 @@ def _checked_coefficient(statistics: SampleStatistics, coefficient: Any) -> str:
 
 def full_name(test: Any) -> str:
     """A test's name as the manual spells it."""
-    prefixed = _ROBUST_PREFIX.fullmatch(test) if isinstance(test, str) else None
+    prefixed = har.PREFIXED.fullmatch(test) if isinstance(test, str) else None
     name = checks.choice("test", prefixed[1] if prefixed else test, [*NAMED, *(form.name for form in FORMS)])
     return "HAR-" * bool(prefixed) + name
 
@@ -296,7 +295,7 @@ def procedure_for(
         draws = 1 << (checks.whole_number("draws", draws, 1024, MOST_DRAWS) - 1).bit_length()
     if coefficient is not None and statistics.form.endogenous == (_checked_coefficient(statistics, coefficient),):
         coefficient = None  # There is no nuisance.
-    prefixed = _ROBUST_PREFIX.fullmatch(test) if isinstance(test, str) else None
+    prefixed = har.PREFIXED.fullmatch(test) if isinstance(test, str) else None
     request = Request(small_sample, seed, draws, coefficient, har_form=bool(prefixed))
 
     if isinstance(test, Test):

@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 import scipy.special
 
+from ..._model.circle import Intervals
 from ..._model.coordinates import invariants
 from ..._model.setting import Setting
 from ..._procedures.base import Test, rule_for
@@ -17,7 +19,6 @@ from ..._regions.rules import InvariantRule, Outcome, VectorRule
 from ..estimation.leverage import Doubt
 from ..sample_statistics import SampleStatistics, ar_critical
 from ..sets import closed_form, projection, search
-from ..sets.circle import Intervals
 from .procedure import Procedure, Request
 
 # The even part of a search's grid, by the cost of one null value: a simulation, a rule's solver, or a formula.
@@ -135,6 +136,8 @@ class RuleProcedure(Procedure):
         statistics = self.statistics
         if statistics.invariant and (exact := self._exact_set(alpha)) is not None:
             return exact
+        if doubt := self.test._set_doubt(statistics.k):
+            warnings.warn(doubt, UserWarning, stacklevel=4)
         landmarks = statistics.stationary_angles
         if self.robust_invariant:
 

@@ -6,11 +6,11 @@ import numpy as np
 import scipy
 
 from ..._data.forms import jackknife
+from ..._model.circle import Intervals, merged
 from ..._procedures.moments import directions
 from ..._procedures.needs import Default, Errors, Needs, Situation
 from ..._regions.rules import Outcome
 from ..sample_statistics import SampleStatistics
-from ..sets.circle import Intervals, merged
 from .procedure import Form
 
 NAME = "AR-jackknife"

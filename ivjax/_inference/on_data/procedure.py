@@ -7,12 +7,12 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ..._model.circle import Intervals
 from ..._procedures.needs import Default, Needs, Situation
 from ..._regions.rules import Outcome
 from ..._report.inference_results import ConfidenceSet, TestResult
 from ..estimation.leverage import Doubt
 from ..sample_statistics import SampleStatistics
-from ..sets.circle import Intervals
 from ..sets.split import Split
 
 MOST_DRAWS = 2**22

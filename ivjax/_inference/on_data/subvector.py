@@ -6,13 +6,13 @@ from typing import ClassVar
 import numpy as np
 import scipy.special
 
+from ..._model.circle import Intervals
 from ..._procedures.families import likelihood_ratio, subvector
 from ..._procedures.families.subvector import Roots, SubvectorTest
 from ..._regions.rules import Outcome
 from ..estimation.leverage import Doubt
 from ..sample_statistics import ar_critical
 from ..sets import projection, search
-from ..sets.circle import Intervals
 from .procedure import CoefficientForm
 
 _GRID_POINTS = 513  # For a set that is searched for. A null value costs one small SVD, so the grid can be fine.

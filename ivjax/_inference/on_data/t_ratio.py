@@ -5,13 +5,13 @@ import dataclasses
 import numpy as np
 import scipy.special
 
+from ..._model.circle import Intervals
 from ..._procedures.families import tf_curve
 from ..._procedures.needs import Errors, Needs
 from ..._regions.rules import Outcome
 from ..._report.inference_results import ConfidenceSet, NonrobustResult, NonrobustSet, TestResult
 from ..estimation import estimates
 from ..estimation.regressions import Structural, t_quantile
-from ..sets.circle import Intervals
 from .procedure import Form
 
 

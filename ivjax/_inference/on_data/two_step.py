@@ -12,6 +12,7 @@ import scipy
 import scipy.special
 
 from ..._data.forms.dense import DenseForm
+from ..._model.circle import Intervals
 from ..._numerics import extrema, quadrature
 from ..._procedures.moments import Moments
 from ..._procedures.needs import Errors, Needs
@@ -21,7 +22,6 @@ from ..._runtime.arrays import Array, namespace
 from ..estimation import leverage
 from ..sample_statistics import SampleStatistics
 from ..sets import search
-from ..sets.circle import Intervals
 from .procedure import CoefficientForm, Request
 from .t_ratio import CoefficientWald
 

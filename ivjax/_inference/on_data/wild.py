@@ -9,6 +9,7 @@ import numpy as np
 from ..._data.forms.partialled import PartialledRows
 from ..._data.forms.reduced_form import ReducedForm
 from ..._data.samples.collinearity import triangular_factor
+from ..._model.circle import Intervals
 from ..._numerics import extrema
 from ..._procedures.moments import directions
 from ..._procedures.needs import Default, Errors, Needs, Situation
@@ -17,7 +18,6 @@ from ..._runtime.arrays import Array
 from ..estimation import leverage
 from ..sample_statistics import SampleStatistics
 from ..sets import search
-from ..sets.circle import Intervals
 from . import wild_statistics
 from .jackknife_ar import JackknifeAndersonRubin
 from .procedure import MOST_DRAWS, Form

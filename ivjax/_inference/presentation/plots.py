@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._model.circle import Intervals
 from ..._numerics import checks
 from ..._numerics.errors import ConvergenceError
 from ..estimation import estimates
 from ..on_data.procedure import Procedure
 from ..sample_statistics import SampleStatistics
-from ..sets.circle import Intervals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
+from ..._model.circle import Circle, Intervals, merged
 from ..._procedures.families import likelihood_ratio
-from .circle import Circle, Intervals, merged
 
 
 class Spectrum(NamedTuple):

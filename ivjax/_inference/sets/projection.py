@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..._model.circle import Circle, Intervals
 from ..sample_statistics import SampleStatistics
 from . import search
-from .circle import Circle, Intervals
 from .split import Split
 
 _GRID_POINTS = 64  # Few, since each costs a search. In the split's angles, a set has a width of order one.

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._model.circle import Circle, Intervals
 from ..._numerics import extrema
-from .circle import Circle, Intervals
 
 END = np.pi / 2 - 1e-8  # Stands for an infinite beta0.
 FINEST = 1e-14  # A tolerance for angles just above their rounding error, for margins that cost little.

@@ -9,9 +9,9 @@ from ..._data.forms.dense import DenseForm
 from ..._data.forms.published import PublishedForm
 from ..._data.forms.reduced_form import FullForm
 from ..._data.samples.collinearity import triangular_factor, triangular_inverse
+from ..._model.circle import Circle
 from ..._procedures.moments import batches
 from . import sphere_search
-from .circle import Circle
 
 _FLOOR = 1e-12  # Added to a robust covariance that may be singular, in units of the homoskedastic one.
 _LEAST_VARIANCE = 1e-18  # Stands for that of a combination without error. It is well above rounding error.

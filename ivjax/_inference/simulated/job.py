@@ -22,9 +22,8 @@ from ..._model.setting import Setting
 from ..._numerics.errors import ConvergenceError
 from ..._power.plan import Plan
 from ..._procedures.base import Limit, Test
-from ..._procedures.registry import NAMED
+from ..._procedures.registry import NAMED, resolve
 from ..._regions.calibration.calibrated import CalibratedRule
-from ..._regions.calibration.locally_unbiased import LocallyUnbiasedRule
 from ..._regions.interfaces import QuadraticScore
 from ..._regions.rules import InvariantRule
 from ..._report.shortfalls import Part
@@ -131,8 +130,7 @@ def _judge(procedure: Procedure, source: Source, options: Options) -> Judge:
     rule = procedure.sample_rule
     if isinstance(rule, InvariantRule):
         return by_invariants(procedure.test, "HAR")
-    if isinstance(rule, LocallyUnbiasedRule):
-        procedure.outcomes(np.zeros((1, 1)))  # It says why it does not run on data.
+    rule.require_data()
     if isinstance(rule, CalibratedRule) and isinstance(rule.score, QuadraticScore):
         return calibrated.AlongRays(procedure.test, rule, options) if rule.has_rays(alpha) else judges.OnTheHost()
     return calibrated.ByDecider(procedure.test, rule, options)
@@ -305,7 +303,7 @@ class SamplePlan(Plan):
 
     def _resolve(self, test: Any) -> Test:
         if isinstance(test, Test):
-            return super()._resolve(test)
+            return resolve(test)
         name = catalogue.full_name(test)
         return NAMED.get(name) or _ByName(name)
 

@@ -15,17 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from ..._engines import cutoff_table
-from ..._engines.cutoff_table import CutoffTable
 from ..._model import coordinates, strength
 from ..._model.setting import Setting, correlation_matrix
 from ..._procedures.base import Test, rule_for
 from ..._procedures.families import tf_curve
 from ..._procedures.moments import Moments, MomentTest, directions
-from ..._regions.interfaces import Statistic
-from ..._regions.rules import InvariantRule, excess
+from ..._regions.rules import InvariantRule
+from ..._regions.tabulated import Tabulated
 from ..._runtime import devices
-from ..._runtime.arrays import HUGE, Array, joined, pytree, static, take
+from ..._runtime.arrays import HUGE, Array, joined, pytree, static
 from ..on_data import two_step
 from .one_pass import Batch, Grid, Reader
 from .processes import Partialled
@@ -78,7 +76,7 @@ class Standardise:
         if self.way == "vectors":
             return coordinates.invariants(*coordinates.Covariance(sigma).vectors(r, nulls[:, 0]))
         if self.way == "HAR":
-            return coordinates.Covariance(sigma).har_invariants(r, triangle.T, nulls[:, 0])
+            return coordinates.Covariance(sigma, root_zz=triangle.T).har_invariants(r, nulls[:, 0])
         if self.way == two_step.NAME:
             b = directions(nulls)
             found = Moments.at(r, sigma, b)
@@ -104,17 +102,6 @@ def standardised(batch: Batch, way: str | MomentTest) -> tuple[np.ndarray, ...]:
             kernel = Standardise(batch.grid.nulls, devices.inner_width(1, numbers), way)
         batch.memo[way] = devices.map_rows(Standardise.__call__, kernel, rows, batch=size)
     return batch.memo[way]
-
-
-@pytree
-class _Tabulated:
-    statistic: Statistic
-    table: CutoffTable
-    form: str = static()
-
-    def __call__(self, row: tuple[Array, Array, Array]) -> Array:
-        q_s, z, tau = row
-        return -excess(self.form, self.statistic(q_s, z, tau), z, *self.table(tau))
 
 
 @dataclasses.dataclass
@@ -147,13 +134,11 @@ class ByInvariants(Judge):
         return rule
 
     @functools.cached_property
-    def _table(self) -> tuple[_Tabulated, float, float]:
+    def _table(self) -> tuple[Tabulated, float, float]:
         """The critical values, and the range of tau that they cover."""
         t = np.outer(_TABLE_REACH, np.quantile(np.abs(self.t), [0, 0.5, 1])).ravel()
-        table = cutoff_table.build(self._rule, self.alpha, t, np.arange(len(t)), _TABLE_ERROR * self.alpha)[0]
-        high = strength.window(self.k, t)[1]
-        kernel = _Tabulated(take(self._rule.statistic, 0), table.of_cell(0), self._rule.form)
-        return kernel, float(table.origin[0] ** 2), high.max()
+        kernel = Tabulated.of(self._rule, self.alpha, t, _TABLE_ERROR)
+        return kernel, float(kernel.table.origin**2), strength.window(self.k, t)[1].max()
 
     def margins(self, batch: Batch) -> np.ndarray:
         values = np.reshape(standardised(batch, self.way), (3, -1))
@@ -169,7 +154,7 @@ class ByInvariants(Judge):
             rule = dataclasses.replace(rule, statistic=joined(statistics, np.concatenate), members=count)
         elif rule.members == 1 and not self.test._closed_form:
             kernel, low, high = self._table
-            margins = devices.map_rows(_Tabulated.__call__, kernel, tuple(values), batch=2048, width=256)
+            margins = devices.map_rows(Tabulated.margin, kernel, tuple(values), batch=2048, width=256)
             solved &= (values[2] < low) | (values[2] > high)
         if solved.any():
             q_s, z, tau = values[:, solved]

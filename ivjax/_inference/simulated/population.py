@@ -28,6 +28,7 @@ class Population(NamedTuple):
 
     root_zz: np.ndarray  # The symmetric root of E Z'Z.
     sigma: np.ndarray  # The covariance of its inverse times Z' [errors], with the columns stacked.
+    omega: np.ndarray  # The errors' own covariance.
 
 
 @compiler.side_by_side
@@ -36,27 +37,28 @@ def _moments(process: UsersProcess, block: Array) -> tuple[Array, Array]:
         drawn = process(key)
         count = process.controls + 1
         net = orthonormalise(jnp.vstack([jnp.ones_like(drawn[:1]), drawn]), count, _COLLINEAR)[0][count:]
-        products = net @ net[:-2].T
-        return total + products[:-2], products[-2:].ravel()
+        products = net @ net.T
+        return total + products, products[-2:, :-2].ravel()
 
     keys = jax.random.split(jax.random.fold_in(block_key(np.uint32(_SEED), block), _SEED), _BLOCK)
-    return jax.lax.scan(add, jnp.zeros((process.k,) * 2), keys)
+    return jax.lax.scan(add, jnp.zeros((process.k + 2,) * 2), keys)
 
 
 def simulated(process: UsersProcess) -> Population:
     """A Sigma that cannot be told from a Kronecker product is taken for one, so that the invariant envelopes apply."""
     k = process.k
     count = int(np.clip(2 ** round(np.log2(_NUMBERS / (process.n * (process.controls + k + 2)))), _FEWEST, _MOST))
-    gram, products, total = np.zeros((k, k)), np.zeros((2 * k, 2 * k)), np.zeros(2 * k)
+    squares, products, total = np.zeros((k + 2, k + 2)), np.zeros((2 * k, 2 * k)), np.zeros(2 * k)
     chunks = np.split(np.arange(count // _BLOCK, dtype=np.uint32), _CHUNKS)
     for blocks in progress.each_of(chunks, ["the sample's population"] * _CHUNKS):
         grams, sums = devices.map_rows(_moments, process, blocks, batch=2, devices=devices.host())
         sums = sums.reshape(-1, 2 * k)
-        gram += grams.sum(axis=0) / count
+        squares += grams.sum(axis=0) / count
         products += sums.T @ sums / count
         total += sums.sum(axis=0) / count
     if not np.isfinite(products).all():
         raise ValueError("draw gives NaN or infinity for some keys; it must give finite numbers")
+    gram, omega = squares[:k, :k], squares[k:, k:] / process.n
     covariance = products - np.outer(total, total)
     for name, matrix in (
         ("instruments are constant or collinear", gram),
@@ -69,6 +71,6 @@ def simulated(process: UsersProcess) -> Population:
             )
     inverse = np.kron(np.eye(2), matrix_power(gram, -0.5))
     found = Covariance(inverse @ covariance @ inverse)
-    if found.kronecker_gap < _KRONECKER_MARGIN * 2 * np.sqrt(2 * k / count):
-        return Population(matrix_power(gram, 0.5), np.kron(found.omega, found.unitless_factors[1]))
-    return Population(matrix_power(gram, 0.5), found.sigma)
+    is_kronecker = found.kronecker_gap < _KRONECKER_MARGIN * 2 * np.sqrt(2 * k / count)
+    sigma = np.kron(found.omega, found.unitless_factors[1]) if is_kronecker else found.sigma
+    return Population(matrix_power(gram, 0.5), sigma, omega)

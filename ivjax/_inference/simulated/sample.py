@@ -88,8 +88,8 @@ class Sample(DataSets):
         >>> import ivjax as iv
         >>> design = iv.Design.native(k=5, lam=20, beta=0, rho=0.5)
         >>> curves = iv.power(["AR", "AR-wild"], design, sample=iv.Sample(clusters=[10] * 20), draws=1000)
-        >>> curves.to_frame()["power"].round(1).tolist()
-        [0.3, 0.1]
+        >>> (curves.to_frame()["power"] < 0.07).tolist()  # Only the second holds its level.
+        [False, True]
     """
 
     def __init__(
@@ -231,12 +231,15 @@ class Sample(DataSets):
             sigma = coordinates.Covariance(np.kron(omega, np.eye(k)), process.n)
             limit = dataclasses.replace(cells, setting=dataclasses.replace(setting, sigma=sigma), is_limit=True)
             return Design(limit), np.full(k, np.sqrt(_variance_inflation(process) / (process.n * k)))
-        root = np.kron(np.linalg.cholesky(omega), np.eye(k))
-        covariance = root @ self._population.sigma @ root.T
-        mu = self._population.root_zz.sum(axis=1)
+        lower = np.linalg.cholesky(omega)
+        root_zz, of_errors, residual = self._population
+        covariance = np.kron(lower, np.eye(k)) @ of_errors @ np.kron(lower.T, np.eye(k))
+        mu = root_zz.sum(axis=1)
         scale = np.sqrt(omega[1, 1] * mu @ np.linalg.solve(covariance[k:, k:], mu))
         # A common scale of mu and Sigma changes no test. This one keeps lambda as the squared length of mu.
-        sigma = coordinates.Covariance(covariance * scale**2 / (mu @ mu), process.n)
+        sigma = coordinates.Covariance(
+            covariance * scale**2 / (mu @ mu), process.n, root_zz, lower @ residual @ lower.T
+        )
         limit = cells.with_covariance(sigma, mu / np.linalg.norm(mu))
         limit = dataclasses.replace(limit, is_limit=True)
         return Design(limit), np.full(k, 1 / scale)
@@ -277,7 +280,8 @@ class Sample(DataSets):
             index: The data set's number in that run, counting from 0.
 
         Returns:
-            The keywords for `fit_arrays`: "y", "endog", "instruments", "controls", "cov", "clusters" and "lags".
+            The keywords for `fit_arrays`, which are "y", "endog", "instruments", "controls", "cov", "clusters" and
+            "lags".
 
         Raises:
             ValueError: If the design has several cells, or as in `Sample.limit`.

@@ -6,25 +6,22 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..._engines import cutoff_table
-from ..._engines.cutoff_table import CutoffTable
 from ..._model import coordinates
 from ..._model.setting import Setting
 from ..._procedures import estimators
 from ..._procedures.base import rule_for
-from ..._procedures.families import wald
+from ..._procedures.families import har, wald
 from ..._procedures.registry import resolve
-from ..._regions.interfaces import Decider, Statistic
-from ..._regions.rules import InvariantRule, Outcome, Precision, VectorRule, excess
-from ..._runtime.arrays import Array, Flag, pytree, static, take, with_member_axis
+from ..._regions.interfaces import Decider
+from ..._regions.rules import InvariantRule, Outcome, Precision, VectorRule
+from ..._regions.tabulated import Tabulated
+from ..._runtime.arrays import Array, Flag, pytree, static, with_member_axis
 from .draw import INVARIANTS, REJECTS, Fields, Recorded, apply
 
 # By default, draws go on until the error is below this, or reach the limit. With one instrument they have two
 # dimensions, in which nets are all but exact.
 TOLERANCE_WITH_ONE, TOLERANCE, MOST_DRAWS = 4e-5, 5e-4, 2**25
 _SPREAD_WITH_ONE, _SPREAD = 0.025, 0.2
-_TABLE_ERROR = 2e-4  # In a named test's size, as a share of alpha.
-_LONGEST_T = 300  # Beyond it a critical value has reached its limit, to 1e-5 in the size.
 
 
 @pytree
@@ -69,27 +66,14 @@ class Model:
         return found | ({estimators.UNBIASED: estimators.unbiased(y[:, 0], x[:, 0], self.omega)} if k == 1 else {})
 
 
-@pytree
-class _Tabulated(Decider):
-    statistic: Statistic
-    table: CutoffTable
-    form: str = static()
-
-    def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Flag]:
-        q_s, z, tau = coordinates.invariants(s, t[..., 0])
-        return excess(self.form, self.statistic(q_s, z, tau), z, *self.table(tau)) > 0, True
-
-
 def _named_decider(name: str, setting: Setting, alpha: float, seed: int, typical_t: np.ndarray) -> Any:
     test = resolve(name)
     if isinstance(test, wald.Wald | wald.AdjustedT):
         rule_for(test, dataclasses.replace(setting, omega=np.eye(2)))  # It refuses tF with several instruments.
         return wald.Threshold.of(alpha, adjusted=isinstance(test, wald.AdjustedT))
-    rule = rule_for(test, setting)
+    rule = rule_for(har.where_needed(test, setting), setting)
     if isinstance(rule, InvariantRule):
-        t = np.minimum(np.append(0, np.linalg.norm(typical_t, axis=(1, 2))), _LONGEST_T)
-        table = cutoff_table.build(rule, alpha, t, np.arange(len(t)), _TABLE_ERROR * alpha)[0]
-        return _Tabulated(take(rule.statistic, 0), table.of_cell(0), rule.form)
+        return Tabulated.up_to(rule, alpha, typical_t)
     if rule.calibrated:
         raise ValueError(
             f"rejects({name!r}) would have to calibrate that test afresh for every draw in this design; use 'CQLR', "

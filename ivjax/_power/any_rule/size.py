@@ -61,7 +61,7 @@ def size(
         seed: It fixes the draws.
 
     Returns:
-        A pandas frame with a row for each test: its name as "curve", its "size" with that one's "error", and the "lam"
+        A pandas frame with a row for each test. It holds the name as "curve", the "size" and its "error", and the "lam"
         and "rho" at which it lies. Where the rate is the same everywhere, as for a similar test, those mean nothing.
 
     Raises:

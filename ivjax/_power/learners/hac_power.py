@@ -1,11 +1,12 @@
-"""The power of a WAP test for any Sigma, as a differentiable function of its points (beta, mu) and masses.
+"""The power of a WAP test for any Sigma, as a differentiable function of its weight.
 
 The draws of T are fixed (`shared_draws`). At each, the region is solved along rays with no derivatives taken. A second
 pass then moves its radii by the implicit function theorem, so that differentiation never enters the solver's loops.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,14 @@ from ..._engines import shared_draws
 from ..._engines.options import Options
 from ..._model import coordinates
 from ..._model.cells import Cells
-from ..._procedures.weighting.finite_mixtures import PointMasses
+from ..._numerics import checks
+from ..._numerics.implicit import with_derivative
+from ..._procedures.weighting.finite_mixtures import Factors, GaussianMixture, PointMasses
 from ..._procedures.weighting.priors import NULL_DISTANCE
 from ..._procedures.weighting.weights import Weight
 from ..._regions.calibration import directions, ray_response
-from ..._regions.calibration.ray_conditions import FAILED_RESIDUAL, Level
-from ..._regions.calibration.ray_solver import rise_along
+from ..._regions.calibration.ray_conditions import FAILED_RESIDUAL, Level, Region
+from ..._regions.calibration.ray_response import Response
 from ..._runtime import jax_settings
 from ..._runtime.arrays import Array, cast
 
@@ -36,6 +39,32 @@ _SOLVING_WIDTH, _RESPONDING_WIDTH, _ACCELERATOR_WIDTH = 1, 8, 256
 
 def as_floats(*arrays: Array) -> list[jax.Array]:
     return [jnp.asarray(array, jnp.result_type(*arrays, float)) for array in arrays]
+
+
+def are_known(*arrays: Array) -> bool:
+    """Whether their values can be checked."""
+    return not any(isinstance(array, jax.core.Tracer) for array in arrays)
+
+
+def root(square: Array) -> Array:
+    return jnp.sqrt(jnp.where(square == 0, 1e-30, square))  # Keeps the derivative finite.
+
+
+def direction_of(cells: Cells) -> np.ndarray | None:
+    """That of the design's first stages, if they all have one. Lambda then fixes a first stage."""
+    mu = cells.setting.mu
+    if mu is None or not (lengths := np.linalg.norm(mu, axis=1)).any():
+        return None if cells.kind != "native" else cells.direction
+    direction = mu[lengths.argmax()] / lengths.max()
+    return direction if np.allclose(mu, np.outer(lengths, direction), rtol=0, atol=1e-9 * lengths.max()) else None
+
+
+def checked_native(beta: Any, lam: Any, mass: Any) -> list[jax.Array]:
+    beta, lam, mass = as_floats(*jnp.broadcast_arrays(*(jnp.ravel(jnp.asarray(part)) for part in (beta, lam, mass))))
+    if are_known(beta, lam):
+        checks.finite("beta", beta)
+        checks.finite("lam", lam, low=0)
+    return [beta, lam, mass]
 
 
 def log_masses(mass: Array, squared_distance: Array) -> Array:
@@ -62,13 +91,14 @@ class _Constants(NamedTuple):
 class _Solved(NamedTuple):
     """What the first pass leaves at one T."""
 
-    threshold: Array
-    radii: Array
+    region: Region
     sensitivity: Array
     accepted: Array  # In each cell; NaN if the conditions were not met.
 
 
 class HacPower:
+    _direction: np.ndarray | None = None
+
     def __init__(self, cells: Cells, options: Options, symmetric: bool, unbiased: bool) -> None:
         setting = cells.setting
         means = cells.mean_matrices()
@@ -82,9 +112,17 @@ class HacPower:
         self._constants = _Constants(setting.transform, means, draws, rule, Level.of(setting.k, options.alpha))
         self._options = (symmetric, unbiased)
         self._setting = setting
+        self._direction = direction_of(cells)
 
-    def __call__(self, beta: Array, mu: Array, mass: Array) -> jax.Array:
+    def __call__(self, beta: Array, mu: Any = None, mass: Any = 1.0, *, lam: Any = None) -> jax.Array:
         with jax_settings.usual_arithmetic():
+            if (mu is None) == (lam is None):
+                raise TypeError("pass beta with either mu or lam, as in f(beta, mu, mass) or f(beta=, lam=, mass=)")
+            if lam is not None:
+                if self._direction is None:
+                    raise ValueError("the design's first stages have no one direction, which lam= needs; pass mu")
+                beta, lam, mass = checked_native(beta, lam, mass)
+                mu = root(lam)[:, None] * self._direction.astype(lam.dtype)
             beta, mu, mass = jnp.ravel(jnp.asarray(beta)), jnp.atleast_2d(jnp.asarray(mu)), jnp.ravel(jnp.asarray(mass))
             if mu.shape[1:] != (self._setting.k,) or len({len(beta), len(mu), len(mass)} - {1}) > 1:
                 raise ValueError(
@@ -92,43 +130,62 @@ class HacPower:
                     f"beta, one row of mu of length k={self._setting.k}, and one mass"
                 )
             beta, mu, mass = as_floats(beta, mu, mass)
-            if not any(isinstance(array, jax.core.Tracer) for array in (beta, mu, mass)):
+            if are_known(beta, mu, mass):
                 count = max(len(beta), len(mu), len(mass))
                 weight = Weight.hac(np.broadcast_to(beta, count), np.asarray(mu), np.broadcast_to(mass, count))
                 weight._prior.vector(self._setting)  # For their checks.
-            return _traced(*self._options, cast(self._constants, beta.dtype), beta, mu, mass)
+            return self._power(_on_points, beta.dtype, beta, mu, mass)
+
+    def at_scale(self, unit: GaussianMixture, scale: jax.Array) -> jax.Array:
+        return self._power(_scaled, scale.dtype, cast(unit, scale.dtype), scale)
+
+    def _power(self, build: Callable, dtype: np.dtype, *arguments: Any) -> jax.Array:
+        return _traced(build, *self._options, cast(self._constants, dtype), arguments)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _traced(symmetric: bool, unbiased: bool, constants: _Constants, beta: Array, mu: Array, mass: Array) -> Array:
-    """Power in each cell."""
-    transform, cell_means, draws, rule, level = constants
+def _on_points(transform: Array, symmetric: bool, beta: Array, mu: Array, mass: Array) -> PointMasses:
     k = mu.shape[1]
+    loadings = coordinates.loading(transform, jnp.stack([beta, jnp.ones_like(beta)], axis=1))
+    means = jnp.sum(loadings * mu[:, None], axis=2)
+    log_mass = log_masses(mass, jnp.sum(means[:, :k] ** 2, axis=1))
+    weight = PointMasses(jnp.broadcast_to(means, (len(log_mass), 2 * k)), log_mass)
+    return weight.mirrored() if symmetric else weight
+
+
+def _scaled(transform: Array, symmetric: bool, unit: GaussianMixture, scale: Array) -> Factors:
+    return GaussianMixture(jnp.sqrt(scale) * unit.loadings, unit.log_mass).factors()
+
+
+def _gain(_: Array, radii: Array, shift: Array, constants: tuple[directions.Directions, Array]) -> Array:
+    """In each cell's probability of acceptance, as the radii shift."""
+    rule, s_means = constants
+    return jnp.sum(ray_response.boundary_density(rule, radii, s_means) * shift, axis=(1, 2))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _traced(build: Callable, symmetric: bool, unbiased: bool, constants: _Constants, arguments: tuple) -> Array:
+    """Power in each cell, for the weight that `build` makes of the arguments."""
+    transform, cell_means, draws, rule, level = constants
     s_means = cell_means[..., 0]
     t_means = cell_means[..., 1]
-    loadings = coordinates.loading(transform, jnp.stack([beta, jnp.ones_like(beta)], axis=1))
-    point_means = jnp.sum(loadings * mu[:, None], axis=2)
-    log_mass = log_masses(mass, jnp.sum(point_means[:, :k] ** 2, axis=1))
-    weight = PointMasses(jnp.broadcast_to(point_means, (len(log_mass), 2 * k)), log_mass)
-    weight = weight.mirrored() if symmetric else weight
+    weight = build(transform, symmetric, *arguments)
 
     def solve(one: shared_draws.Draws) -> _Solved:
         score = jax.lax.stop_gradient(weight).exponents(one.t)
         region, response = shared_draws.calibrate(score, rule.turned(one.axes, one.frames), level, unbiased)
         accepted = ray_response.accepted(response.rule, response.radii, s_means)
+        accepted += _gain(accepted, response.radii, response.newton_step(level), (response.rule, s_means))
         met = region.residual < FAILED_RESIDUAL * level.alpha
-        return _Solved(region.threshold, response.radii, response.sensitivity, jnp.where(met, accepted, jnp.nan))
+        return _Solved(region._replace(radii=response.radii), response.sensitivity, jnp.where(met, accepted, jnp.nan))
 
     @jax.checkpoint
     def respond(pair: tuple[shared_draws.Draws, _Solved]) -> tuple[Array, Array]:
         """One T's weighted probability of acceptance in each cell, now with its derivatives, and its weights."""
-        one, solved = pair
-        response = ray_response.Response(rule.turned(one.axes, one.frames), solved.radii, solved.sensitivity, unbiased)
-        rise = rise_along(weight.exponents(one.t), response.rule)
-        shift = ray_response.implicit_shift(rise, response, level, solved.threshold)
-        gained = jnp.sum(ray_response.boundary_density(response.rule, solved.radii, s_means) * shift, axis=(1, 2))
+        one, (region, sensitivity, accepted) = pair
+        response = Response(rule.turned(one.axes, one.frames), region.radii, sensitivity, unbiased)
+        radii = ray_response.differentiable_radii(weight.exponents(one.t), response, region)
         weights = shared_draws.weights(t_means, one)
-        return weights * (solved.accepted + gained), weights
+        return weights * with_derivative(_gain, accepted, radii, (response.rule, s_means)), weights
 
     solved = jax.lax.map(solve, draws, batch_size=_width(len(draws.t), _SOLVING_WIDTH))
     accepted, weights = jax.lax.map(respond, (draws, solved), batch_size=_width(len(draws.t), _RESPONDING_WIDTH))

@@ -11,12 +11,13 @@ from ..._numerics import checks
 from ..._regions.calibration.calibrated import CalibratedRule
 from ..._regions.calibration.locally_unbiased import LocallyUnbiasedRule
 from ..._regions.convex.rules import ConvexRule, UnbiasedRule
+from ..._regions.least_favorable.any_covariance import NonsimilarVectorRule
 from ..._regions.least_favorable.nonsimilar import NonsimilarRule
 from ..._regions.rules import InvariantRule, VectorRule
 from ..base import Limit, Test, checked_name
 from ..needs import Errors, Needs
 from ..weighting.line_ratio import LineRatio
-from ..weighting.priors import MM1
+from ..weighting.priors import MM1, FirstStages, Following, at_home
 from ..weighting.weighted_ratios import PointRatio
 from ..weighting.weights import Weight
 from . import anderson_rubin
@@ -47,8 +48,9 @@ class WAP(Test):
               this holds at each first stage in `mu`, and the test has no p-value.
             - "SU" (strongly unbiased): similar, and uncorrelated with S under the null. That implies "LU" at every
               first stage.
-            - "nonsimilar": the size is at most α. It needs a weight on polar or native points, has no p-value, and has
-              no power at strengths far from the weight's.
+            - "nonsimilar": the size is at most α. It has no p-value. With a weight on polar or native points it has no
+              power at strengths far from the weight's. Any other weight needs k ≤ 3, serves any covariance, and does
+              not run on data. `Curves.settings` then holds "bounds" on the most weighted power that a test can have.
 
         name: The test's name in results. The default is "WAP", "MM1" or "MM2", followed by any constraint but
             "similar".
@@ -109,6 +111,8 @@ class WAP(Test):
         if self.constraint == "nonsimilar":
             return NonsimilarRule(statistic, 1, prior.symmetric) if isinstance(statistic, PointRatio) else None
         if isinstance(statistic, LineRatio):
+            if prior.symmetric:
+                return _CostlyRule(statistic, len(statistic.m_slope), True)
             if self.constraint == "LU":  # Its conditions hold only at the listed mu, which rotations would move.
                 return None
             return (UnbiasedRule if self._unbiased else _CostlyRule)(statistic, len(statistic.m_slope))
@@ -120,8 +124,21 @@ class WAP(Test):
         return isinstance(self.weight._prior, MM1)
 
     def _limit(self, setting: Setting) -> Limit:
-        """Seen from a distant null, MM1's weight is one-sided, and its side is the sign of beta0."""
-        return Limit.NONE if isinstance(self.weight._prior, MM1) and not self._unbiased else Limit.REGULAR
+        prior = self.weight._prior
+        if isinstance(prior, Following):  # From inf to -inf, its first stages change sign.
+            has_sign = isinstance(points := at_home(prior), FirstStages) and not points.holds_opposites
+            return Limit.NONE if has_sign and not (setting.k == 1 and self._unbiased) else Limit.REGULAR
+        # Seen from a distant null, MM1's weight is one-sided, and its side is the sign of beta0.
+        return Limit.NONE if isinstance(prior, MM1) and not (self._unbiased or prior.symmetric) else Limit.REGULAR
+
+    def _set_doubt(self, k: int) -> str | None:
+        if not self.weight._prior.is_tied_to_null or (k == 1 and self._unbiased):
+            return None
+        return (
+            f"the weight of the {self.name} test is tied to one null, and stays put while a set moves through the "
+            "others. The set is valid, but may be needlessly long, and does not shift with y; use "
+            "weight.following(design)"
+        )
 
     def _vector_rule(self, setting: Setting) -> VectorRule | None:
         prior = self.weight._prior
@@ -131,7 +148,7 @@ class WAP(Test):
         if score is None:
             return None
         if self.constraint == "nonsimilar":
-            raise ValueError("constraint='nonsimilar' needs a weight on polar or native points; use 'similar' or 'SU'")
+            return NonsimilarVectorRule(setting, score)
         if setting.p > 1:
             return CalibratedRule(setting, score, self._unbiased, null_count=MATRIX_NULL_DRAWS)
         if self.constraint != "LU":

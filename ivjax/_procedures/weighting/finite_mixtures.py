@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._regions.calibration.exponents import Exponents, LocalScore, Quadratics
-from ..._regions.interfaces import OfS, QuadraticScore
+from ..._regions.interfaces import FiniteMixture, OfS
 from ..._runtime.arrays import Array, Numeric, logsumexp, namespace, pytree, solve_lower
 
 
@@ -31,8 +31,17 @@ class Factors(NamedTuple):
         """At one point, but for a constant; S is zero unless given."""
         return np.sum((self.on_t @ t + (0 if s is None else self.on_s @ s)) ** 2, axis=1) / 2 + self.log_mass
 
+    def exponents(self, t: Array) -> Exponents:
+        return Exponents(self.at(t), False)
+
     def weighted(self, log_weights: Numeric) -> "Factors":
         return self._replace(log_mass=self.log_mass + log_weights)
+
+    def mirrored(self) -> "Factors":
+        """With each node's mass shared between S and -S."""
+        xp = namespace(self.on_s)
+        on_s = xp.concatenate([self.on_s, -self.on_s])
+        return Factors(on_s, xp.concatenate([self.on_t, self.on_t]), xp.tile(self.log_mass - math.log(2), 2))
 
     def near(self, centre: np.ndarray, base: Numeric, peak: bool = False) -> LocalScore:
         drift = np.sum(self.on_t * (self.on_t @ centre)[..., None], axis=1) - centre
@@ -54,8 +63,19 @@ def integrate_mu(loadings: Array, precision: Array | None, maximise: bool = Fals
     )
 
 
+def _with_s_times(factor: int, means: Array) -> Array:
+    """(S, T) is the second axis."""
+    return means * np.repeat([factor, 1], means.shape[1] // 2).astype(means.dtype).reshape(-1, *[1] * (means.ndim - 2))
+
+
+def _mirrored(means: Array, log_mass: Array) -> tuple[Array, Array]:
+    """With each mass shared between its point and the one whose S has the opposite mean."""
+    xp = namespace(means)
+    return xp.concatenate([means, _with_s_times(-1, means)]), xp.tile(log_mass - math.log(2), 2)
+
+
 @pytree
-class PointMasses(QuadraticScore):
+class PointMasses(FiniteMixture):
     means: Array  # Of (S, T), one per row.
     log_mass: Array
 
@@ -80,18 +100,29 @@ class PointMasses(QuadraticScore):
     def exponents(self, t: Array) -> Exponents:
         return Exponents(self._nodes(t)[0], False)
 
+    def factors(self) -> "PointMasses":
+        return self
+
+    def at(self, t: Array) -> Quadratics:
+        nodes, base = self._nodes(t)
+        return nodes._replace(constant=nodes.constant + base)
+
+    def of_t_alone(self) -> "PointMasses":
+        return PointMasses(_with_s_times(0, self.means), self.log_mass)
+
+    def components_of_t(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        means = np.hsplit(np.asarray(self.means), 2)[1]
+        return means, np.tile(np.eye(means.shape[1]), (len(means), 1, 1)), np.asarray(self.log_mass)
+
     def mirrored(self) -> "PointMasses":
-        """With each mass shared between its point and the one whose S has the opposite mean."""
-        xp = namespace(self.means)
-        signs = np.repeat([-1, 1], self.means.shape[1] // 2).astype(self.means.dtype)
-        return PointMasses(xp.vstack([self.means, self.means * signs]), xp.tile(self.log_mass - math.log(2), 2))
+        return PointMasses(*_mirrored(self.means, self.log_mass))
 
     def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
         return [LocalScore(t, self._nodes(t)[0], self.means[:, len(t) :] - t, None, None, False) for t in samples[:, 0]]
 
 
 @pytree
-class GaussianMixture(QuadraticScore):
+class GaussianMixture(FiniteMixture):
     loadings: Array  # Of a standard normal mu, one per value of beta.
     log_mass: Array
 
@@ -103,14 +134,24 @@ class GaussianMixture(QuadraticScore):
     def local_size(self) -> int:
         return self.loadings.size
 
-    def _factors(self) -> Factors:
+    def mirrored(self) -> "GaussianMixture":
+        return GaussianMixture(*_mirrored(self.loadings, self.log_mass))
+
+    def of_t_alone(self) -> "GaussianMixture":
+        return GaussianMixture(_with_s_times(0, self.loadings), self.log_mass)
+
+    def components_of_t(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        on_t = np.split(np.asarray(self.loadings), 2, axis=1)[1]
+        return np.zeros(on_t.shape[:2]), np.eye(on_t.shape[1]) + on_t @ on_t.mT, np.asarray(self.log_mass)
+
+    def factors(self) -> Factors:
         return integrate_mu(self.loadings, namespace(self.loadings).ones_like(self.log_mass)).weighted(self.log_mass)
 
     def given(self, t: Array) -> tuple[OfS, Array]:
-        nodes = self._factors().at(t[:, 0])
+        nodes = self.factors().at(t[:, 0])
         base = logsumexp(nodes.constant)
         return Exponents(nodes._replace(constant=nodes.constant - base), False), base
 
     def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
-        factors = self._factors()
+        factors = self.factors()
         return [factors.near(t[0], logsumexp(factors.at(t[0]).constant)) for t in samples]

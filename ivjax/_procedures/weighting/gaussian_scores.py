@@ -20,11 +20,13 @@ from ..._numerics.errors import ConvergenceError
 from ..._regions.calibration.exponents import Exponents, LocalScore
 from ..._regions.interfaces import OfS, QuadraticScore
 from ..._runtime.arrays import Array, logsumexp, matrix_power, namespace, pytree, repeat, static
-from .finite_mixtures import Factors, integrate_mu
+from .finite_mixtures import Factors, GaussianMixture, integrate_mu
 
 _MAX_NODES = 1024  # Only a Sigma that is all but singular needs more.
 _NODE_ERROR = 0.004  # Root mean square, in the log. It moves power by about a hundredth of that.
 _EVEN_NODES = 64  # With no focus, they resolve the peak up to a Q_T of about 100.
+_EVEN = circle.Foci(np.zeros(1), np.ones(1))
+_TYPICAL_DRAWS = 8
 _SURVEYED = 256  # Even angles, at which the integrand is searched for further peaks.
 _DEEP = 30  # A peak this far below the highest is reached only by a large S, which coarser nodes serve.
 DISTANT = 100.0  # In standard units of beta0. Beyond it, MM1's prior keeps its shape.
@@ -80,28 +82,56 @@ class Sweep(QuadraticScore):
     kind: Integrand = static()
     nodes: int = static()
     bends: circle.Foci | None = None  # Those that `given` covers. `resolved` sets them where they are needed.
+    is_mirrored: bool = static(default=False)  # Then the integral is averaged over S and -S.
 
     @property
     def terms(self) -> int:
-        return self.nodes
+        return self.nodes * (1 + self.is_mirrored)
+
+    def mirrored(self) -> "Sweep":
+        return dataclasses.replace(self, is_mirrored=True)
 
     @property
     def scale(self) -> float:
         return 2.0 if self.kind is Integrand.LR else 1.0
 
+    def _loadings(self, cosine: Array, sine: Array) -> Array:
+        return cosine[:, None, None] * self.start + sine[:, None, None] * self.turn
+
     def _at(self, angle: Array) -> Factors:
         xp = namespace(angle, self.start)
         cosine, sine = xp.cos(angle), xp.sin(angle)
-        loadings = cosine[:, None, None] * self.start + sine[:, None, None] * self.turn
+        loadings = self._loadings(cosine, sine)
         if self.kind is not Integrand.MM1:
             return integrate_mu(
                 loadings, xp.ones_like(angle) if self.kind is Integrand.MM2 else None, self.kind is Integrand.LR
             )
         # Here beta - beta0 = tan(angle) is standard normal, and the loadings are per unit of cos(angle).
         cosine2 = xp.maximum(cosine**2, 1e-6)
-        return integrate_mu(loadings, cosine2).weighted(
-            math.log(math.pi / 2) / 2 - sine**2 / cosine2 / 2 - xp.log(cosine2)
-        )
+        return integrate_mu(loadings, cosine2).weighted(_log_mm1_density(sine, cosine2))
+
+    def mixture(self, typical_t: np.ndarray, stretch: float = 1.0) -> GaussianMixture:
+        """MM1 or MM2 on equally spaced nodes, which do not depend on T.
+
+        They are enough for these values of T, also if the first stages are made `stretch` times as long.
+        """
+        stretched = dataclasses.replace(self, start=stretch * self.start, turn=stretch * self.turn)
+        count = max(each._with_enough_nodes(typical_t, _EVEN).nodes for each in (self, stretched))
+        angle = circle.midpoints(count)
+        cosine, sine = np.cos(angle), np.sin(angle)
+        weight = GaussianMixture(self._loadings(cosine, sine), np.full(count, -math.log(count)))
+        if self.kind is Integrand.MM1:
+            log_mass = weight.log_mass + _log_mm1_density(sine, cosine**2)
+            kept = log_mass > -_DEEP
+            weight = GaussianMixture((weight.loadings / cosine[:, None, None])[kept], log_mass[kept])
+        return weight.mirrored() if self.is_mirrored else weight
+
+    def as_mixture(self) -> GaussianMixture:
+        """With enough nodes for the values of T that the weight itself makes typical."""
+        k = self.start.shape[-1]
+        _, covariances, log_mass = self.mixture(np.zeros((1, k, 1))).components_of_t()
+        spread = matrix_power(np.tensordot(np.exp(log_mass), covariances, 1), 0.5)
+        return self.mixture((probes(k)[:_TYPICAL_DRAWS] @ spread)[..., None])
 
     def _rule(self, count: int, centre: Array, width: Array) -> tuple[Factors, Array, Array]:
         """The nodes, their log weights, and u."""
@@ -187,14 +217,15 @@ class Sweep(QuadraticScore):
 
     def _covering(self, count: int, foci: circle.Foci) -> Factors:
         factors, log_weights = self._rule_about(count, foci)
-        return factors if self.kind is Integrand.LR else factors.weighted(log_weights)
+        if self.kind is Integrand.LR:
+            return factors
+        return factors.weighted(log_weights).mirrored() if self.is_mirrored else factors.weighted(log_weights)
 
     def _base(self, t: Array) -> Array:
         return self._at(namespace(t).zeros(1, t.dtype)).at(t).constant[0]
 
     def with_fixed_nodes(self, centre: np.ndarray) -> LocalScore:
-        even = circle.Foci(np.zeros(1), np.ones(1))
-        return self._covering(_EVEN_NODES, even).near(centre, 0.0, self.kind is Integrand.LR)
+        return self._covering(_EVEN_NODES, _EVEN).near(centre, 0.0, self.kind is Integrand.LR)
 
     def exponents(self, t: Array) -> Exponents:
         nodes = self._covering(self.nodes, self._focus_and_bends(t[:, None])).at(t)
@@ -208,6 +239,9 @@ class Sweep(QuadraticScore):
 
     def observe(self, s: np.ndarray, t: np.ndarray) -> float:
         """The statistic at one point, accurate however far that lies from the null."""
+        if self.is_mirrored:  # Each side has peaks of its own.
+            plain = dataclasses.replace(self, is_mirrored=False)
+            return float(np.logaddexp(plain.observe(s, t), plain.observe(-s, t)) - math.log(2))
         if self.kind is not Integrand.LR:
             foci = self._foci(self._at(circle.midpoints(_SURVEYED)), t, s)
             nodes = self._covering(max(256, self.nodes), foci).at(t[:, 0])
@@ -248,12 +282,12 @@ class Sweep(QuadraticScore):
                 return plain
         return bent
 
-    def _with_enough_nodes(self, typical_t: np.ndarray) -> "Sweep":
+    def _with_enough_nodes(self, typical_t: np.ndarray, fixed: circle.Foci | None = None) -> "Sweep":
         """Add nodes until half of them already give the integral to 5%; all then give it to 0.2% or better."""
         s = probes(typical_t.shape[1])
         count = self.nodes
         for t in typical_t:
-            foci = self._focus_and_bends(t)
+            foci = self._focus_and_bends(t) if fixed is None else fixed
             while self._coarse_error(count, foci, s, t[:, 0]) > HALF_RULE_ERROR:
                 count = self._more_nodes(count)
         return dataclasses.replace(self, nodes=count)
@@ -285,6 +319,11 @@ class Sweep(QuadraticScore):
             while count < _NODES_PER_FOCUS * len(foci.centres) or not is_resolved(count, foci, t):
                 count = self._more_nodes(self._more_nodes(count))
         return [local(count, foci, t[0]) for foci, t in zip(all_foci, samples, strict=True)]
+
+
+def _log_mm1_density(sine: Array, cosine2: Array) -> Array:
+    """Of an angle whose tangent is standard normal, over the uniform density."""
+    return math.log(math.pi / 2) / 2 - sine**2 / cosine2 / 2 - namespace(cosine2).log(cosine2)
 
 
 def _widening(depth: Array) -> Array:
@@ -322,11 +361,6 @@ def prior_frame(setting: Setting) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return covariance.units, *covariance.unitless_factors
 
 
-def _frame(omega: np.ndarray, beta0: float) -> np.ndarray:
-    """Rows that are orthonormal in omega's metric: the direction (beta0, 1), and the one towards larger beta."""
-    return (omega @ coordinates.invariant_basis(omega, np.array([beta0]))).T[::-1]
-
-
 def sweep(setting: Setting, kind: Integrand, scale: float = 1.0) -> Sweep:
     covariance = setting.covariance
     kind = Integrand(kind)
@@ -334,13 +368,15 @@ def sweep(setting: Setting, kind: Integrand, scale: float = 1.0) -> Sweep:
         prior_frame(setting) if kind.has_gaussian_prior else (covariance.units, *covariance.unitless_factors)
     )
     beta0 = float(setting.beta0) * units[1] / units[0]
-    directions = _frame(omega, beta0)
+    directions = coordinates.null_frame(omega, beta0)
     if kind is Integrand.MM1:
         setting.require_omega("MM1")
         # Seen from a distant beta0, MM1's prior shrinks onto the null and the test tends to a limit. Holding
         # the prior's shape from there on reaches that limit before rounding error does.
         limit = DISTANT * np.sqrt(omega[0, 0] / omega[1, 1])
         held = float(np.clip(beta0, -limit, limit))
-        directions = np.array([[held, 1.0], [1.0, 0.0]]) @ np.linalg.solve(_frame(omega, held), directions)
+        directions = np.array([[held, 1.0], [1.0, 0.0]]) @ np.linalg.solve(
+            coordinates.null_frame(omega, held), directions
+        )
     start, turn = coordinates.loading(setting.transform, directions * units) @ matrix_power(scale * phi, 0.5)
     return Sweep(start, turn, kind, 32 if kind.has_gaussian_prior else 64)

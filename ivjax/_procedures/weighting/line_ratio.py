@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._model import coordinates
+from ..._model.densities import mirrored
 from ..._model.setting import Setting
 from ..._numerics import dof, elementary, quadrature
 from ..._numerics.dof import AnyDof
 from ..._regions.interfaces import Statistic
-from ..._runtime.arrays import Array, pytree, repeat
+from ..._runtime.arrays import Array, pytree, repeat, static
 from . import gaussian_scores
 
 _PRIOR_RANGE = 7.5  # Beyond the outer peaks. The prior's density falls by a factor of 1e12 over it.
@@ -41,20 +42,26 @@ class LineRatio(Statistic):
     t_null: Array
     t_slope: Array
     k: AnyDof
+    symmetric: bool = static(default=False)  # Then it is averaged over z and -z.
 
     @classmethod
-    def of(cls, setting: Setting, scale: float) -> "LineRatio":
+    def of(cls, setting: Setting, scale: float, symmetric: bool) -> "LineRatio":
         """One member for each null value."""
         setting.require_omega("MM1")
         units, omega, _ = gaussian_scores.prior_frame(setting)
         limit = gaussian_scores.DISTANT * np.sqrt(omega[0, 0] / omega[1, 1])
         held = np.clip(np.atleast_1d(setting.beta0) * units[1] / units[0], -limit, limit)
         basis = math.sqrt(scale) * coordinates.invariant_basis(omega, held[:, None])
-        return cls(basis[:, 0, 0], held * basis[:, 0, 1] + basis[:, 1, 1], basis[:, 0, 1], setting.k)
+        return cls(basis[:, 0, 0], held * basis[:, 0, 1] + basis[:, 1, 1], basis[:, 0, 1], setting.k, symmetric)
+
+    def at_scale(self, scale: Array) -> "LineRatio":
+        """From the statistic at a scale of one."""
+        root = jnp.sqrt(scale)
+        return LineRatio(root * self.m_slope, root * self.t_null, root * self.t_slope, self.k, self.symmetric)
 
     @property
     def points(self) -> int:
-        return 8 * _NODES
+        return 8 * _NODES * (1 + self.symmetric)
 
     def _log_integrand(self, b: Array, q_s: Array, z: Array, tau: Array) -> Array:
         m = self.m_slope * b
@@ -132,10 +139,15 @@ class LineRatio(Statistic):
         return centre, scale, jnp.arcsinh((ends - centre) / scale)
 
     def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        if self.symmetric:
+            return elementary.log_mean_exp(*self._log_integral(q_s, mirrored(z, True, q_s, tau), tau))
+        return self._log_integral(q_s, z, tau)
+
+    def _log_integral(self, q_s: Array, z: Array, tau: Array) -> Array:
         """Gauss rules in u, where b = centre + scale sinh(u), converge however narrow a peak is."""
-        point = jax.lax.stop_gradient((q_s, z, tau))
-        centre, scale, end = self._pieces(*point)
-        top = self._log_integrand(centre, *point).max(axis=0)
+        held, *point = jax.lax.stop_gradient((self, q_s, z, tau))  # The nodes carry no derivative.
+        centre, scale, end = held._pieces(*point)
+        top = held._log_integrand(centre, *point).max(axis=0)
 
         def add(total: jax.Array, node: Array) -> tuple[jax.Array, None]:
             growth = jnp.exp(end * node[0])

@@ -1,6 +1,7 @@
 """The kinds of weight, and the statistic that each gives. Checkpoints and saved weights rest on their fields."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ NULL_DISTANCE = 1e-6
 # A weight for the vectors S and T is padded to one of these sizes, so that many share a program. Padding is paid for
 # in every draw, so they are close together, and a larger weight, whose run dwarfs its compilation, is left as it is.
 _PADDED_SIZES = (1, 4, 10, 24, 56, 112, 224)
+_SYMMETRISED = "-sym"  # Ends the label of MM1 or MM2.
 
 
 def _padded(points: np.ndarray, log_mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,6 +40,7 @@ class Prior:
 
     label = "WAP"  # Names the weight's tests.
     several_regressors = False  # Whether `vector` serves p > 1.
+    is_tied_to_null = False  # Whether it lies on values of beta, which stay put while the null moves.
 
     def invariant(self, setting: Setting) -> Statistic | None:
         """The log of the weighted likelihood ratio as a function of Q, with one member. It must be convex in S."""
@@ -46,6 +49,18 @@ class Prior:
     def vector(self, setting: Setting) -> Score | None:
         """The same as a function of S and T, for any Sigma."""
         return None
+
+    def symmetrised(self) -> "Prior":
+        return dataclasses.replace(self, symmetric=True)
+
+    def following(self, setting: Setting) -> "Prior":
+        """A weight on Q is stated relative to the null, and so follows it already."""
+        return self
+
+    def with_unit_scale(self) -> "Prior":
+        if not hasattr(self, "scale"):
+            raise ValueError("this weight has no scale; use Weight.mm2, mm1 or gaussian, or omit weight=")
+        return dataclasses.replace(self, scale=1.0)  # type: ignore[call-arg]
 
     @property
     def has_vector_form(self) -> bool:
@@ -88,10 +103,29 @@ class Matrices(Prior):
         return weighted_ratios.MatrixRatio(*_padded(factors, log_mass), self.symmetric)
 
 
+class Native(Prior):
+    """A weight that is stated in beta and mu."""
+
+    def following(self, setting: Setting) -> Prior:
+        self.vector(setting)  # For its checks.
+        covariance = setting.covariance
+        home = covariance.sigma, covariance.sample_size, float(setting.beta0)
+        return Following(self.mass, self.symmetric, self, *home)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class FirstStages(Prior):
+class FirstStages(Native):
     a: np.ndarray
     mu: np.ndarray
+
+    is_tied_to_null = True
+
+    @property
+    def holds_opposites(self) -> bool:
+        """Whether -mu has the same mass as mu at every beta."""
+        points = (np.column_stack([self.a, sign * self.mu, self.mass]).round(9).tolist() for sign in (1, -1))
+        as_given, opposite = map(sorted, points)
+        return as_given == opposite
 
     def vector(self, setting: Setting) -> Score | None:
         k = setting.k
@@ -105,10 +139,12 @@ class FirstStages(Prior):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Gaussian(Prior):
+class Gaussian(Native):
     beta: np.ndarray
     cov: np.ndarray | None
     scale: float
+
+    is_tied_to_null = True
 
     def vector(self, setting: Setting) -> Score | None:
         setting.require_omega("WAP")
@@ -119,11 +155,12 @@ class Gaussian(Prior):
         a = np.stack([self.beta, np.ones_like(self.beta)], axis=1)
         loadings = coordinates.loading(setting.transform, a) @ matrix_power(self.scale * cov, 0.5)
         loadings, log_mass = self.off_null(np.linalg.norm(loadings[:, : setting.k], axis=(1, 2)), loadings)
-        return finite_mixtures.GaussianMixture(*_padded(loadings, log_mass))
+        weight = finite_mixtures.GaussianMixture(*_padded(loadings, log_mass))
+        return weight.mirrored() if self.symmetric else weight
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Moreira(Prior):
+class Moreira(Native):
     """The weights of Moreira and Moreira (2015), `MM1` and `MM2`: mu ~ N(0, scale Phi), and a prior on beta."""
 
     scale: float | None  # None takes the paper's choice: 10 in a design, and n / 10 on data.
@@ -131,15 +168,28 @@ class Moreira(Prior):
 
     @staticmethod
     def from_fields(**fields: Any) -> "Moreira":
-        return _MOREIRA_BY_LABEL[fields["label"]](**fields)
+        return _moreira_class(fields["label"])(**fields)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Released versions pickled both weights as this class."""
         self.__dict__.update(state)
-        object.__setattr__(self, "__class__", _MOREIRA_BY_LABEL[state["label"]])
+        object.__setattr__(self, "__class__", _moreira_class(state["label"]))
 
     def _scale(self, setting: Setting) -> float:
         return self.scale or (setting.covariance.sample_size or 100) / 10
+
+    @property
+    def is_symmetrised(self) -> bool:
+        """MM2 is `symmetric` from the start, which makes its test even in S only if Sigma is a Kronecker product."""
+        return self.label.endswith(_SYMMETRISED)
+
+    def symmetrised(self) -> Prior:
+        return dataclasses.replace(self, symmetric=True, label=self.label.removesuffix(_SYMMETRISED) + _SYMMETRISED)
+
+    def vector(self, setting: Setting) -> Score:
+        kind = gaussian_scores.Integrand(self.label.removesuffix(_SYMMETRISED))
+        weight = gaussian_scores.sweep(setting, kind, self._scale(setting))
+        return weight.mirrored() if self.is_symmetrised else weight
 
 
 class MM1(Moreira):
@@ -150,10 +200,7 @@ class MM1(Moreira):
         return cls(np.ones(1), False, scale, "MM1")
 
     def invariant(self, setting: Setting) -> Statistic:
-        return LineRatio.of(setting, self._scale(setting))
-
-    def vector(self, setting: Setting) -> Score:
-        return gaussian_scores.sweep(setting, gaussian_scores.Integrand.MM1, self._scale(setting))
+        return LineRatio.of(setting, self._scale(setting), self.symmetric)
 
 
 class MM2(Moreira):
@@ -167,8 +214,53 @@ class MM2(Moreira):
         scale = self._scale(setting)
         return weighted_ratios.CircleRatio(np.array([scale / (1 + scale)]), setting.k)
 
-    def vector(self, setting: Setting) -> Score:
-        return gaussian_scores.sweep(setting, gaussian_scores.Integrand.MM2, self._scale(setting))
+
+def _moreira_class(label: str) -> type[Moreira]:
+    return {"MM1": MM1, "MM2": MM2}[label.removesuffix(_SYMMETRISED)]
 
 
-_MOREIRA_BY_LABEL: dict[str, type[Moreira]] = {"MM1": MM1, "MM2": MM2}
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Carried(Setting):
+    """A weight's home, except that its alternatives are carried to another setting and meet the S and T there."""
+
+    there: Setting = dataclasses.field(kw_only=True)
+
+    @functools.cached_property
+    def transform(self) -> np.ndarray:
+        frames = (coordinates.null_frame(each.covariance.traces, float(each.beta0)) for each in (self, self.there))
+        return self.there.transform @ np.kron(np.linalg.solve(*frames).T, np.eye(self.k))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Following(Prior):
+    """A weight that keeps the aim that it has at home, under this Sigma and null.
+
+    An alternative's mean is mu a', with a = (beta, 1). It keeps mu, and the coordinates of a in the `null_frame` of
+    Sigma's traces. So its angle from the null, its length and the direction of its first stage all stay.
+    """
+
+    at_home: Prior
+    sigma: np.ndarray
+    sample_size: int | None
+    beta0: float
+
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        return self.at_home.label
+
+    def symmetrised(self) -> Prior:
+        return dataclasses.replace(self, symmetric=True, at_home=self.at_home.symmetrised())
+
+    def with_unit_scale(self) -> Prior:
+        return dataclasses.replace(self, at_home=self.at_home.with_unit_scale())
+
+    def vector(self, setting: Setting) -> Score | None:
+        home = coordinates.Covariance(self.sigma, self.sample_size)
+        if home.k != setting.k:
+            raise ValueError(f"the weight follows a design with k={home.k}, but here k={setting.k}")
+        setting.require_omega(self.label)
+        return self.at_home.vector(_Carried(home.k, omega=home.omega, beta0=self.beta0, sigma=home, there=setting))
+
+
+def at_home(prior: Prior) -> Prior:
+    return prior.at_home if isinstance(prior, Following) else prior

@@ -108,6 +108,9 @@ class CircleRatio(Statistic):
     shrinkage: Array  # zeta / (1 + zeta)
     k: AnyDof
 
+    def at_scale(self, scale: Array) -> "CircleRatio":
+        return CircleRatio(scale / (1 + scale), self.k)
+
     def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
         lr, other = eigenvalue_gaps(q_s + 1e-12, z, tau)
         return self.shrinkage * lr / 2 + hypergeometric.log_scaled(1.0, self.shrinkage * (lr + other) / 4)

@@ -11,7 +11,7 @@ from ..._model.design import Design, cells_of
 from ..._numerics import checks, quadrature
 from ..._report import files
 from . import weight_files, weighted_ratios
-from .priors import MM1, MM2, FirstStages, Gaussian, Matrices, Moreira, Polar, Prior
+from .priors import MM1, MM2, FirstStages, Following, Gaussian, Matrices, Moreira, Native, Polar, Prior, at_home
 
 MAX_POINTS = 20_000
 
@@ -310,6 +310,62 @@ class Weight:
         """
         return cls(MM2.with_scale(_scale(scale)))
 
+    def symmetrised(self) -> "Weight":
+        """This weight with each mass shared equally with its mirror image, at which the mean of S has the other sign.
+
+        Its test treats S and −S alike, so it is two-sided and strongly unbiased with no constraint. Unless the
+        covariance is a Kronecker product, a mirror image need not be an alternative that the model allows, and
+        `WAP(weight, "SU")` then has more power against the weight.
+
+        Returns:
+            The symmetric weight. The tests of MM1 and MM2 are named "MM1-sym" and "MM2-sym".
+
+        References:
+            Moreira and Moreira (2015), equation 2.18.
+
+        Example:
+            >>> import ivjax as iv
+            >>> iv.WAP(iv.Weight.mm1().symmetrised())
+            <MM1-sym test>
+        """
+        return Weight(self._prior.symmetrised())
+
+    def following(self, design: Design) -> "Weight":
+        """This weight, made to keep the aim that it has in a design while the null moves or the data change.
+
+        A weight on values of β is tied to one null, so a confidence set from it depends on where zero lies. Here each
+        alternative keeps its angle from the null, its strength and the direction of its first stage instead. Those are
+        measured by the 2 × 2 matrix of the traces of Σ's blocks. A set then moves by c if c x is added to y, and
+        follows the units of y and x.
+
+        Args:
+            design: The design for which the weight was made. Only its covariance and its one `beta0` matter.
+
+        Returns:
+            A weight that gives the same test as this one in `design`. One on polar or native points, or one that
+            follows a design already, is returned as it is.
+
+        Raises:
+            ValueError: If the design is polar, has another k than the weight, or has a grid of `beta0` or `rho`.
+            TypeError: If it is not a `Design`.
+
+        References:
+            The construction is ivjax's own.
+
+        Example:
+            >>> import ivjax as iv
+            >>> design = iv.Design.moreira(k=2, lam=10, beta=[-0.6, 0.6], kronecker=False)
+            >>> iv.Weight.from_design(design).following(design)
+            <Weight: 2 points, following>
+        """
+        cells = cells_of(design)
+        if isinstance(self._prior, Native):
+            cells.require_one_null("following")
+            if cells.setting.p > 1:
+                raise ValueError(f"this weight is for one endogenous regressor, not p={cells.setting.p}")
+            cells.setting.require_omega("following weight's")
+        return Weight(self._prior.following(cells.setting))
+
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Weight":
         """Read a weight that `Weight.save` wrote, in this release or an earlier one.
@@ -352,9 +408,9 @@ class Weight:
         weight_files.save(self._prior, files.as_path("path", path))
 
     def _first_stages(self) -> FirstStages:
-        if not isinstance(self._prior, FirstStages):
+        if not isinstance(prior := at_home(self._prior), FirstStages):
             raise AttributeError("only a weight on the points of a HAC design has beta and mu")
-        return self._prior
+        return prior
 
     @property
     def beta(self) -> np.ndarray:
@@ -404,6 +460,7 @@ class Weight:
         return self._prior.symmetric
 
     def __repr__(self) -> str:
-        if isinstance(self._prior, Moreira):
-            return f"<Weight: {self._prior.label}>"
-        return f"<Weight: {len(self.mass)} point{'s' * (len(self.mass) > 1)}{', symmetric' * self.symmetric}>"
+        words = f"{len(self.mass)} point{'s' * (len(self.mass) > 1)}{', symmetric' * self.symmetric}"
+        if isinstance(at_home(self._prior), Moreira):
+            words = self._prior.label
+        return f"<Weight: {words}{', following' * isinstance(self._prior, Following)}>"

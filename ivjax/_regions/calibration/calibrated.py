@@ -6,6 +6,7 @@ null (`null_draws`) serve any score, and are what `method="simulation"` uses. Th
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 
 from ..._model.setting import Setting
 from ..._runtime import devices
-from ..._runtime.arrays import with_member_axis
+from ..._runtime.arrays import Array, with_member_axis
 from ..convex.rules import LOPSIDED_LIMIT
 from ..interfaces import Decider, QuadraticScore, Score
 from ..rules import Outcome, VectorRule
@@ -58,13 +59,19 @@ class CalibratedRule(VectorRule):
         ours, structure = jax.tree.flatten(self.score)
         theirs, their_structure = jax.tree.flatten(other.score)
         pair = self.has_rays(alpha) and other.has_rays(alpha) and self.strongly_unbiased != other.strongly_unbiased
+        pair &= type(self) is type(other) is CalibratedRule
         return pair and str(structure) == str(their_structure) and all(map(np.array_equal, ours, theirs))
+
+    def level_profile(self, alpha: float) -> Callable[[Array], Array] | None:
+        """The size given T, as a pytree, if that is not alpha."""
+        return None
 
     def calibration(self, alpha: float, seed: int, count: int) -> Calibration:
         """The test on `count` null draws."""
         piece = min(devices.inner_width(_DRAWS_IN_CACHE, self.score.terms + self.setting.k**2), count // 4)
         null = null_draws(self.setting.k, count, seed)
-        return Calibration(null, self.setting.score_map, alpha, self.strongly_unbiased, piece, self.score.may_tie)
+        options = self.strongly_unbiased, piece, self.score.may_tie, self.level_profile(alpha)
+        return Calibration(null, self.setting.score_map, alpha, *options)
 
     def decider(self, alpha: float, seed: int, typical_t: np.ndarray) -> tuple[Decider, Any]:
         score = self.score.resolved(typical_t)
@@ -74,6 +81,7 @@ class CalibratedRule(VectorRule):
         return ObservedOnDraws(self.calibration(_USUAL_ALPHA, seed, draws), self.score.resolved(t[None]), s, t)
 
     def _observe(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Observation:
+        self.require_data()
         on_draws = functools.cache(functools.partial(self._on_draws, s, t, seed, draws))
         if isinstance(self.score, QuadraticScore) and self.has_rays(_USUAL_ALPHA):
             return ObservedOnRays(self.score, s, t, seed, draws, on_draws)

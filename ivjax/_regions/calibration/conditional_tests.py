@@ -1,6 +1,7 @@
 """Calibrating tests at one T, and counting their rejections among draws of S about several means."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -64,6 +65,7 @@ class AlongRays(ConditionalTests):
     rules: tuple[Directions, ...]  # One for both tests, or one each.
     level: Level
     unbiased: tuple[bool, ...] = static()  # For each test.
+    level_profile: Callable[[Array], Array] | None = None  # A nonsimilar test's size given T.
 
     def turns(self, keys: np.ndarray, dtype: np.dtype) -> Turn:
         return Turn.random(keys, self.rules[0].k, dtype)
@@ -72,8 +74,9 @@ class AlongRays(ConditionalTests):
         score = parameters.given(t[:, 0])
         axis, rules = fitted_directions(score, self.rules, turn)
         tests_by_rule = [self.unbiased] if len(rules) == 1 else [(unbiased,) for unbiased in self.unbiased]
+        level = self.level if self.level_profile is None else self.level.moved_to(len(t), self.level_profile(t[:, 0]))
         solutions = [
-            ray_solver.solve(rise_along(score, rule), rule, self.level, unbiased)
+            ray_solver.solve(rise_along(score, rule), rule, level, unbiased)
             for rule, unbiased in zip(rules, tests_by_rule, strict=True)
         ]
         regions = [region for solution in solutions for region in solution.regions]

@@ -28,7 +28,6 @@ from ..._numerics.errors import ConvergenceError
 from ..._runtime import devices
 from ..._runtime.arrays import MAX_EXPONENT, Array, Numeric, logsumexp, pytree, with_member_axis
 from ..interfaces import Decider, OfS, Score
-from ..rules import Outcome
 from .calibrated import CalibratedRule
 from .null_draws import Calibration, NullDraws
 
@@ -181,11 +180,8 @@ class LocallyUnbiasedRule(CalibratedRule):
         score = _AdjustedScore(resolved, fitting.null, alpha, null_means, directions, zeros, zeros)
         return self.calibration(alpha, seed, self.null_count), with_member_axis(_with_multipliers(score, fitting, t))
 
-    def outcome(self, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> Outcome:
+    def require_data(self) -> None:
         raise ValueError(
             "an LU test on a list of mu is a yardstick for power and has no p-value, since mu is unknown "
             "in data; use constraint='SU', which implies LU at every mu"
         )
-
-    def margin(self, alpha: float, s: np.ndarray, t: np.ndarray, seed: int, draws: int) -> float:
-        return float(self.outcome(s, t, seed, draws).pvalue)

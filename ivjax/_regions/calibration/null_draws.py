@@ -9,6 +9,7 @@ The constants here are part of what a seed means under `method="simulation"`.
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -66,6 +67,25 @@ def null_draws(k: int, count: int, seed: int) -> NullDraws:
     )
 
 
+def fresh_net(k: int, count: int) -> nets.Net:
+    """A quarter as many points as draws: the first law's half, before their opposites are added."""
+    return nets.net(k + 1, count // 4, 1)
+
+
+def shift_count(k: int) -> int:
+    return len(_DIVISORS) * (k + 1)
+
+
+def fresh_draws(net: nets.Net, shifts: Array, dtype: np.dtype) -> NullDraws:
+    """In a program, from `shift_count` random digital shifts."""
+    points = net.first_run
+    shifts = shifts.reshape(len(_DIVISORS), -1, 1)
+    bits = [points[:, : 2 * points.shape[1] // divisor] ^ shifts[law] for law, divisor in enumerate(_DIVISORS)]
+    normal = stored(nets.polar(nets.normals(jnp.hstack(bits), dtype))).T
+    halves = jnp.split(normal, np.cumsum([part.shape[1] for part in bits[:-1]]))
+    return _importance_sample([jnp.concatenate([half, -half]) for half in halves])
+
+
 def aligned(s: Array, axis: Array, key: Array | None = None) -> Array:
     """The draws turned so that their first coordinate lies along `axis`, and at random about it if keyed.
 
@@ -89,6 +109,7 @@ class Calibration(Decider):
     strongly_unbiased: bool = static()
     piece: int = static()  # Draws scored at a time, few enough to stay in cache.
     may_tie: bool = static()
+    level_profile: Callable[[Array], Array] | None = None  # A nonsimilar test's size given T, in place of alpha.
 
     def draws(self, t: Array, key: Array | None = None) -> Array:
         return aligned(self.null.s, self.direction_map @ t[:, 0], key)
@@ -114,7 +135,8 @@ class Calibration(Decider):
     def __call__(self, score: Score, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
         null_s = self.draws(t, key)
         null_values, values = self.scores(score.given(t)[0], null_s, s)
-        excess, succeeded = self.excess(self.alpha, null_s, null_values, s, values)
+        level = self.alpha if self.level_profile is None else self.level_profile(t[:, 0])
+        excess, succeeded = self.excess(level, null_s, null_values, s, values)
         return excess > 0, succeeded
 
 
@@ -123,20 +145,15 @@ class FreshCalibration(Decider):
     """New null draws for every key, so that errors of calibration average out and show in the spread."""
 
     calibration: Calibration  # Its own draws are left empty.
-    net: nets.Net  # A quarter as many points as draws: the first law's half, before their opposites are added.
+    net: nets.Net
 
     @classmethod
     def of(cls, calibration: Calibration) -> "FreshCalibration":
         count, k = calibration.null.s.shape
         empty = NullDraws(*(part[:0] for part in calibration.null))
-        return cls(dataclasses.replace(calibration, null=empty), nets.net(k + 1, count // 4, 1))
+        return cls(dataclasses.replace(calibration, null=empty), fresh_net(k, count))
 
     def __call__(self, score: Score, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
-        points = self.net.first_run
         for_shifts, for_turn = jax.random.split(key)
-        shifts = nets.shifts(for_shifts, len(_DIVISORS) * len(points)).reshape(len(_DIVISORS), -1, 1)
-        bits = [points[:, : 2 * points.shape[1] // divisor] ^ shifts[law] for law, divisor in enumerate(_DIVISORS)]
-        normal = stored(nets.polar(nets.normals(jnp.hstack(bits), s.dtype))).T
-        halves = jnp.split(normal, np.cumsum([part.shape[1] for part in bits[:-1]]))
-        null = _importance_sample([jnp.concatenate([half, -half]) for half in halves])
+        null = fresh_draws(self.net, nets.shifts(for_shifts, shift_count(len(t))), s.dtype)
         return dataclasses.replace(self.calibration, null=null)(score, s, t, for_turn)

@@ -51,6 +51,10 @@ class Level(NamedTuple):
         radii = chi.isf(k, alpha), chi.isf(k, _NEGLIGIBLE_SHARE * alpha)
         return cls(np.asarray(alpha), *radii, np.asarray(relative_tolerance))
 
+    def moved_to(self, k: int, alpha: Array) -> "Level":
+        """Another level, inside a program. It must not be below a thousandth of this one, as the rays stay as long."""
+        return self._replace(alpha=alpha, ball_radius=chi.traced_isf(k, alpha))
+
     @property
     def tolerance(self) -> Array:
         """By how much a condition may be missed."""

@@ -3,6 +3,7 @@
 The terms are those of `ray_conditions`. Arrays over several means of S have shape means x 2 x directions.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import chi, quadrature
+from ..._numerics.implicit import with_derivative
 from ..._numerics.small_matrices import solve_definite
 from ..._runtime.arrays import TINY, Array
 from ..convex.radial import radial_step
 from .directions import Directions
+from .exponents import Exponents
 from .ray_conditions import (
     Level,
     Region,
@@ -26,14 +29,12 @@ from .ray_conditions import (
     tilt_along,
     violations,
 )
+from .ray_solver import rise_along
 
 # Each step of the recurrence for the radial moments cancels digits. Beyond these k too few are left.
 _MAX_RECURRENCE_K_FLOAT64, _MAX_RECURRENCE_K_FLOAT32 = 12, 4
 # The radial density is a bump of about unit width, on a ray at most a dozen long: two Gauss nodes to a unit.
 _RADIAL_NODES = 24
-# On the boundary h is about the plane, of order one. Only rays cut at the largest radius, which have no weight, can
-# reach this log, and it keeps 0 * h finite there.
-_MAX_LOG_HEIGHT = 30
 
 
 def _means_along(rule: Directions, means: Array) -> Array:
@@ -115,23 +116,47 @@ class Response(NamedTuple):
         """The null probability that a unit rise of the plane takes into the region, along each ray."""
         return null_density(self.rule, self.radii) * self.sensitivity
 
-    def plane_change(self, violated: Array) -> Array:
-        """The change in the plane, at the boundary's points, that removes these violations of the conditions."""
+    def plane_coefficients(self, violated: Array) -> Array:
+        """The changes in the plane's intercept and slopes that remove these violations of the conditions."""
         if not self.unbiased:
-            return jnp.broadcast_to(violated[0] / (self.mass.sum() + TINY), self.radii.shape)
-        change = solve_definite(boundary_moments(self.rule, self.radii, self.mass), violated)
-        return change[0] + self.radii * tilt_along(self.rule, change[1:])
+            return jnp.append(violated[0] / (self.mass.sum() + TINY), jnp.zeros_like(violated[1:]))
+        moments = boundary_moments(self.rule, self.radii, self.mass)
+        return jax.lax.custom_linear_solve(  # So that JAX knows it to be linear.
+            lambda x: moments @ x, violated, lambda _, right: solve_definite(moments, right), symmetric=True
+        )
+
+    def on_boundary(self, coefficients: Array) -> Array:
+        """The height of such a plane at the boundary's points."""
+        return coefficients[0] + (self.radii * tilt_along(self.rule, coefficients[1:]) if self.unbiased else 0)
+
+    def regression(self, gain: Array) -> Array:
+        """The coefficients of the part of a gain in h that the plane follows."""
+        return self.plane_coefficients(boundary_sums(self.rule, self.radii, self.mass * gain))
 
     def regression_residual(self, gain: Array) -> Array:
-        """The part of a gain in h that the plane does not follow."""
-        return gain - self.plane_change(boundary_sums(self.rule, self.radii, self.mass * gain))
+        return gain - self.on_boundary(self.regression(gain))
+
+    def newton_step(self, level: Level) -> Array:
+        """One last move of the radii towards the conditions."""
+        violated = violations(self.rule, level.alpha, self.radii)
+        return self.sensitivity * self.on_boundary(self.plane_coefficients(violated))
 
 
-def implicit_shift(rise: RiseAlongRays, response: Response, level: Level, threshold: Array) -> Array:
-    """A move of the radii that differentiates them in the parameters of `rise`, by the implicit function theorem.
+def _tangent(
+    unbiased: bool, found: tuple[Array, Array], score: Exponents, change: Exponents, constants: tuple
+) -> tuple[Array, Array]:
+    """Of the plane's slopes and the radii, by the implicit function theorem. The plane keeps its units."""
+    tilt, radii = found
+    rule, threshold, is_free = constants
+    (rise, slope), (gain, _) = jax.jvp(lambda moved: rise_along(moved, rule)(radii), (score,), (change,))
+    h = jnp.exp(jnp.where(is_free, rise - threshold, 0))
+    response = Response(rule, radii, is_free / jnp.where(is_free, h * slope - tilt_along(rule, tilt), 1), unbiased)
+    plane = response.regression(h * gain)
+    return plane[1:], response.sensitivity * (response.on_boundary(plane) - h * gain)
 
-    Its value is one last Newton step on the conditions. The term in h is zero in value, and carries the derivative.
-    """
-    h = jnp.exp(jnp.minimum(rise(response.radii)[0] - threshold, _MAX_LOG_HEIGHT))
-    newton_step = response.plane_change(violations(response.rule, level.alpha, response.radii))
-    return response.sensitivity * (newton_step - response.regression_residual(h - jax.lax.stop_gradient(h)))
+
+def differentiable_radii(score: Exponents, response: Response, region: Region) -> Array:
+    """The radii of a region that was solved for this score, with their derivatives of every order in it."""
+    constants = response.rule, region.threshold, response.sensitivity != 0
+    tangent = functools.partial(_tangent, response.unbiased)
+    return with_derivative(tangent, (region.tilt, response.radii), score, constants)[1]

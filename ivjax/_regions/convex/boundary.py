@@ -14,6 +14,7 @@ One iteration takes a Newton step in every radius (`radial`), and then a damped 
 when the radii are still and both equations hold, or gives up after `_MAX_STEPS` and says so in `converged`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import chi, dof, dual
+from ..._numerics.implicit import with_derivative
 from ..._runtime.arrays import Array, Flag, Numeric
 from ..._runtime.compiler import cache_sized, side_by_side, stored
 from ..interfaces import Statistic
@@ -240,18 +242,37 @@ def unbiased(angles: Angles, request: Request) -> Boundary:
     return _solve(angles, request, unbiased=True)
 
 
-def differentiable_radii(angles: Angles, request: Request, tilted: bool) -> Array:
-    """The radii, with their first derivatives in the statistic's parameters by implicit differentiation.
+def _tangent(
+    tilted: bool, found: tuple[Array, ...], statistic: Statistic, change: Statistic, constants: tuple
+) -> tuple[Array, ...]:
+    """Of the threshold, the tilt and the radii, by the implicit function theorem.
 
     A change in the statistic moves each radius directly, and the multipliers then move to restore both equations.
     """
+    threshold, tilt, radii = found
+    (cosines, weights), tau, is_free = constants
+
+    def along_rays(statistic: Statistic, radii: Array) -> Array:
+        return statistic(radii * radii, radii * cosines, tau)
+
+    value, gain = jax.jvp(lambda moved: along_rays(moved, radii), (statistic,), (change,))
+    slope = jax.jvp(functools.partial(along_rays, statistic), (radii,), (jnp.ones_like(radii),))[1]
+    ratio = jnp.exp(jnp.where(is_free, value - threshold, 0)) if tilted else 1
+    per_level = is_free / jnp.where(is_free, ratio * slope - tilt * cosines, 1)
+    z = radii * cosines
+    response = _Response(radii, ratio * per_level, z * per_level if tilted else None)
+    direct = -response.by_threshold * gain
+    density = weights * jnp.exp(chi.log_pdf(statistic.k, radii))
+    steps = _multiplier_step(density, z, response, -jnp.sum(density * direct), -jnp.sum(density * z * direct))
+    return *steps, direct + response.shift(*steps)
+
+
+def differentiable_radii(angles: Angles, request: Request, tilted: bool) -> Array:
+    """The radii, with their derivatives of every order in the statistic's parameters."""
     frozen = jax.lax.stop_gradient(request)
     found = _solve(angles, frozen, tilted)
-    response = _respond(frozen, angles.cosines, found, tilted)
-    z = found.radii * angles.cosines
-    value = request.statistic(found.radii * found.radii, z, request.tau)
-    direct = -response.by_threshold * (value - jax.lax.stop_gradient(value))  # Zero, but with a derivative.
-    density = angles.weights * jnp.exp(chi.log_pdf(request.statistic.k, found.radii))
-    gaps = -jnp.sum(density * direct), -jnp.sum(density * z * direct)
-    moved = found.radii + direct + response.shift(*_multiplier_step(density, z, response, *gaps))
-    return jnp.where(found.converged, moved, jnp.nan)
+    is_free = _respond(frozen, angles.cosines, found, tilted).by_threshold != 0  # The other rays never leave.
+    solution = found.threshold, found.tilt, found.radii
+    tangent = functools.partial(_tangent, tilted)
+    radii = with_derivative(tangent, solution, request.statistic, (angles, request.tau, is_free))[2]
+    return jnp.where(found.converged, radii, jnp.nan)

@@ -8,9 +8,9 @@ import scipy
 
 from .._model import strength
 from .._model.densities import log_density_tau
-from .._regions.rules import Cutoffs, InvariantRule
 from .._runtime.arrays import Array
 from .._runtime.compiler import stored
+from .rules import Cutoffs, InvariantRule
 
 _ENTRIES = 2048  # For each member. Linear interpolation between so many adds nothing to the spline's own error.
 _LAST_POSITION = _ENTRIES - 1.001  # Just short of the last entry, in float32 too, so that a next one always exists.
