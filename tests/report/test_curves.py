@@ -162,3 +162,12 @@ def test_a_shortfall_needs_one_reference_on_the_same_cells():
             curves.shortfall()
     with pytest.raises(ValueError, match="unknown against 'CLR'"):
         (ar + su).shortfall("CLR")
+
+
+def test_saved_pdfs_embed_no_type_3_fonts(tmp_path):
+    curves = iv.power("AR", iv.Design.native(2, [1, 4], 0.5, rho=[0, 0.5]))
+    curves.plot(tmp_path / "heat.pdf")
+    iv.power("AR", iv.Design.polar(2, 4, [0, 1])).plot().savefig(tmp_path / "lines.pdf")
+    for name in ("heat", "lines"):
+        content = (tmp_path / f"{name}.pdf").read_bytes()
+        assert b"/Type3" not in content and b"/FontFile2" in content
