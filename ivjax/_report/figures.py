@@ -27,7 +27,7 @@ _PATTERNS = (5, 2), (5, 1.5, 1, 1.5), (1, 1.2), (3, 1), (7, 1.5, 1, 1.5, 1, 1.5)
 _DASHES = ("-", *((0, pattern) for pattern in _PATTERNS))
 _MARKERS = ("", "o", "s", "^", "D", "v", "x", "+", "*")
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # For text that holds a column's name.
-_TRUE_TYPE = 42
+_TRUE_TYPE: dict[Any, int] = {"pdf.fonttype": 42, "ps.fonttype": 42}
 _saving = threading.RLock()
 
 
@@ -36,8 +36,7 @@ class _TrueTypeFigure(Figure):
 
     def savefig(self, fname: Any, **options: Any) -> None:
         # Pages share fonts that are written only when their file is closed, under the setting in force then.
-        fonts = {} if isinstance(fname, PdfPages) else {"pdf.fonttype": _TRUE_TYPE, "ps.fonttype": _TRUE_TYPE}
-        with _saving, plt.rc_context(fonts):
+        with _saving, plt.rc_context({} if isinstance(fname, PdfPages) else _TRUE_TYPE):
             super().savefig(fname, **options)
 
 

@@ -141,8 +141,8 @@ def _scaled(acceptance: Acceptance, unit: CircleRatio | LineRatio, scale: Array)
 
 def _gain(_: Array, radii: Array, shift: Array, constants: tuple[Acceptance, tuple[Array, ...]]) -> Array:
     """The integral moves with the radii only through its end points, which spares differentiating it."""
-    acceptance, points = constants
-    return jnp.sum(jax.vmap(acceptance.density)(*points, radii) * shift, axis=1)
+    acceptance, (m, t, tau) = constants
+    return jnp.sum(jax.vmap(acceptance.density)(m, t, tau, radii) * shift, axis=1)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
