@@ -1,7 +1,7 @@
 """A LaTeX tabular that needs no package and fits the text width of a plain article.
 
-A table that is too wide gets a smaller font, and its cells run on in further rows. The first of `_STYLES` that fits
-is used, so a narrow table is left as it is.
+A table that is too wide gets a smaller font, text that columns share is set once across them, and its cells run on in
+further rows. The first of `_STYLES` that fits is used, so a narrow table is left as it is.
 """
 
 import enum
@@ -30,6 +30,9 @@ class _Style(NamedTuple):
     page: float  # The article class's text width in ems of that font, the least over 10, 11 and 12 points.
     gap: float  # Between columns, in ems.
     breaks: _Breaks
+
+    def room(self, columns: int) -> float:
+        return self.page - self.gap * (columns - 1)
 
 
 _STYLES = (
@@ -82,13 +85,34 @@ def _least_widths(columns: Sequence[Sequence[str]], breaks: _Breaks) -> np.ndarr
     return np.array([max(width(_like(c, part)) for c in column for part in _parts(c, breaks)) for column in columns])
 
 
+def _natural_widths(rows: list[list[str]]) -> np.ndarray:
+    return np.array([max(map(width, column)) for column in zip(*rows, strict=True)])
+
+
+def _spans(row: list[str]) -> list[tuple[str, int]] | None:
+    """A heading, or a row whose every cell repeats a neighbour's words: each text, and the columns that it covers."""
+    if not any(row[1:]):
+        return [(row[0], len(row))]
+    runs = [(cell, len(list(same))) for cell, same in itertools.groupby(row[1:])]
+    is_shared = all(count > 1 and not isinstance(cell, Figures) and re.search(r"[^\W\d]", cell) for cell, count in runs)
+    return [(row[0], 1), *runs] if is_shared else None
+
+
+def _unshared(row: list[str]) -> list[str]:
+    """The cells that need room in one column."""
+    spans = _spans(row)
+    return row if spans is None else [cell if count == 1 else "" for cell, count in spans for _ in range(count)]
+
+
 def _fitted(rows: list[list[str]]) -> tuple[_Style, np.ndarray]:
     """A style, and each column's width."""
+    if _natural_widths(rows).sum() > _STYLES[0].room(len(rows[0])):
+        rows = list(map(_unshared, rows))
     columns = list(zip(*rows, strict=True))
-    natural = np.array([max(map(width, column)) for column in columns])
+    natural = _natural_widths(rows)
     for style in _STYLES:
         least = _least_widths(columns, style.breaks)
-        room = style.page - style.gap * (len(columns) - 1)
+        room = style.room(len(columns))
         if style is _STYLES[0]:
             least[0] = max(least[0], min(natural[0], _LEAST_LABEL))
         if least.sum() <= room:
@@ -115,10 +139,31 @@ def _stacks(section: list[list[str]]) -> list[list[list[str]]]:
     return stacks
 
 
-def _run_on(stack: list[list[str]], limits: np.ndarray, breaks: _Breaks) -> list[list[str]]:
+def _across(spans: list[tuple[str, int]], limits: np.ndarray, style: _Style) -> list[list[str]]:
+    columns, start = [], 0
+    for cell, count in spans:
+        limit = limits[start : start + count].sum() + style.gap * (count - 1)
+        columns.append(_lines(cell, limit, _Breaks.NAMES))
+        start += count
+    alignment = "c" if len(spans) > 1 else "@{}l"
+
+    def spanning(text: str, count: int, is_last: bool) -> str:
+        return rf"\multicolumn{{{count}}}{{{alignment}{'@{}' * is_last}}}{{{text}}}" if count > 1 else text
+
+    return [
+        [spanning(escaped(text), spans[i][1], i == len(spans) - 1) for i, text in enumerate(line)]
+        for line in itertools.zip_longest(*columns, fillvalue="")
+    ]
+
+
+def _run_on(stack: list[list[str]], limits: np.ndarray, style: _Style) -> list[list[str]]:
     """A long label runs on beside the whole stack, so that nothing comes between an estimate and its error."""
+    if len(stack) == 1 and (spans := _spans(stack[0])):
+        shared = [cell if not own else "" for cell, own in zip(stack[0], _unshared(stack[0]), strict=True)]
+        if any(_natural_widths([shared]) > limits):
+            return _across(spans, limits, style)
     columns = [
-        [line for cell in cells if cell for line in _lines(cell, limit, breaks)]
+        [line for cell in cells if cell for line in _lines(cell, limit, style.breaks)]
         for cells, limit in zip(zip(*stack, strict=True), limits, strict=True)
     ]
     return [list(map(escaped, line)) for line in itertools.zip_longest(*columns, fillvalue="")]
@@ -142,7 +187,7 @@ def latex(sections: Sequence[list[list[str]]], notes: list[str]) -> Text:
     ]
     for section in filter(None, sections):
         for stack in _stacks(section):
-            run_on = _run_on(stack, limits, style.breaks)
+            run_on = _run_on(stack, limits, style)
             # A little space shows where a row of several lines ends.
             has_run_on = len(run_on) > len(stack) or any(line[0] for line in run_on[1:])
             ends = [r" \\"] * (len(run_on) - 1) + [r" \\[2pt]" if has_run_on else r" \\"]

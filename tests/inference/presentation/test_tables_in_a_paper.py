@@ -142,11 +142,20 @@ def test_an_error_is_directly_under_its_estimate_however_long_the_label(clustere
     assert lines[place + 1].count(f"$({error:.3f})$") == 6 and not lines[place + 1].startswith(" &")
 
 
+def test_text_that_columns_share_is_set_once_if_it_is_too_wide_for_one(clustered):
+    labels = {"lwage": "Logarithm of the hourly wage", "educ": "Years of schooling completed by 1976"}
+    wide = iv.table([clustered] * 6, "latex", labels=labels, first_stage=True, tests="AR")
+    assert r"Outcome & \multicolumn{6}{c@{}}{Logarithm of the hourly wage}" in wide
+    assert r"\multicolumn{7}{@{}l@{}}{First stage for Years of schooling completed by 1976}" in wide
+    assert "multicolumn" not in iv.table([clustered] * 2, "latex", tests="AR", digits=2, controls=False)
+
+
 @needs_pdflatex
 @pytest.mark.parametrize("points", [10, 12])
 def test_six_columns_with_long_labels_fit_an_article(fits, clustered, points, tmp_path):
-    body = iv.table([*fits, clustered], "latex", labels=LABELS, first_stage=True, controls="exper", digits=3)
-    assert complaints(body, tmp_path, points) == []
+    for six in ([*fits, clustered], [fits[0]] * 2 + [clustered] * 4):
+        body = iv.table(six, "latex", labels=LABELS, first_stage=True, controls="exper", digits=3)
+        assert complaints(body, tmp_path, points) == []
 
 
 @pytest.mark.parametrize(
