@@ -47,14 +47,17 @@ _DEFAULT_DRAWS = 512  # Of T, for an error of about 0.001.
 _LARGEST_BLOCK = 512  # The nets always hold this many runs, so that blocks of every length share a program.
 # Draws of S for each T and cell. Scoring them costs a fraction of the calibration, which takes a few evaluations on
 # some hundreds of rays, or one on 16,384 null draws. More would add little, as the error from T then dominates.
-_S_ON_RAYS, _S_ON_DRAWS = 128, 1024
+_S_ON_RAYS = 128
+_S_ON_DRAWS = 1024
 # A score's nodes are placed and checked at each group's centre and at this many draws of T about it: enough to show
 # how far T moves the integrand's peak, and few enough for the host.
 _NODE_CHECKS = 5
 
 # The pilot that measures the noise in the directions solves at this many groups, draws of T in each, and turns at each
 # T. That gives a variance to about 40%, which will do for choosing a power of two, at the cost of two default blocks.
-_PILOT_GROUPS, _PILOT_DRAWS, _PILOT_TURNS = 4, 4, 4
+_PILOT_GROUPS = 4
+_PILOT_DRAWS = 4
+_PILOT_TURNS = 4
 _LAST_BLOCK = 2**32 - 1  # The pilot's blocks count down from here, so that it shares no draw with the job.
 
 # Layout, which moves no result.

@@ -6,7 +6,8 @@ import numpy as np
 
 # A cell's mean of T lies within this distance d of its group's centre. Its importance weights then have the variance
 # exp(d^2) - 1, at most 0.43, and the draws needed grow by about that share.
-_MAX_DISTANCE, _WEIGHT_VARIANCE = 0.6, 0.4
+_MAX_DISTANCE = 0.6
+_WEIGHT_VARIANCE = 0.4
 _CELL_COST = 0.2  # Of scoring one cell's draws of S, as a share of a calibration.
 _PLACES = 6  # In a group. Their draws of S then cost as much as the calibration, so larger groups would save little.
 _LOOK_AHEAD = 256  # Neighbours are sought among this many later cells, which keeps the search linear in a large grid.

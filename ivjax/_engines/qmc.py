@@ -22,7 +22,9 @@ _FEWEST_FOR_AN_ERROR = 8  # Taken however few draws are asked for, since fewer b
 
 # With a tolerance. An estimate from n tosses of a coin has a variance of at most 0.25 / n, and a fifth is added for
 # the noise in the estimated error. The least number leaves room for a first stage; the greatest is that of `draws`.
-_WORST_VARIANCE, _LEAST_LIMIT, _GREATEST_LIMIT = 0.3, 4096, 10**12
+_WORST_VARIANCE = 0.3
+_LEAST_LIMIT = 4096
+_GREATEST_LIMIT = 10**12
 _LEAST_SHARE_OF_DEFAULT = 0.25  # Blocks are sized for at least this share of the default draws: short nets gain little.
 
 # Invariant tests.
@@ -148,7 +150,8 @@ class _ShiftedNet(NoiseSource):
         shift = nets.shifts(block_key(self.seed, block), _DIMENSIONS)
         # A net's first dimensions are its best, so they go to the numbers on which power depends most.
         normal = nets.normals(self.net.run(run, shift), dtype)
-        t_across, s_rest = chi.from_normal(k - 1, normal[4]), chi.from_normal(k - 2, normal[3])
+        t_across = chi.from_normal(k - 1, normal[4])
+        s_rest = chi.from_normal(k - 2, normal[3])
         return Noise(normal[0], normal[2], normal[1] * (k > 1), t_across, s_rest**2), used
 
 

@@ -30,9 +30,12 @@ _ANGLES = [base << doubling for doubling in range(10) for base in (24, 32)]
 _LEVELS = 8  # The most resolutions that a cell is tried at. Two or three are usual.
 _RADIAL_REACH = 5.7  # |S| lies this far from its centre with probability 1e-8.
 # Angles per unit of sqrt(k), to resolve the null's peak at a right angle, and of |S|, for the alternative's along T.
-_FOR_NULL, _FOR_ALTERNATIVE = 10, 2.5
+_FOR_NULL = 10
+_FOR_ALTERNATIVE = 2.5
 # Compiling costs more than a few cells do, so those all start on a finer rule that rarely needs refining.
-FEW_CELLS, _FINE_FIRST, _FINE_LEVEL = 64, 4, 2
+FEW_CELLS = 64
+_FINE_FIRST = 4
+_FINE_LEVEL = 2
 
 
 class Resolution(NamedTuple):

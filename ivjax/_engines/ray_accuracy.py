@@ -26,7 +26,8 @@ _DOUBLE_RINGS_FROM_BLOCK = 256
 _BIAS_PER_VARIANCE = 4
 # The size at one T may have a standard deviation of this share of alpha, in a block of this length. The bias is then
 # 0.0002 at 5%, about the standard error of such a job's size. The variance allowed is inverse to the block's length,
-_SIZE_NOISE, _SIZE_NOISE_BLOCK = 0.03, 48
+_SIZE_NOISE = 0.03
+_SIZE_NOISE_BLOCK = 48
 _SHORTEST_BLOCK = 16  # but grows no further below this length, so that no rough job has a bias above 1% of alpha.
 _MAX_REFINEMENT = 8  # Time grows in proportion. What bias is left beyond this goes into the reported error.
 

@@ -26,7 +26,9 @@ _DEFAULT_DRAWS = 2**16  # For an error of about 0.001.
 # The error of power times the root of the draws: half a coin's, as nets gain less in this many dimensions. It only
 # guides the length of a block.
 _TYPICAL_SPREAD = 0.25
-_BATCH, _BATCHES_PER_CHUNK = 16, 16  # Runs in a call on a CPU, and calls between chances to show progress and to save.
+# Runs in a call on a CPU, and calls between chances to show progress and to save.
+_BATCH = 16
+_BATCHES_PER_CHUNK = 16
 _BATCH_OF_RULES = 128  # A user's rule costs so little that it takes more runs to hide a call.
 
 

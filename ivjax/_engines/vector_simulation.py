@@ -27,7 +27,8 @@ DEFAULT_CALIBRATED_DRAWS = 512  # Of T. Each takes milliseconds, and this many l
 _BATCH = 2  # Blocks in a call on a CPU. One is work enough to hide the call's cost, so more would only add padding.
 _BATCHES_PER_CHUNK = 32  # Between chances to show progress and to save.
 # A score's nodes are checked at a few draws of T in a few cells, since the number needed changes slowly with strength.
-_TYPICAL_CELLS, _TYPICAL_DRAWS = 5, 3
+_TYPICAL_CELLS = 5
+_TYPICAL_DRAWS = 3
 _RAREST_EVENT = 1e-4  # A rate that is conditional on a rarer one would rest on too few draws.
 
 

@@ -19,7 +19,8 @@ _POINTS_A_SIDE = 14
 _FINAL_POWER = 0.99
 # A grid of nulls reaches this many times as far as a grid of truths, since power then nears its limit only slowly. Its
 # steps are even in the arcsinh of the distance, in units of this share of that reach.
-_NULL_REACH, _NULL_CORE = 1.5, 0.3
+_NULL_REACH = 1.5
+_NULL_CORE = 0.3
 
 
 def _require_design(statistics: SampleStatistics) -> None:

@@ -30,7 +30,8 @@ def block_key(seed: Numeric, block: Numeric) -> Array:
 def noise(key: Array, k: AnyDof, count: int, dtype: np.dtype) -> Noise:
     normal = stored(jax.random.normal(key, (5, count), dtype))
     s_across = normal[2] if k > 1 else jnp.zeros(count, dtype)
-    t_across, s_rest = chi.from_normal(k - 1, normal[3]), chi.from_normal(k - 2, normal[4])
+    t_across = chi.from_normal(k - 1, normal[3])
+    s_rest = chi.from_normal(k - 2, normal[4])
     return stored(Noise(normal[0], normal[1], s_across, t_across, s_rest**2))
 
 

@@ -22,7 +22,9 @@ from .._runtime.arrays import TINY, Array, Numeric, pytree
 from .._runtime.compiler import side_by_side, stored
 
 # Rotations are averaged until the integrand has fallen by exp(-_DEPTH). These nodes then give about seven digits.
-_DEPTH, _ROTATIONS, _MATRIX_NODES = 18, 10, 12
+_DEPTH = 18
+_ROTATIONS = 10
+_MATRIX_NODES = 12
 _POINTS_PER_ROW = 128
 
 

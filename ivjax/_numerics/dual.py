@@ -22,7 +22,8 @@ from .roots import secant_share, upper_quantile
 
 # The temperature falls by this factor once the residual is below this share of the undecided mass. The plane is then
 # off by about half a temperature, which leaves it within reach of Newton's method at the next.
-_COOLING, _SETTLED = 0.3, 0.5
+_COOLING = 0.3
+_SETTLED = 0.5
 _COLDEST_IN_ROUNDINGS = 100  # Any colder, and rounding error in u / eps would decide the test.
 _MAX_STEPS = 200  # Enough to cool from the start to that limit in float64, with seven steps at each temperature.
 
@@ -37,8 +38,12 @@ _SHORTEST_STEP = 1e-9  # As a share of the first tried. It ends a line search th
 # on the first quarter of each run of its points: runs of Sobol points are evenly spread, and strides are not. With a
 # quarter of the points, more must be left undecided, and the conditions mean little below a few per cent.
 _START_BISECTIONS = 16
-_RUN, _FEWEST_RUNS, _THINNING = 1024, 8, 4
-_ROUGH_UNDECIDED_FACTOR, _ROUGH_TOLERANCE, _ROUGH_STEPS = 3, 0.02, 25
+_RUN = 1024
+_FEWEST_RUNS = 8
+_THINNING = 4
+_ROUGH_UNDECIDED_FACTOR = 3
+_ROUGH_TOLERANCE = 0.02
+_ROUGH_STEPS = 25
 
 
 class Dual(NamedTuple):

@@ -24,7 +24,8 @@ from .._runtime.compiler import stored
 from . import chebyshev, elementary
 from .quadrature import gauss_legendre
 
-MIN_ORDER, MAX_ORDER = 0.01, 1e4
+MIN_ORDER = 0.01
+MAX_ORDER = 1e4
 _FIT_NODES = 128
 
 

@@ -18,7 +18,8 @@ from . import chebyshev, chi, elementary
 _MAX_DEPTH = 4.7  # That of the outermost 32-bit point is 4.64.
 _FITTED_NODES = 96  # Well above the number of terms that the series keeps.
 # The series ends where its terms fall below the spacing of 32-bit points or, in float32, below rounding error.
-_SMALLEST_TERM_FLOAT64, _SMALLEST_TERM_FLOAT32 = 3e-10, 3e-8
+_SMALLEST_TERM_FLOAT64 = 3e-10
+_SMALLEST_TERM_FLOAT32 = 3e-8
 
 
 class Net(NamedTuple):

@@ -29,7 +29,8 @@ def sphere_cosines(dimension: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     else:
         # sin^(dimension - 2) is smooth and periodic, or as good as, so equal angles are best.
         angles = np.pi * (np.arange(count) + 0.5) / count
-        cosines, weights = -np.cos(angles), np.sin(angles) ** (dimension - 2)
+        cosines = -np.cos(angles)
+        weights = np.sin(angles) ** (dimension - 2)
     return cosines, weights / weights.sum()
 
 

@@ -32,8 +32,12 @@ _WIDEST_PANEL = 2.5  # In u. Power climbs from alpha to about one over such a ra
 # For the error estimate of one panel, as a share of the peak's width plus the panel's own integral. The estimate
 # overstates the error of a smooth integrand many times over.
 _TOLERANCE = 3e-6
-_SPLIT, _MAX_DEPTH = 3, 12  # A panel can then shrink to 2e-6 of its first width.
-_SURVEYED, _ZOOM_ROUNDS = 129, 6  # These place a stationary point within 1e-7 of the range of u.
+# A panel can then shrink to 2e-6 of its first width.
+_SPLIT = 3
+_MAX_DEPTH = 12
+# These place a stationary point within 1e-7 of the range of u.
+_SURVEYED = 129
+_ZOOM_ROUNDS = 6
 _STEP = 1e-6  # In standard units, for the slope of S's mean at the truth.
 _WITHIN = 2.0
 _NEAR_INFINITY = 1e-4  # As an angle. Nearer than this some solvers lose accuracy, so the limit stands in.

@@ -20,7 +20,8 @@ def k_class(y: Array, x: Array, omega: Array, invariants: tuple[Array, Array, Ar
     q_s, _, tau = invariants
     lr, gap = eigenvalue_gaps(*invariants)
     smallest = xp.maximum(xp.where(q_s < tau * tau, q_s - lr, tau * tau - gap), 0) * (y.shape[-1] > 1)
-    products, squares = xp.sum(y * x, axis=-1), xp.sum(x * x, axis=-1)
+    products = xp.sum(y * x, axis=-1)
+    squares = xp.sum(x * x, axis=-1)
     return {
         name: (products - kappa * omega[..., 0, 1]) / (squares - kappa * omega[..., 1, 1])
         for name, kappa in (("2SLS", 0), ("LIML", smallest), ("Fuller", smallest - 1))

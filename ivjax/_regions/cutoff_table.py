@@ -16,7 +16,8 @@ _ENTRIES = 2048  # For each member. Linear interpolation between so many adds no
 _LAST_POSITION = _ENTRIES - 1.001  # Just short of the last entry, in float32 too, so that a next one always exists.
 _LEAST_ROOT_TAU = 0.01  # Stands in for zero, where a statistic may divide by Q_T.
 # The first grid. One member's spans every cell's tau, and so needs more nodes than one that serves a single cell.
-_FIRST_NODES_SHARED, _FIRST_NODES_OWN = 33, 17
+_FIRST_NODES_SHARED = 33
+_FIRST_NODES_OWN = 17
 # Adding the midpoints cuts the error sixteen-fold where the function is smooth, and by this much at a kink.
 _GAIN_FROM_MIDPOINTS = 4
 

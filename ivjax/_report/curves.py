@@ -19,8 +19,10 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-FORMAT, VERSION = "ivjax-curves", 1
-_LEADING, _TRAILING = ("curve", "k"), ("alpha", "method", "power", "error")
+FORMAT = "ivjax-curves"
+VERSION = 1
+_LEADING = ("curve", "k")
+_TRAILING = ("alpha", "method", "power", "error")
 
 
 def plain(values: Any) -> Any:

@@ -140,7 +140,8 @@ def _stacks(section: list[list[str]]) -> list[list[list[str]]]:
 
 
 def _across(spans: list[tuple[str, int]], limits: np.ndarray, style: _Style) -> list[list[str]]:
-    columns, start = [], 0
+    columns = []
+    start = 0
     for cell, count in spans:
         limit = limits[start : start + count].sum() + style.gap * (count - 1)
         columns.append(_lines(cell, limit, _Breaks.NAMES))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 from .inference_results import Text
 from .latex_text import Figures
 
-_WIDTH, _LABEL_WIDTH = 96, 17
+_WIDTH = 96
+_LABEL_WIDTH = 17
 
 
 class Facts(NamedTuple):

@@ -21,7 +21,8 @@ from .reduced_form import FullForm
 from .singularity import Singularity
 
 # Beyond these norms, products of two variances leave the range of float64.
-_SMALLEST_NORM, _LARGEST_NORM = 1e-70, 1e70
+_SMALLEST_NORM = 1e-70
+_LARGEST_NORM = 1e70
 _INDEFINITE = (
     "The two-way cluster covariance was indefinite (not positive semidefinite), as it can be with few clusters. In "
     "the directions of negative variance, the clusters' intersection was not subtracted. That repair is "

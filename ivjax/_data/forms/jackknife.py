@@ -30,7 +30,9 @@ _ATTAINABLE = 1e-12  # Of the residual, against the solution. It stalls at about
 _ROUNDING = 1e-14  # Of a sum, against its largest terms.
 # The variance is summed pair by pair if rounding may reach the first share of it. Where the rows are too many for that,
 # it is refused from the second.
-_NOTABLE_ERROR, _INTOLERABLE_ERROR, _MOST_PAIRED_ROWS = 1e-6, 1e-2, 20_000
+_NOTABLE_ERROR = 1e-6
+_INTOLERABLE_ERROR = 1e-2
+_MOST_PAIRED_ROWS = 20_000
 _MAX_ITERATIONS = 10_000  # Ten to thirty are usual. Groups of three with very uneven weights take hundreds.
 # The least M_ii by which the iteration scales a row. Rows that the controls all but fit would otherwise get huge
 # entries, whose rounding error keeps it from converging.

@@ -14,7 +14,9 @@ from .reduced_form import FullForm
 
 GIVEN = "given"  # The kind of a covariance that is not a Kronecker product.
 _KRONECKER = 1e-9  # The relative distance from one within which a covariance is taken for it. This is rounding error.
-_SMALLEST, _LARGEST = 1e-70, 1e70  # Beyond these, products of two variances leave the range of float64.
+# Beyond these, products of two variances leave the range of float64.
+_SMALLEST = 1e-70
+_LARGEST = 1e70
 _BY_PRECISION = (
     "No gram was given, so the instruments are weighted by the inverse covariance of the outcome's coefficients, and "
     "2SLS is the inverse-variance weighted estimate. AR, LM, CLR and CQLR do not depend on this."

@@ -20,7 +20,9 @@ from ..samples.projections import EXACT, Projections
 from ..samples.sample import DataSet
 
 _ROWS_AT_ONCE = 1000  # They touch few enough instruments and levels for dense products.
-MAX_ENTRIES, MAX_WORK = 10**8, 10**12  # Of one cluster's factor, 0.8 GB; and of all the products, a minute or two.
+# Of one cluster's factor, 0.8 GB; and of all the products, a minute or two.
+MAX_ENTRIES = 10**8
+MAX_WORK = 10**12
 CLUSTER_FINER = (
     "cluster by what is assigned to a judge, such as a shift or a day's docket, of which each judge has several, or "
     "use cov='HC1' if cases are assigned one by one"

@@ -16,7 +16,8 @@ from .reduced_form import ReducedForm
 from .singularity import Singularity
 
 # Of the dense model, whose decompositions take minutes at this k, and whose columns then take 4 GB.
-MAX_INSTRUMENTS, MAX_ENTRIES = 2_000, 500_000_000
+MAX_INSTRUMENTS = 2_000
+MAX_ENTRIES = 500_000_000
 _FEW = 20  # If collinearity leaves fewer instruments than this, the usual tests serve.
 
 

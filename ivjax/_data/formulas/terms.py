@@ -22,7 +22,8 @@ from ..samples.sample import SparseColumns, is_wide
 from .syntax import Term, columns_of, first_line, mentions
 
 # A model may have this many dummies. Those that are dense may have this many entries.
-MAX_DUMMIES, MAX_DUMMY_ENTRIES = 10_000, 500_000_000
+MAX_DUMMIES = 10_000
+MAX_DUMMY_ENTRIES = 500_000_000
 
 _INTERCEPT = FormulaicTerm([Factor("1", eval_method="literal")])
 

@@ -8,7 +8,8 @@ import numpy as np
 
 LABEL = re.compile(r"\b(?:(?:sub)?totals?|sums?|means?|averages?|all)\b", re.IGNORECASE)
 # A total may have been taken before its parts were rounded, and a mean is itself rounded. A label allows the second.
-_TOLERANCE, _LABELLED_TOLERANCE = 1e-3, 5e-3
+_TOLERANCE = 1e-3
+_LABELLED_TOLERANCE = 5e-3
 _FEWEST_ROWS = 8  # Among fewer, a row may be the sum of the others by chance.
 _COLUMNS_TRIED = 8
 _NEAR_AN_END = 3  # Labelled rows, such as a total, a mean and a last subtotal.
@@ -37,7 +38,8 @@ def _at_an_end(columns: Sequence[np.ndarray], row: int, parts: slice) -> bool:
 
 def _labelled(columns: Sequence[np.ndarray], labelled: np.ndarray) -> list[int]:
     """Those that sum up the run of rows before or after them or, near an end of the table, all the others."""
-    found, count = [], len(labelled)
+    found = []
+    count = len(labelled)
     edges = [-1, *np.flatnonzero(labelled).tolist(), count]
     runs = [slice(before + 1, after) for before, after in itertools.pairwise(edges)]
     for place, row in enumerate(edges[1:-1]):

@@ -27,7 +27,8 @@ from .effects import Effect
 from .sample import DataSet
 
 # Of U, which is dense: 0.8 GB, and a few seconds for each product with itself.
-MAX_CONTROL_ENTRIES, MAX_CONTROL_WORK = 10**8, 10**11
+MAX_CONTROL_ENTRIES = 10**8
+MAX_CONTROL_WORK = 10**11
 # A sparse column is redundant if others explain all but this share of its sum of squares. Cross-products keep half the
 # digits that a QR decomposition does, which is ample for dummies.
 _REDUNDANT = 1e-10

@@ -15,7 +15,9 @@ from ..inputs.totals import summary_rows
 from .rows import Given, NamedArrays, Rows, Structure, select_rows
 
 # A fit is wide from this many instruments; or from the second number of sparse ones, if their entries would be many.
-_WIDE_INSTRUMENTS, _WIDE_DUMMIES, _WIDE_ENTRIES = 201, 20, 10**7
+_WIDE_INSTRUMENTS = 201
+_WIDE_DUMMIES = 20
+_WIDE_ENTRIES = 10**7
 
 
 def is_wide(rows: int, instruments: int, sparse: bool = True) -> bool:

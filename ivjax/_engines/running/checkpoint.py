@@ -13,7 +13,8 @@ import numpy as np
 from ..._report import files
 from ..._runtime import devices
 
-FORMAT, VERSION = "ivjax-checkpoint", 1
+FORMAT = "ivjax-checkpoint"
+VERSION = 1
 _TOLERATED_FAILURES = 10  # In a row, before a warning.
 
 

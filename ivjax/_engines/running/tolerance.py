@@ -16,7 +16,8 @@ from .jobs import Job
 _GROWTH = 1.2  # From one stage to the next. At most a fifth of the draws are wasted, and the looks stay few.
 # Part of an error may be a floor that no draws lower. Once that is this share of the tolerance, meeting the tolerance
 # would take at least 25 times the usual draws. The run then settles for an error within this multiple of the floor.
-_UNREACHABLE_SHARE, _NEAR_FLOOR = 0.98, 1.1
+_UNREACHABLE_SHARE = 0.98
+_NEAR_FLOOR = 1.1
 
 
 class UntilPrecise(Job):

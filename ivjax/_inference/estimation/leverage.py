@@ -88,13 +88,15 @@ def _between_periods(leverage: np.ndarray, k: int, lags: int) -> tuple[float, fl
 
 def missed_by_lags(rows: PartialledRows) -> float:
     """The share of the long-run variance that Bartlett's weights miss, if the scores are an AR(1) (Andrews 1991)."""
-    lagged, squared = 0.0, 0.0
+    lagged = 0.0
+    squared = 0.0
     if rows.covariance.kind not in ("HAC", "driscoll-kraay"):
         return 0.0
     (periods,) = rows.covariance.groups or (np.arange(rows.units),)
     for residual in rows.residuals.T:
         scores = summing(periods, residual) @ rows.instruments
-        lagged, squared = lagged + np.sum(scores[1:] * scores[:-1]), squared + np.sum(scores**2)
+        lagged = lagged + np.sum(scores[1:] * scores[:-1])
+        squared = squared + np.sum(scores**2)
     rho = np.clip(lagged / squared, 0, 0.99)
     width = rows.covariance.lags + 1
     return float(2 * rho * (1 - rho**width) / (width * (1 - rho**2)))

@@ -17,7 +17,8 @@ def structural(sample: DataSet, beta: np.ndarray) -> "pd.Series":
     """y - x beta, less its least-squares fit on the controls and fixed effects."""
     import pandas as pd
 
-    count, rows = len(sample.controls), sample.rows
+    count = len(sample.controls)
+    rows = sample.rows
     errors = sample.values[:, -1] - sample.values[:, -1 - len(beta) : -1] @ beta
     values = np.column_stack([sample.values[:, :count], errors])
     net, factor, *_ = partial_out_constants(dataclasses.replace(sample, values=values, instruments=(), endogenous=()))

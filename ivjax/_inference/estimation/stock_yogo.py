@@ -10,9 +10,13 @@ import numpy as np
 import scipy
 import scipy.special
 
-SIZE, BIAS, ALPHA = 0.1, 0.1, 0.05
+SIZE = 0.1
+BIAS = 0.1
+ALPHA = 0.05
 _FEWEST_FOR_BIAS = 3  # As in their table.
-_REACH, _NODES = 7.0, 4001  # Of the midpoint rule over a standard normal. Its kinks leave 1e-6 in the size.
+# Of the midpoint rule over a standard normal. Its kinks leave 1e-6 in the size.
+_REACH = 7.0
+_NODES = 4001
 
 
 def _cubic_roots(slope: np.ndarray, value: np.ndarray) -> np.ndarray:

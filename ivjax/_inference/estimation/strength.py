@@ -10,7 +10,8 @@ from ..sample_statistics import SampleStatistics
 from . import estimates, rank
 
 ESTIMATORS = ("2SLS", "LIML", "simplified")
-TOLERANCE, ALPHA = 0.1, 0.05
+TOLERANCE = 0.1
+ALPHA = 0.05
 _ANGLES = 96
 
 

@@ -22,7 +22,9 @@ from ..sets import closed_form, projection, search
 from .procedure import Procedure, Request
 
 # The even part of a search's grid, by the cost of one null value: a simulation, a rule's solver, or a formula.
-_SIMULATED_POINTS, _COMPUTED_POINTS, _FORMULA_POINTS = 64, 128, 256
+_SIMULATED_POINTS = 64
+_COMPUTED_POINTS = 128
+_FORMULA_POINTS = 256
 _SCORE_POINTS = 512  # For the zeros of the HAR score, which can lie close together.
 # A simulated end is found to this share of the likelihood's width, far within its simulation error.
 _SIMULATED_TOLERANCE = 1e-4

@@ -26,11 +26,15 @@ from .procedure import CoefficientForm, Request
 from .t_ratio import CoefficientWald
 
 NAME = "LC"
-LEAST_DISTORTION, LEAST_LEVEL = 0.05, 0.051
+LEAST_DISTORTION = 0.05
+LEAST_LEVEL = 0.051
 _USUAL_ALPHA = 0.05
-_MOST_QUICK_K, _MOST_QUICK_P = 20, 3  # Beyond these, the search over the nuisance takes more than a few seconds.
+# Beyond these, the search over the nuisance takes more than a few seconds.
+_MOST_QUICK_K = 20
+_MOST_QUICK_P = 3
 # The levels at which a p-value is bracketed, outwards from the usual one.
-_ABOVE, _BELOW = (0.1, 0.2, 0.5, 0.9, 1 - LEAST_LEVEL), (0.025, 0.01, 1e-3, 1e-5, 1e-10, 1e-30, 1e-100, 1e-290)
+_ABOVE = (0.1, 0.2, 0.5, 0.9, 1 - LEAST_LEVEL)
+_BELOW = (0.025, 0.01, 1e-3, 1e-5, 1e-10, 1e-30, 1e-100, 1e-290)
 
 _CHI_REACH = 9  # A chi variable exceeds the root of its degrees of freedom by this with probability below 1e-17.
 _WEIGHT_TOLERANCE = 1e-14  # Near rounding error, since the p-value's root finder differences the weight's effect.
@@ -46,11 +50,14 @@ class _Grids(NamedTuple):
 
 
 # Each null value costs a search over the nuisance if there is one, and only a formula otherwise.
-_WITH_NUISANCE, _WITHOUT_NUISANCE = _Grids(96, 48), _Grids(1024, 512)
+_WITH_NUISANCE = _Grids(96, 48)
+_WITHOUT_NUISANCE = _Grids(1024, 512)
 _FINEST_PIECE = 0.1  # The grid is refined to this width about the Wald interval's ends, near which the set's lie.
 # The distortion's two lowest dips are refined. Each round keeps a third of the bracket, which leaves an error in the
 # minimum far below the two digits that are shown.
-_DIPS, _ZOOM_ROUNDS, _ZOOM_POINTS = 2, 4, 7
+_DIPS = 2
+_ZOOM_ROUNDS = 4
+_ZOOM_POINTS = 7
 
 
 def tail(k: int, a: float, x: float) -> float:

@@ -24,7 +24,8 @@ from .procedure import MOST_DRAWS, Form
 from .resampling import is_exhaustive, least_p_value, resampler
 from .wild_statistics import TIE
 
-NAME, LR_NAME = "AR-wild", "CLR-wild"
+NAME = "AR-wild"
+LR_NAME = "CLR-wild"
 OUR_OWN = f"{LR_NAME} is ivjax's own test, and is checked by simulation only. {NAME} is the one to cite."
 DRAWS = 1024  # The sample counts as one. No usual level is a multiple of 1 / DRAWS, so none is met exactly.
 _ERRORS = Errors.HETEROSKEDASTIC | Errors.CLUSTERED | Errors.SERIAL  # Those with one kind of unit to give signs to.
@@ -34,7 +35,8 @@ _MOST_WORK = 1e11  # Multiplications, which take a few seconds.
 _MOST_WORK_ASKED_FOR = 1e13  # Some minutes.
 # A null value costs a solve for every draw, so the set's grid is coarse. The sample's own statistic is cheap, and a
 # fine survey of it supplies the landmarks.
-_GRID_POINTS, _SURVEY_POINTS = 48, 512
+_GRID_POINTS = 48
+_SURVEY_POINTS = 512
 _TOLERANCE = 1e-9  # Of an end, in widths of the likelihood. It is no use to go below the allowance for ties.
 _NUMBERS_IN_CACHE = 200_000
 

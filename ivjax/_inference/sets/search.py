@@ -22,7 +22,9 @@ _LAST_OFFSET = 0.2  # In widths of the narrowest piece, which so holds several p
 # A local minimum of |margin| is examined only if a neighbour is this many times as far from zero. Otherwise the margin
 # is too flat there to reach zero between the grid points.
 _STEEP_DIP = 2
-_ZOOM_ROUNDS, _ZOOM_POINTS = 5, 7  # Each round keeps a third of the bracket, so a dip is placed within 1% of a step.
+# Each round keeps a third of the bracket, so a dip is placed within 1% of a step.
+_ZOOM_ROUNDS = 5
+_ZOOM_POINTS = 7
 
 
 def roots(

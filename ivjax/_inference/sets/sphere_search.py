@@ -18,7 +18,9 @@ Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _STARTS = 4  # Beside the caller's guess. The lowest few minima of the coarse survey are the likely basins.
 # The survey's points: 2 degrees apart on a circle, and powers of two, as Sobol points need, in more dimensions.
-_CIRCLE_POINTS, _SPHERE_POINTS, _HYPERSPHERE_POINTS = 96, 256, 512
+_CIRCLE_POINTS = 96
+_SPHERE_POINTS = 256
+_HYPERSPHERE_POINTS = 512
 _DIFFERENCE = 1e-4  # The fourth root of the rounding unit, which balances a second difference's two errors.
 _STEP_SIZES = np.array([1.0, 0.3, 0.05, 0.005])  # Shares of Newton's step. One call tries them all.
 _TOLERANCE = 1e-10  # Of a step's decrease, relative to 1 + |f|. Convergence is quadratic, so far less remains.

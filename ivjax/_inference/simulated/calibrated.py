@@ -28,8 +28,10 @@ from .judges import Judge
 from .one_pass import Batch
 
 _MORE_NODES = (1, 4)  # Multiples of a sweep's usual number, each for the cells that those before it did not resolve.
-_CELLS_IN_A_ROW, _CELLS_AT_A_TIME = 4, 8  # Several spread the cost of the solver's many short loops,
-_ELEMENTS_IN_CACHE = 2**14  # until their directions times their nodes pass this.
+# Several cells spread the cost of the solver's many short loops, until their directions times nodes leave the cache.
+_CELLS_IN_A_ROW = 4
+_CELLS_AT_A_TIME = 8
+_ELEMENTS_IN_CACHE = 2**14
 _DECISIONS_IN_A_CALL = 8
 
 

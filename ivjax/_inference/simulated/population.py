@@ -16,8 +16,11 @@ from .processes import UsersProcess
 
 # Data sets. They leave sqrt(2 / count) of lambda, which moves a power by at most 0.4 times that: 0.0016 with the most.
 # Large ones get fewer, as they will in the power calculation too, so that this many numbers are drawn in all.
-_MOST, _FEWEST, _NUMBERS = 2**17, 2**14, 2**28
-_BLOCK, _CHUNKS = 64, 32
+_MOST = 2**17
+_FEWEST = 2**14
+_NUMBERS = 2**28
+_BLOCK = 64  # Data sets in a row of the program.
+_CHUNKS = 32  # Between chances to show progress.
 _SEED = 2**32 - 1  # These data sets are keyed in another way than a run's, so no seed shares them.
 _KRONECKER_MARGIN = 1.5  # Over the gap that simulation error alone leaves, 2 sqrt(2 k / count).
 _COLLINEAR = 1e-10
@@ -48,7 +51,9 @@ def simulated(process: UsersProcess) -> Population:
     """A Sigma that cannot be told from a Kronecker product is taken for one, so that the invariant envelopes apply."""
     k = process.k
     count = int(np.clip(2 ** round(np.log2(_NUMBERS / (process.n * (process.controls + k + 2)))), _FEWEST, _MOST))
-    squares, products, total = np.zeros((k + 2, k + 2)), np.zeros((2 * k, 2 * k)), np.zeros(2 * k)
+    squares = np.zeros((k + 2, k + 2))
+    products = np.zeros((2 * k, 2 * k))
+    total = np.zeros(2 * k)
     chunks = np.split(np.arange(count // _BLOCK, dtype=np.uint32), _CHUNKS)
     for blocks in progress.each_of(chunks, ["the sample's population"] * _CHUNKS):
         grams, sums = devices.map_rows(_moments, process, blocks, batch=2, devices=devices.host())
@@ -58,7 +63,8 @@ def simulated(process: UsersProcess) -> Population:
         total += sums.sum(axis=0) / count
     if not np.isfinite(products).all():
         raise ValueError("draw gives NaN or infinity for some keys; it must give finite numbers")
-    gram, omega = squares[:k, :k], squares[k:, k:] / process.n
+    gram = squares[:k, :k]
+    omega = squares[k:, k:] / process.n
     covariance = products - np.outer(total, total)
     for name, matrix in (
         ("instruments are constant or collinear", gram),

@@ -25,7 +25,9 @@ from .job import MAX_K, SampleJob, SamplePlan, Source
 from .one_pass import Grid
 from .processes import BuiltIn, UsersProcess
 
-MAX_ROWS, MAX_NUMBERS = 10**7, 10**8  # Of one data set. Its columns then take 0.8 GB.
+# Of one data set. Its columns then take 0.8 GB.
+MAX_ROWS = 10**7
+MAX_NUMBERS = 10**8
 
 
 def _cluster_codes(clusters: Any, n: int | None = None) -> np.ndarray:
@@ -339,10 +341,12 @@ class _Drawn(Source):
         self.limit, first_stage = sample._limit_and_first_stage(cells)
         nulls = cells.nulls
         if setting.omega is None:
-            strengths, theta = cells.columns["r2"], cells.columns["theta"]
+            strengths = cells.columns["r2"]
+            theta = cells.columns["theta"]
             truths = np.column_stack([np.sin(theta), np.cos(theta)])
         else:
-            strengths, beta = cells.columns["lam"][:: len(nulls)], cells.columns["beta"][:: len(nulls)]
+            strengths = cells.columns["lam"][:: len(nulls)]
+            beta = cells.columns["beta"][:: len(nulls)]
             truths = np.column_stack([beta, np.ones_like(beta)])
         root = np.eye(2) if setting.omega is None else np.linalg.cholesky(setting.omega)
         self.grid = Grid(np.sqrt(strengths)[:, None] * first_stage, truths, root, nulls)

@@ -10,9 +10,14 @@ from typing import NamedTuple
 
 from ..._numerics.errors import ConvergenceError
 
-_GROWTH, _MOST_GROWTHS, _MOST_STEPS = 3, 14, 40
-_AIM, _NEAR, _FOR_A_SLOPE = 2, 4, 4  # In units of the slack.
-_ROUGH_UNTIL = 15  # Likewise. A larger excess is known well enough from a quick search.
+_GROWTH = 3
+_MOST_GROWTHS = 14  # The bracket is sought within a factor of a million of the start.
+_MOST_STEPS = 40  # Bisection alone would close the widest bracket in fewer.
+# These are excesses, in units of the slack.
+_AIM = 2  # A secant aims here, just on the invalid side.
+_NEAR = 4  # From here the rest is extrapolated.
+_FOR_A_SLOPE = 4  # Two points must differ by this for noise not to decide their slope.
+_ROUGH_UNTIL = 15  # A larger excess is known well enough from a quick search.
 _SHORTEST = 1e-4  # Relative. A bracket this short holds a jump in the size.
 
 Excess = Callable[[float, int], float]  # The worst size less alpha, from a parameter and an effort.

@@ -20,8 +20,12 @@ from .draw import INVARIANTS, REJECTS, Fields, Recorded, apply
 
 # By default, draws go on until the error is below this, or reach the limit. With one instrument they have two
 # dimensions, in which nets are all but exact.
-TOLERANCE_WITH_ONE, TOLERANCE, MOST_DRAWS = 4e-5, 5e-4, 2**25
-_SPREAD_WITH_ONE, _SPREAD = 0.025, 0.2
+TOLERANCE_WITH_ONE = 4e-5
+TOLERANCE = 5e-4
+MOST_DRAWS = 2**25
+# A typical error times the root of the draws. It guides the length of a block.
+_SPREAD_WITH_ONE = 0.025
+_SPREAD = 0.2
 
 
 @pytree

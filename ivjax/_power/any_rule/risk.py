@@ -25,7 +25,9 @@ from .rule import Rule
 if TYPE_CHECKING:
     import pandas as pd
 
-_DRAWS, _DATA_SETS = 2**20, 20_000
+# By default. Whole data sets cost far more each, and this many place a median to 1% of the spread.
+_DRAWS = 2**20
+_DATA_SETS = 20_000
 _MOST_DRAWS = 2**26  # A quantile needs them all at once: 1 GB.
 _FEWEST_BEYOND = 5  # Draws of each block that must lie beyond a quantile, for the blocks' spread to give its error.
 _ORDERS = {"mean": 1, "mse": 2}

@@ -21,7 +21,9 @@ from .worst_case import LARGEST_LAM, LEAST_COSINE, Surface
 _DRAWS_BY_EFFORT = (2**12, 2**15)  # In one net. With one instrument they leave about 7e-4 and 1.5e-4.
 _MORE_FOR_AN_EVENT = 16
 _FEWEST_EVENTS = 20
-_LARGEST_R2, _LARGEST_NAMED_RHO = 1e4, 0.9999  # Up to which quadrature's accuracy is tested.
+# Up to which quadrature's accuracy is tested.
+_LARGEST_R2 = 1e4
+_LARGEST_NAMED_RHO = 0.9999
 
 
 class RuleSurface(Surface):

@@ -13,14 +13,21 @@ import numpy as np
 from ..._numerics import checks
 
 # These stand for an infinite strength, and for sqrt(1 - rho^2) at a correlation of one. They leave 1e-5 in a rate.
-LARGEST_LAM, LEAST_COSINE = 1e10, 1e-10
+LARGEST_LAM = 1e10
+LEAST_COSINE = 1e-10
 # In the root of lambda, a rate's features are about one wide. They lie where the first stage's F passes some cut-off,
 # so the grid is even at first, and then geometric out to where a cut-off is no longer plausible.
-_EVEN_STEP, _RATIO, _PLAUSIBLE, _DISTANT_RATIO = 0.35, 1.05, 30, 2.5
+_EVEN_STEP = 0.35
+_RATIO = 1.05
+_PLAUSIBLE = 30
+_DISTANT_RATIO = 2.5
 _ANGLES = 13  # Evenly spread in arcsin(rho), which crowds them near one.
-_PEAKS, _ROUNDS_FOR_ALL, _MOST_ROUNDS = 4, 3, 14
+_PEAKS = 4  # A symmetric rule has them in pairs, so this follows two of different kinds.
+_ROUNDS_FOR_ALL = 3  # After these only the highest peak is followed.
+_MOST_ROUNDS = 14  # The stencil is then under 1e-4 of the grid's step.
 _ROUNDS_TO_LEAVE_AN_EDGE = 4
-_STENCIL, _SHRINK = np.linspace(-1, 1, 5), 0.5
+_STENCIL = np.linspace(-1, 1, 5)
+_SHRINK = 0.5
 
 
 class Surface(abc.ABC):
@@ -70,7 +77,8 @@ class Range(NamedTuple):
 
     def cell(self, root: float, angle: float) -> tuple[float, float]:
         """As a user would write it, with the limits themselves in place of what stands for them."""
-        lam, rho = root**2, np.sin(angle)
+        lam = root**2
+        rho = np.sin(angle)
         is_strongest = np.isclose(lam, min(self.lam[1], LARGEST_LAM), rtol=1e-12, atol=0)
         return self.lam[1] if is_strongest else max(float(lam), self.lam[0]), float(np.clip(rho, *self.rho))
 

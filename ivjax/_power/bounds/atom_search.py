@@ -37,9 +37,15 @@ _MISS_PENALTY = 2  # Added to F for each unit by which the size at r0 misses alp
 # Short memories, as the gradient changes sign at a kink. F can be as small as 1e-9, so eps must be far below that.
 _ADAM = {"b1": 0.6, "b2": 0.9, "eps": 1e-14}
 _COOLING = 0.93  # Of the rate and the temperature at each step: a hundredfold in 64 steps.
-_FIRST_RATE, _LEAST_COOLING = 0.25, 1e-4  # The first step is about a third of the scan's spacing.
-_FIRST_TEMPERATURE, _LAST_TEMPERATURE = 2e-4, 2e-6  # As shares of alpha. The soft maximum errs by a few times this.
-_SETTLED_CHANGE, _FEWEST_STEPS = 1e-6, 30  # In F; with fewer steps a small change says only that F is flat here.
+# The first step is about a third of the scan's spacing.
+_FIRST_RATE = 0.25
+_LEAST_COOLING = 1e-4
+# As shares of alpha. The soft maximum errs by a few times this.
+_FIRST_TEMPERATURE = 2e-4
+_LAST_TEMPERATURE = 2e-6
+# In F; with fewer steps a small change says only that F is flat here.
+_SETTLED_CHANGE = 1e-6
+_FEWEST_STEPS = 30
 _NO_VIOLATION = 1e-7  # The table's own error. Below it there is nothing to descend.
 
 

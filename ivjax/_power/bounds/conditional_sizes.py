@@ -23,7 +23,8 @@ _SEARCH_DRAWS = 2**15  # They need only place the atom; the bounds come from fre
 _SOFTNESS = 0.08  # The sigmoid's width, in normal quantiles: smooth across the draws, with a bias below their noise.
 _ROWS_AT_A_TIME = 4096  # So that memory does not grow with the draws.
 # Simulation numbers its blocks from zero, so these streams are fresh for the bounds and for each other.
-_SEARCH_BLOCK, _FIRST_COUNTED_BLOCK = 2**31 - 1, 2**31
+_SEARCH_BLOCK = 2**31 - 1
+_FIRST_COUNTED_BLOCK = 2**31
 
 
 def _null_values(statistic: Statistic, tau: Array, seed: Array, block: Numeric, count: int) -> Array:

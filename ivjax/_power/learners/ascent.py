@@ -22,12 +22,15 @@ _MAX_RADIUS = 1.5  # Of the change in each log mass, so that a mass may change b
 
 # Adam moves each log mass by about its step size, whatever the gradient's scale. The first steps could cross the trust
 # region in 25, and the last are 500 times shorter, so that it comes to rest. All cost less than one round's powers.
-_ADAM_STEPS, _FIRST_STEP_SHARE, _FINAL_DECAY = 600, 0.04, 0.002
+_ADAM_STEPS = 600
+_FIRST_STEP_SHARE = 0.04
+_FINAL_DECAY = 0.002
 _ADAM_EPSILON = 1e-14  # The gradient in a log mass is as small as the mass, and Adam's usual 1e-8 would swamp it.
 
 # Shares of the tolerance. A log barrier keeps every mass positive, and at its optimum leaves a gap of at most its own
 # size. The search stops a little inside the tolerance, which leaves room for the error of the final powers.
-_BARRIER_SHARE, _STOPPING_SHARE = 0.25, 0.9
+_BARRIER_SHARE = 0.25
+_STOPPING_SHARE = 0.9
 
 
 class _Climb(NamedTuple):

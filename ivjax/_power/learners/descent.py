@@ -25,7 +25,8 @@ _ROUNDING = 1e-5  # Of the Hessian's diagonal. It may come from float32, and mus
 
 # Shares of the tolerance. The search aims just inside the slack, so that it can stop on the right side of it. That
 # margin costs the first share in mean gain, and stopping early costs at most the second.
-_MARGIN_SHARE, _STOPPING_SHARE = 0.02, 0.02
+_MARGIN_SHARE = 0.02
+_STOPPING_SHARE = 0.02
 _NOISE_SHARE = 0.25  # Of the noise. Meeting the slack more closely than this would not show.
 
 

@@ -28,7 +28,9 @@ from ..._runtime.arrays import TINY, Array, pytree, static, take
 from .family import NEAREST_TO_NULL, Family, Lineariser, Model
 from .hac_power import require_few_cells
 
-DEFAULT_TOLERANCE, LEAST_TOLERANCE = 0.008, 5e-4  # The draws grow with the inverse square.
+# The draws grow with the inverse square.
+DEFAULT_TOLERANCE = 0.008
+LEAST_TOLERANCE = 5e-4
 
 _FEWEST_DRAWS = 1024  # In all, at the first stage.
 _DRAWS_GROWTH = 4  # From one stage to the next. It halves the gain that comes from fitting the draws.
@@ -37,7 +39,9 @@ CHECK_SHARE = 1 / 7
 _NOISE_SHARE = 0.03  # From the solver's residual.
 
 _RUN = 16  # Draws of T in a row of the program. They share one matrix product, and return one Jacobian.
-_JACOBIAN_ELEMENTS, _FEWEST_ROWS = 2**26, 4  # The Jacobians held at once take 256 MB, or are enough for two cores.
+# The Jacobians held at once take 256 MB, or are enough for two cores.
+_JACOBIAN_ELEMENTS = 2**26
+_FEWEST_ROWS = 4
 _MAX_LOG_GAIN = 60  # Only rays of no mass get this far from the plane. The cap keeps 0 * gain finite there.
 
 

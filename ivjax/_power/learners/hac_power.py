@@ -30,11 +30,14 @@ from ..._runtime.arrays import Array, cast
 MAX_CELLS = 2000  # Every draw of T serves every cell, so time and memory grow with the square of their number.
 _MAX_DRAWS = 2**20  # Of T in all. The radii of each are kept for the second pass, some gigabytes at this number.
 # By default, this many in all for an error of about 0.001, and enough about each cell for one with no neighbours.
-_DEFAULT_DRAWS, _FEWEST_PER_CELL = 2048, 32
+_DEFAULT_DRAWS = 2048
+_FEWEST_PER_CELL = 32
 _NO_MASS = -1e20  # As a log. Minus infinity would make gradients NaN.
 # Draws at a time. On a CPU the solver's loops gain nothing from waiting for one another, but the second pass has no
 # loops. An accelerator needs many to keep it busy.
-_SOLVING_WIDTH, _RESPONDING_WIDTH, _ACCELERATOR_WIDTH = 1, 8, 256
+_SOLVING_WIDTH = 1
+_RESPONDING_WIDTH = 8
+_ACCELERATOR_WIDTH = 256
 
 
 def as_floats(*arrays: Array) -> list[jax.Array]:
@@ -123,7 +126,9 @@ class HacPower:
                     raise ValueError("the design's first stages have no one direction, which lam= needs; pass mu")
                 beta, lam, mass = checked_native(beta, lam, mass)
                 mu = root(lam)[:, None] * self._direction.astype(lam.dtype)
-            beta, mu, mass = jnp.ravel(jnp.asarray(beta)), jnp.atleast_2d(jnp.asarray(mu)), jnp.ravel(jnp.asarray(mass))
+            beta = jnp.ravel(jnp.asarray(beta))
+            mu = jnp.atleast_2d(jnp.asarray(mu))
+            mass = jnp.ravel(jnp.asarray(mass))
             if mu.shape[1:] != (self._setting.k,) or len({len(beta), len(mu), len(mass)} - {1}) > 1:
                 raise ValueError(
                     f"beta, mu and mass have shapes {beta.shape}, {mu.shape} and {mass.shape}; each point needs one "

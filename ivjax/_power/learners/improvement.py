@@ -27,11 +27,14 @@ from .midpoints import designs_between
 if TYPE_CHECKING:
     import pandas as pd
 
-_DEFAULT_TOLERANCE, _LEAST_TOLERANCE = 1e-4, 1e-6  # By quadrature.
+# By quadrature.
+_DEFAULT_TOLERANCE = 1e-4
+_LEAST_TOLERANCE = 1e-6
 _FALSE_ALARM = 0.005  # The chance that simulation error alone makes some cell seem to lose more than the slack.
 # Added to the seed. The given test has one set of draws for the search and another for the verdict, and neither is
 # that of any stage.
-_SEARCH_SEED, _VERDICT_SEED = optimiser.STAGES, optimiser.STAGES + 1
+_SEARCH_SEED = optimiser.STAGES
+_VERDICT_SEED = optimiser.STAGES + 1
 _BETWEEN_COARSENING = 2  # No bound rests on the gain between the cells, so it takes a quarter of the draws.
 
 

@@ -39,7 +39,8 @@ def designs_between(design: Design, centres_only: bool) -> list[Design]:
     setting = cells.setting
     columns = cells.columns
     polar = cells.kind == "polar"
-    truths, nulls = np.unique(columns["theta" if polar else "beta"]), np.unique(columns.get("beta0", setting.beta0))
+    truths = np.unique(columns["theta" if polar else "beta"])
+    nulls = np.unique(columns.get("beta0", setting.beta0))
 
     def build(strengths: np.ndarray, departures: np.ndarray) -> Design:
         beta, beta0 = (truths, departures) if len(nulls) > 1 else (departures, nulls[0])

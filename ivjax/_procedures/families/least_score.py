@@ -22,7 +22,8 @@ from ..._runtime.arrays import TINY, Array, namespace, repeat
 
 VAST_ROOT = 1e15  # A root beyond this is that of a combination without error, near which K is infinite.
 # Of the ascent. It gains several digits in a step unless two ranges nearly meet. A verdict on a draw needs few digits.
-_STEPS, _STEPS_ON_DRAWS = 32, 6
+_STEPS = 32
+_STEPS_ON_DRAWS = 6
 _NEGLIGIBLE = 1e-22  # A statistic below this is reported as zero. Its p-value is within 1e-11 of one.
 _LOG_TOLERANCE = 1e-12  # The statistic's relative error.
 

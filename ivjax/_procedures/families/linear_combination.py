@@ -28,7 +28,9 @@ from ..weighting import gaussian_scores
 from . import anderson_rubin, likelihood_ratio, score
 
 _CANDIDATES = np.linspace(0, 1, 16) ** 2
-_TUNING_LEVEL, _GRID, _T_DRAWS = 0.05, 64, 32
+_TUNING_LEVEL = 0.05
+_GRID = 64
+_T_DRAWS = 32
 _SOFTNESS = 0.01  # Of the choice among the candidates, which makes it continuous in T.
 _BISECTIONS = 36  # They leave 1e-11 of the bracket, beyond the ten digits of the p-values.
 

@@ -22,7 +22,9 @@ from ..._runtime.arrays import Array, namespace, repeat
 
 _CHI_REACH = 6.5  # A chi variable exceeds the root of its degrees of freedom by this with probability below 1e-9.
 # Newton steps for N. The count is fixed, so that draws run in step. Simulation's coarse rules need fewer digits.
-_COARSE_NODES, _COARSE_NEWTON_STEPS, _NEWTON_STEPS = 32, 8, 16
+_COARSE_NODES = 32
+_COARSE_NEWTON_STEPS = 8
+_NEWTON_STEPS = 16
 _TOLERANCE = 1e-11  # Of a critical value, relative: just beyond the ten digits of the tail.
 _FIRST_SLOPE = 0.5  # Of minus the log of the tail. It is the limit for every chi-square.
 

@@ -167,8 +167,11 @@ class _LagrangeMultiplier(SubvectorTest):
         return least_score.margin(roots.unrestricted, roots.weights, edge**2)
 
 
-AR, CLR, LM = _AndersonRubin(), _LikelihoodRatio(), _LagrangeMultiplier()
-GKM, HW = _ConditionalAndersonRubin("GKM", given=-1), _ConditionalAndersonRubin("HW", given=1)
+AR = _AndersonRubin()
+CLR = _LikelihoodRatio()
+LM = _LagrangeMultiplier()
+GKM = _ConditionalAndersonRubin("GKM", given=-1)
+HW = _ConditionalAndersonRubin("HW", given=1)
 NAMED = {test.name: test for test in (AR, GKM, HW, CLR, LM)}
 ALONE = {test.name: test for test in (GKM, HW)}  # No joint test has their names.
 

@@ -19,8 +19,12 @@ _FLOOR_POINTS = 4000  # For a smooth minimum over u, whose error is of the order
 _TOLERANCE = 1e-12  # Of a p-value's normal quantile, and far below the spline's error.
 # Each level tried costs a curve. Beyond a few values of t, as for a figure, a table of levels is cheaper. The table
 # stops at a normal quantile of 6, a p-value of 2e-9, which no figure shows.
-_MOST_SOLVED, _TABLE_LEVELS, _TABLE_EDGE = 8, 64, 6
-_LEAST_EDGE, _LARGEST_EDGE = 1e-3, 10.0  # Normal quantiles. Beyond the second, the curve takes too many steps.
+_MOST_SOLVED = 8
+_TABLE_LEVELS = 64
+_TABLE_EDGE = 6
+# Normal quantiles. Beyond the second, the curve takes too many steps.
+_LEAST_EDGE = 1e-3
+_LARGEST_EDGE = 10.0
 SMALLEST_P = float(2 * scipy.special.ndtr(-_LARGEST_EDGE))
 
 

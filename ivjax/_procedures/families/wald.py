@@ -52,12 +52,14 @@ def _rejection(k: int, critical: float, c: float, m: float, t: float, f: np.ndar
     f = f[..., None]
     mean, shift = c * m + s * t, s * m - c * t
     mean, shift = abs(mean), shift * (-1 if mean < 0 else 1)
-    cosine, log_weight = np.array([-1.0, 1.0]), np.zeros(2)
+    cosine = np.array([-1.0, 1.0])
+    log_weight = np.zeros(2)
     if k > 1:
         end = np.pi if mean < 14 + np.sqrt(k) else np.arcsin((np.sqrt(k) + 6.5) / (mean - 6.5))
         pieces = int(2 + 0.15 * end * np.hypot(np.hypot(mean, np.sqrt(k)), shift * min(end, 1)))
         angle, weight = quadrature.panels(np.linspace(0, end, pieces + 1), 16 + 3 * level)
-        cosine, log_weight = np.cos(angle), np.log(weight) + (k - 2) * np.log(np.sin(angle))
+        cosine = np.cos(angle)
+        log_weight = np.log(weight) + (k - 2) * np.log(np.sin(angle))
     log_weight = log_weight + mean * f * cosine
     weight = np.exp(log_weight - log_weight.max(axis=-1, keepdims=True))
 

@@ -32,17 +32,23 @@ _DEEP = 30  # A peak this far below the highest is reached only by a large S, wh
 DISTANT = 100.0  # In standard units of beta0. Beyond it, MM1's prior keeps its shape.
 
 # `Sweep._focus` runs for every draw of T, so it takes a fixed number of rounds with few nodes.
-_FOCUS_ROUNDS, _FOCUS_NODES = 7, 12
+_FOCUS_ROUNDS = 7
+_FOCUS_NODES = 12
 # A round may change the width only by these factors, as so few nodes cannot measure a much narrower peak. Seven rounds
 # can then reach a width of 6e-5.
-_MOST_NARROWING, _MOST_WIDENING = 0.25, 2
+_MOST_NARROWING = 0.25
+_MOST_WIDENING = 2
 _WIDTH_PER_SPREAD = 4.5  # Half of the nodes lie within a width of the centre, and so cover the whole peak.
 _CIL_WIDTH_PER_SPREAD = 2  # Its spread is about the null, and so includes the distance to the peak.
 _MISSED_SPREAD = np.pi / 24  # In u. A peak narrower than this can fall between the nodes, and gets its own focus.
 _SHARP_BEND = 0.05  # In the angle. Even nodes resolve a wider one at no great cost.
-_FEWEST_NODES, _NODES_PER_FOCUS = 16, 12  # With fewer, two rules could agree by both missing a peak.
+# With fewer, two rules could agree by both missing a peak.
+_FEWEST_NODES = 16
+_NODES_PER_FOCUS = 12
 HALF_RULE_ERROR = 0.05  # The error falls geometrically, so the whole rule's is about the square of this.
-_PROBES, _PROBE_SCALE = 64, 1.3  # Values of S at which nodes are checked. They are widened, to reach the null's tail.
+# Values of S at which nodes are checked. They are widened, to reach the null's tail.
+_PROBES = 64
+_PROBE_SCALE = 1.3
 
 
 class _Focus(NamedTuple):

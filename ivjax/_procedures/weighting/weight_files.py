@@ -12,7 +12,8 @@ from ..._numerics import checks
 from ..._report import files
 from .priors import FirstStages, Following, Gaussian, Matrices, Moreira, Polar, Prior
 
-FORMAT, VERSION = "ivjax-weight", 2
+FORMAT = "ivjax-weight"
+VERSION = 2
 KINDS: dict[str, type[Prior]] = {
     "polar": Polar,
     "first stages": FirstStages,

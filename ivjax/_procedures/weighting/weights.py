@@ -80,7 +80,8 @@ class Weight:
             >>> iv.Weight.points(r2=[4, 16], theta=0.5, mass=[3, 1]).mass.tolist()
             [0.75, 0.25]
         """
-        r2, theta = checks.finite("r2", r2, 0, MAX_R2), checks.finite("theta", theta)
+        r2 = checks.finite("r2", r2, 0, MAX_R2)
+        theta = checks.finite("theta", theta)
         try:
             r2, theta = (array.flatten() for array in np.broadcast_arrays(r2, theta))
         except ValueError:

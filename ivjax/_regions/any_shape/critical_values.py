@@ -35,7 +35,9 @@ _UNNEEDED_REACH = 1.0  # The domain's bound on a chi's tail is loose by this man
 
 _CERTAIN = 3.0  # A size that misses its target by this many errors is certainly on that side of it.
 _SLOW = 0.7  # A Newton step that leaves more than this share of the residual does no better than bisection.
-_CLOSED_RELATIVE, _CLOSED_ABSOLUTE = 1e-13, 1e-16  # A bracket this narrow is down to the statistic's rounding error.
+# A bracket this narrow is down to the statistic's rounding error.
+_CLOSED_RELATIVE = 1e-13
+_CLOSED_ABSOLUTE = 1e-16
 
 _SMALLEST_SCALE = 0.1  # The tolerance is relative to a tail's size, or to this share of alpha if that is more.
 _RESIDUAL_SLACK = 2.0  # The residual may be this many tolerances, since a last Newton step follows,

@@ -27,7 +27,8 @@ _ROUGH_SAFETY = 3.0
 
 # Ties count against rejection, which matters where the statistic has an atom. So the threshold is lowered by more than
 # rounding error, and by a little even at zero.
-_TIE_RELATIVE, _TIE_ABSOLUTE = 1e-13, 1e-130
+_TIE_RELATIVE = 1e-13
+_TIE_ABSOLUTE = 1e-130
 
 
 class PValues(NamedTuple):

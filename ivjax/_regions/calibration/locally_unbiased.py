@@ -33,10 +33,12 @@ from .null_draws import Calibration, NullDraws
 
 MAX_FIRST_STAGES = 16  # The table of draws grows with the square of their number, and is 2 GB at this one.
 # For each first stage, a million pairs. If independent, they would leave about 0.01 alpha in a slope at 5%.
-_T_DRAWS, _S_DRAWS = 256, 4096
+_T_DRAWS = 256
+_S_DRAWS = 4096
 # Slopes, as shares of alpha. The search stops below the first, which is beneath the noise of the draws. It has failed
 # if it ends above the second, which is well clear of that noise.
-_SLOPE_TOLERANCE, _FAILED_SLOPE = 2e-3, 0.04
+_SLOPE_TOLERANCE = 2e-3
+_FAILED_SLOPE = 0.04
 _BATCH = 16  # Draws of T in a call on a CPU.
 _MAX_EVALUATIONS = 60  # Each is a pass over the table. A search that takes more is stuck.
 # The share of alpha (1 - alpha) that the smoothed test leaves undecided. Only those draws inform a derivative, so it

@@ -33,10 +33,12 @@ _RADIAL_STRETCH = 3.5
 
 # For the SU test, as shares of alpha (1 - alpha). The smoothed test leaves a few dozen draws undecided, enough to fix
 # the plane's k + 1 coefficients, and meets its conditions more closely than the draws can tell.
-_UNDECIDED, _TOLERANCE = 0.03, 1e-3
+_UNDECIDED = 0.03
+_TOLERANCE = 1e-3
 # Ties at the critical value make a test conservative. It fails if its size is below this share of alpha, after
 # allowing for a few draws: antithetic pairs tie under any even score.
-_LEAST_SIZE, _TIED_DRAWS = 0.95, 4
+_LEAST_SIZE = 0.95
+_TIED_DRAWS = 4
 
 
 class NullDraws(NamedTuple):

@@ -45,7 +45,8 @@ _DRAWS_PER_RING = 256  # Times k - 1. The directions of a replicate then number 
 _FEWEST_NODES = 32  # Most scores need no more, so most data sets and null values share one program.
 # The nodes were checked out to about this multiple of AR's radius at 5%. Beyond it the data's score is computed afresh,
 # and replaces theirs if it differs by more than a few times their error of 0.004.
-CHECKED_RADIUS, _MISSED_ON_RAYS = 1.3, 0.01
+CHECKED_RADIUS = 1.3
+_MISSED_ON_RAYS = 0.01
 _NODE_ERROR_IN_P = 1e-3  # What the nodes leave in the score moves p by about this share of itself.
 _ROUNDING = 1e-9  # A rise this small may be rounding error on none.
 _TAIL_CUT = 1e-5 * SMALLEST_P  # The null probability beyond the longest ray, negligible beside any p-value.

@@ -32,7 +32,8 @@ from .ray_conditions import (
 from .ray_solver import rise_along
 
 # Each step of the recurrence for the radial moments cancels digits. Beyond these k too few are left.
-_MAX_RECURRENCE_K_FLOAT64, _MAX_RECURRENCE_K_FLOAT32 = 12, 4
+_MAX_RECURRENCE_K_FLOAT64 = 12
+_MAX_RECURRENCE_K_FLOAT32 = 4
 # The radial density is a bump of about unit width, on a ray at most a dozen long: two Gauss nodes to a unit.
 _RADIAL_NODES = 24
 

@@ -9,7 +9,8 @@ from ..._numerics import chi, dof, quadrature
 from ..._runtime.arrays import Array
 
 # The density's peak narrows like 1 / sqrt(k). So many angles give conditional sizes to about 1e-9.
-_FINE_PER_ROOT_K, _FEWEST_FINE = 48, 128
+_FINE_PER_ROOT_K = 48
+_FEWEST_FINE = 128
 _THIN_FROM = 0.5  # Up to this level, even angles resolve any region.
 
 

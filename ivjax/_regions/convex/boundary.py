@@ -42,14 +42,23 @@ _UNSETTLED_SHARE = 0.3  # Of the room. While the radii move more mass than this,
 _MOVED_SHARE = 0.8  # Of the room: the most mass that one step may move, so that the size stays within (0, 1).
 _LONGEST_SHIFT = 1.0  # Of the mean radius: about the distance over which the chi density changes.
 _REVERSAL_SHARE = 0.7  # A step that undoes the last is this much shorter, or a size that is almost a staircase cycles.
-_REVERSAL_FLOOR, _FLOOR_STEPS = 0.01, 60  # At first a reversal may be this long anyway, so that none stalls the search.
-_FALL, _RISE = 0.75, 3  # The threshold's, as shares of its height above the origin. The origin thus stays inside.
+# At first a reversal may be this long anyway, so that none stalls the search.
+_REVERSAL_FLOOR = 0.01
+_FLOOR_STEPS = 60
+# The threshold's, as shares of its height above the origin. The origin thus stays inside.
+_FALL = 0.75
+_RISE = 3
 _LARGEST_TILT_STEP = 0.3  # Of the line 1 + tilt z at the edge, which must stay positive there.
 
 # The grid on which an unbiased test's start is found: a few hundred points that cover the null's bulk and the boundary.
-_Z_NODES, _Z_MARGIN = 40, 1.8
-_REST_NODES, _REST_BELOW, _REST_MARGIN = 10, 2.5, 1.2
-_START_UNDECIDED, _START_TOLERANCE = 0.25, 0.05  # For `dual.solve`. So coarse a grid supports no more.
+_Z_NODES = 40
+_Z_MARGIN = 1.8
+_REST_NODES = 10
+_REST_BELOW = 2.5
+_REST_MARGIN = 1.2
+# For `dual.solve`. So coarse a grid supports no more.
+_START_UNDECIDED = 0.25
+_START_TOLERANCE = 0.05
 
 
 class Request(NamedTuple):

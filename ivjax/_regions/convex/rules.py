@@ -20,7 +20,8 @@ from .boundary import Boundary
 # A lopsided region is sure to hold the origin only while it holds more than half the null probability.
 LOPSIDED_LIMIT = 0.4
 # The range of levels that inverting a test searches. Beyond it, a region's size is lost in the solver's tolerance.
-SMALLEST_INVERTED_P, _LARGEST_INVERTED_P = 1e-12, 0.99
+SMALLEST_INVERTED_P = 1e-12
+_LARGEST_INVERTED_P = 0.99
 _LOGIT_TOLERANCE = 1e-8  # So the p-value has about eight digits.
 _CONVENTIONAL_LEVELS = (1e-8, 1e-5, 1e-3, 0.01, 0.05, 0.1, 0.3, 0.7)
 _POINTS_IN_CACHE = 4096  # Of boundaries that a CPU solves together.

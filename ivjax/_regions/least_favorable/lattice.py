@@ -85,7 +85,8 @@ class Lattice:
         self.frame = np.linalg.eigh((mass * centred.T) @ centred + np.tensordot(mass, covariances, 1))[1]
         self._axes = []
         for direction in self.frame.T:
-            centres, spreads = means @ direction, np.sqrt(direction @ covariances @ direction)
+            centres = means @ direction
+            spreads = np.sqrt(direction @ covariances @ direction)
             low, high = (side * _reach(side * centres, spreads, mass, outside / (2 * k)) for side in (-1, 1))
             self._axes.append(_Axis(low, high, _VERTICES[k], is_graded=not means.any()))
         self.shape = tuple(len(axis.nodes()) for axis in self._axes)

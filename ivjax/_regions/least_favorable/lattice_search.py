@@ -30,15 +30,20 @@ from ..interfaces import FiniteMixture
 from .lattice import Lattice, LevelProfile, along_axes
 
 # Of the weight's mass: beyond the lattice, and at the vertices that are left out. Both are added to the upper bound.
-_OUTSIDE, _LEFT_OUT = 2e-5, 5e-5
+_OUTSIDE = 2e-5
+_LEFT_OUT = 5e-5
 _NULL_DRAWS = 1024  # At each vertex. They are drawn afresh, so their errors average out over the lattice.
 _VERTICES_AT_A_TIME = 2048  # Their draws take 32 MB.
 # A size given T lies from this share of alpha, which costs the lower bound at most 2e-4, to `LOPSIDED_LIMIT`, beyond
 # which a region need not hold the origin. Critical values are tabulated at this many levels on each side of alpha.
-_LEAST_SHARE, _LEVELS_A_SIDE = 2e-3, 12
+_LEAST_SHARE = 2e-3
+_LEVELS_A_SIDE = 12
 
-_STEPS, _MOMENTUM = 500, 0.9
-_LONGEST_STEP, _DEEPEST_FALL = 0.5, 15  # In the log of kappa's density. From so deep it can still come back.
+_STEPS = 500
+_MOMENTUM = 0.9
+# In the log of kappa's density. From so deep it can still come back.
+_LONGEST_STEP = 0.5
+_DEEPEST_FALL = 15
 _LEAST_ELASTICITY = 0.2  # Of the size in g. Where it is all but flat, Newton's step would be far too long.
 _SHRINKINGS = 6  # Rounds in which only the neighbourhood of too large a size is scaled down.
 # At this share of a step, the trapezoidal rule loses its leading error from the kinks of a(t).

@@ -21,7 +21,9 @@ from ..convex.angles import Angles, fine_angles
 from ..convex.rules import LOPSIDED_LIMIT, ConvexRule
 from ..interfaces import Statistic
 
-_LEVELS_BELOW, _LEVELS_ABOVE = 8, 7  # Of alpha.
+# Of alpha.
+_LEVELS_BELOW = 8
+_LEVELS_ABOVE = 7
 _DEPTH = 3.5  # In probits below alpha's. Further down, a size is too small to matter, and a normal tail does.
 _CROWDING = 1.5  # The power that packs the levels about alpha, near which the best test's sizes lie.
 _FEW_NODES = 1280  # Up to here, the rule's own program is quicker than compiling one for tables.

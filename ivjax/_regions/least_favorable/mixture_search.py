@@ -28,7 +28,9 @@ from .level_table import LevelTable
 LENGTHS = np.append(0, 2.0 ** -(24 * np.linspace(1, 0, 31) ** 2))
 
 _ADAM_RATE = 0.1  # In units of the statistic's spread: a step moves the sizes by about a tenth of a normal quantile.
-_TRACE_SHARE, _TRACE_LIMITS = 0.01, (1e-8, 1e-4)  # Of the spread; and between rounding error and a visible mass.
+# Of the spread; and between rounding error and a visible mass.
+_TRACE_SHARE = 0.01
+_TRACE_LIMITS = (1e-8, 1e-4)
 
 # The bound exceeds its minimum by at most the barrier for each atom, so the last leaves about 1e-8 at the 5% level.
 _LAST_BARRIER = 1e-9  # As a share of alpha.

@@ -41,8 +41,11 @@ NEAR_OFFSETS = np.array([0, *(sign * 0.04 * 0.3**j for j in range(4) for sign in
 _MAX_SPAN = 64.0  # Of the weight's t. The search's cost grows as the cube of it.
 # So many knots, and twice as many atoms, for each such stretch of tau. One stretch covers one alternative, and the
 # bounds are then within about 2e-6 of each other.
-_BLOCK_KNOTS, _BLOCK_SPAN = 64, 13.0
-_TABLE_NODES, _TABLE_COARSENING = 16, 4  # In tau and of the angles. Errors cost the bounds only in the second order.
+_BLOCK_KNOTS = 64
+_BLOCK_SPAN = 13.0
+# In tau and of the angles. Errors cost the bounds only in the second order.
+_TABLE_NODES = 16
+_TABLE_COARSENING = 4
 _SMALLEST_TAU = 1e-3  # Stands in for a knot at zero.
 _ADAM_STEPS = 40  # Enough to bring the interior-point method within its reach; more would only cost time.
 _START_SHARE = 0.01  # Of a trace, on every atom, so that together they are still hardly felt.
