@@ -50,13 +50,22 @@ def one_point(output: Output) -> None:
 
 def agreement(output: Output) -> None:
     """Section 6.5: two tests with the same power need not reject the same draws."""
-    rule, rows = iv.Rule(lambda d: d.rejects("P*"), given=lambda d: d.rejects("CLR")), []
+    rule = iv.Rule(lambda d: d.rejects("P*"), given=lambda d: d.rejects("CLR"))
+    rows = []
     for strength, angle, published in ((4, 0.04, "0.92"), (8, 0.15, "0.96")):
         design = iv.Design.polar(5, strength * np.sqrt(5), angle * np.pi)
-        clr, given_clr = power_of(iv.power(["CLR", rule], design, tolerance=0.001))
-        cell = {"r²/√k": strength, "θ/π": angle, "Power of CLR": f"{clr:.2f}"}
-        rows.append(cell | {"P\\* rejects, given that CLR does": f"{given_clr:.2f}", "In the paper": published})
-    output.table("p_star_agreement", rows)
+        clr, size_correct = power_of(iv.power(["CLR", rule], design, tolerance=0.001))
+        s, t = design.draw(10**6)[0].T
+        q = np.sum([s * s, s * t, t * t], axis=1)
+        q = q[:, iv.p_value("CLR", 5, *q) < 0.05]
+        with warnings.catch_warnings(action="ignore"):  # That this cut-off over-rejects is known.
+            chi_square = np.mean(iv.p_value(iv.PStar(cutoff="chi2"), 5, *q) < 0.05)
+        rows.append(
+            {"r²/√k": strength, "θ/π": angle, "Power of CLR": f"{clr:.2f}"}
+            | {"Size-correct cut-off": f"{size_correct:.3f}", "χ² cut-off": f"{chi_square:.3f}"}
+            | {"In the paper": published}
+        )
+    output.table("p_star_agreement", rows, "Standard errors are at most 0.002.")
 
 
 def chi_square_size(k: int, alpha: float) -> float:

@@ -38,6 +38,12 @@ class Options(qmc.Sampling):
     def plain_draws(self, default: int) -> int:
         return self.draws or (default if self.tolerance is None else self.worst_case)
 
+    def within_event(self, has_event: bool) -> "Options":
+        """Only the draws within an event count, so a tolerance may need that many times more."""
+        if not has_event or self.tolerance is None or self.draws is not None:
+            return self
+        return dataclasses.replace(self, draws=min(round(self.worst_case / vector_simulation.RAREST_EVENT), MAX_DRAWS))
+
     def staged(self, job: Job, draws_per_unit: int, first_stage: int) -> Job:
         return job if self.tolerance is None else UntilPrecise(job, self.tolerance, draws_per_unit, first_stage)
 
@@ -75,7 +81,8 @@ class Options(qmc.Sampling):
             return self.invariant_job(name, rule, cells.m, cells.t)
         self._refuse_quadrature(name)
         if self.method == "simulation":
-            draws = self.plain_draws(DEFAULT_CALIBRATED_DRAWS if rule.calibrated else DEFAULT_DRAWS)
+            usual = DEFAULT_CALIBRATED_DRAWS if rule.calibrated else DEFAULT_DRAWS
+            draws = self.within_event(rule.has_event).plain_draws(usual)
             job = VectorSimulationJob((name,), rule, self.alpha, cells.mean_matrices(), draws, self.seed, self.dtype)
             return self.staged(job, 1, 64) if rule.calibrated else self.staged(job, vector_simulation.BLOCK, 4)
         if rule.calibrated:
@@ -84,7 +91,7 @@ class Options(qmc.Sampling):
 
     def vector_job(self, name: str, rule: VectorRule, means: np.ndarray) -> Job:
         """By qmc, for a rule that needs no calibration."""
-        own = self
+        own = self.within_event(rule.has_event)
         if (usual := rule.usual_precision) and self.draws is None and self.tolerance is None:
             own = dataclasses.replace(self, tolerance=usual.tolerance, draws=usual.most_draws)
         nets = VectorQmcJob(name, rule, means, own)

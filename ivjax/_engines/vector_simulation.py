@@ -29,7 +29,7 @@ _BATCHES_PER_CHUNK = 32  # Between chances to show progress and to save.
 # A score's nodes are checked at a few draws of T in a few cells, since the number needed changes slowly with strength.
 _TYPICAL_CELLS = 5
 _TYPICAL_DRAWS = 3
-_RAREST_EVENT = 1e-4  # A rate that is conditional on a rarer one would rest on too few draws.
+RAREST_EVENT = 1e-4  # A rate that is conditional on a rarer one would rest on too few draws.
 
 
 @pytree
@@ -58,8 +58,8 @@ def rare_event(name: str, where: str, remedy: str) -> ValueError:
 
 
 def require_event(name: str, chance: np.ndarray) -> None:
-    if (rare := np.flatnonzero(chance < _RAREST_EVENT)).size:
-        where = f"in {len(rare)} of the cells, where its chance is below {_RAREST_EVENT:g}"
+    if (rare := np.flatnonzero(chance < RAREST_EVENT)).size:
+        where = f"in {len(rare)} of the cells, where its chance is below {RAREST_EVENT:g}"
         raise rare_event(name, where, "leave those out")
 
 

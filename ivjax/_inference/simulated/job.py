@@ -313,7 +313,8 @@ class SamplePlan(Plan):
         return Limit.REGULAR if limit is Limit.EXTRAPOLATED else limit
 
     def _make_jobs(self, options: list[Options]) -> list[Job]:
-        return [self._options.staged(SampleJob(self._tests, self._source, self._options), 1, _FIRST_STAGE)]
+        own = self._options.within_event(any(test._has_event for test in self._tests.values()))
+        return [own.staged(SampleJob(self._tests, self._source, own), 1, _FIRST_STAGE)]
 
     def _resumed_jobs(self, methods: list[str]) -> list[Job]:
         return self._jobs

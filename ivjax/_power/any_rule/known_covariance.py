@@ -23,7 +23,7 @@ from .draw import INVARIANTS, REJECTS, Fields, Recorded, apply
 TOLERANCE_WITH_ONE = 4e-5
 TOLERANCE = 5e-4
 MOST_DRAWS = 2**25
-# A typical error times the root of the draws. It guides the length of a block.
+# See `Precision.spread`.
 _SPREAD_WITH_ONE = 0.025
 _SPREAD = 0.2
 

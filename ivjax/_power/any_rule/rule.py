@@ -69,6 +69,7 @@ class Rule(Test):
     ) -> None:
         self.name = checked_name(name, "Rule")
         self._reading = Reading("rule", function, given, params)
+        self._has_event = self._reading.has_event
         self._params = copy.deepcopy(params)
 
     @property
@@ -131,7 +132,7 @@ class Rule(Test):
     def _vector_rule(self, setting: Setting) -> AsItStands:
         function = self._reading.at(setting.k)
         require_fields(function, setting.k, setting, self.name)
-        return AsItStands(function, setting, self._reading.has_event)
+        return AsItStands(function, setting, self._has_event)
 
     def _identity(self, setting: Setting) -> object:
         return self.name, self._reading.at(setting.k).fields, self._reading.parameters

@@ -214,6 +214,14 @@ def test_on_whole_data_sets_it_decides_as_on_each_fit(sample, k):
     assert iv.power(rule, design, sample=sample, draws=80).to_frame().power.item() == pytest.approx(np.mean(kept))
 
 
+@pytest.mark.parametrize("options", [{}, {"method": "simulation"}, {"sample": iv.Sample(200)}], ids=str)
+def test_a_tolerance_is_met_within_a_rare_event(options):
+    """Under the null S is independent of T, so the event leaves the rate at one half."""
+    rule = iv.Rule(lambda d: d.q_s > scipy.stats.chi2.median(3), given=lambda d: d.q_t > scipy.stats.chi2.isf(0.03, 3))
+    (row,) = iv.power(rule, iv.Design.native(3, 0, 0), tolerance=0.015, **options).to_frame().itertuples()
+    assert row.error < 0.015 and abs(row.power - 0.5) < 4 * row.error
+
+
 class Mine(iv.Test):
     name = "mine"
 
