@@ -17,7 +17,7 @@ SETTINGS = {"method": "simulation", "draws": 3_000_000, "seed": 5}
 SLOWED = """
 import sys, time
 from ivjax._cli import main
-from ivjax._engines import jobs
+from ivjax._engines.running import jobs
 from ivjax._engines import simulation
 run = simulation.SimulationJob.run
 simulation.SimulationJob.run = lambda *args: (time.sleep(0.3), run(*args))[1]

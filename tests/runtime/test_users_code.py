@@ -10,6 +10,8 @@ from scipy import stats
 import ivjax as iv
 from ivjax._model.setting import Setting
 from ivjax._runtime import devices
+from ivjax._runtime.arrays import is_common
+from ivjax._runtime.frozen import FrozenFunction
 
 Q = 12.0, 9.0, 20.0
 DESIGN = iv.Design.polar(10, 25, 0.5)
@@ -118,8 +120,16 @@ def test_a_statistic_that_calls_lapack_never_runs_beside_another_batch(monkeypat
 
     design = iv.Design.polar(5, 16, [0.5, 1])
     clr = power_of(iv.power("CLR", design))
-    monkeypatch.setattr(devices, "_cores", None)  # Any use of the threads would raise.
+    real, shares_cores = devices.Batches.__call__, []
+
+    def call(batches, shared):
+        if any(isinstance(part, FrozenFunction) for part in jax.tree.leaves(shared, is_leaf=is_common)):
+            shares_cores.append(batches._side_by_side)
+        return real(batches, shared)
+
+    monkeypatch.setattr(devices.Batches, "__call__", call)
     assert_within_errors(iv.power(iv.Conditional(largest_root), design, method="simulation", draws=10**5), clr)
+    assert shares_cores and not any(shares_cores)
 
 
 def test_every_product_in_a_power_function_has_full_precision():

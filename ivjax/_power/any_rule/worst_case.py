@@ -91,32 +91,53 @@ def _peaks(rates: np.ndarray) -> np.ndarray:
     return places[np.argsort(-rates[tuple(places.T)], kind="stable")[:_PEAKS]]
 
 
+class _Climb:
+    """Points are (root of lambda, arcsin(rho)). Each has a reach along both axes, which is its stencil's half-width."""
+
+    def __init__(self, surface: Surface, axes: tuple[np.ndarray, np.ndarray], effort: int) -> None:
+        self._surface = surface
+        self._ends = np.array([(axis[0], axis[-1]) for axis in axes]).T
+        self._effort = effort
+
+    def rates(self, points: np.ndarray, effort: int) -> np.ndarray:
+        distinct, inverse = np.unique(points.reshape(-1, 2), axis=0, return_inverse=True)
+        found = self._surface.rough(distinct[:, 0] ** 2, np.sin(distinct[:, 1]), effort)
+        return found[inverse].reshape(points.shape[:-1])
+
+    def highest(self, centres: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, float]:
+        """The top of the highest of these peaks, and its rate."""
+        offsets = np.stack(np.meshgrid(_STENCIL, _STENCIL), axis=-1).reshape(-1, 2)
+        for rounds in range(1, 1 + (_MOST_ROUNDS if self._effort > 1 else 2 * _ROUNDS_FOR_ALL)):
+            points = np.clip(centres[:, None] + reach[:, None] * offsets, *self._ends)
+            found = self.rates(points, 1 if rounds <= _ROUNDS_FOR_ALL else self._effort)
+            centres = points[np.arange(len(points)), found.argmax(axis=1)]
+            reach = _SHRINK * reach
+            if rounds >= _ROUNDS_TO_LEAVE_AN_EDGE:  # From here on, only noise would move it off.
+                reach *= (centres != self._ends[0]) & (centres != self._ends[1])
+            if rounds == _ROUNDS_FOR_ALL:
+                best = [int(self.rates(centres, self._effort).argmax())]
+                centres, reach = centres[best], reach[best]
+            elif rounds > _ROUNDS_FOR_ALL and np.ptp(found) < self._surface.resolution:
+                break
+        return centres[0], float(found.max())
+
+
 def search(surface: Surface, k: int, limits: Range, effort: int = 2) -> Worst:
     """With less than full `effort` it stops early, and the size is neither measured afresh nor given an error."""
-    axes = limits.axes(k)
-    ends = np.array([(axis[0], axis[-1]) for axis in axes]).T
-
-    def rates(points: np.ndarray, effort: int) -> np.ndarray:
-        distinct, inverse = np.unique(points.reshape(-1, 2), axis=0, return_inverse=True)
-        return surface.rough(distinct[:, 0] ** 2, np.sin(distinct[:, 1]), effort)[inverse].reshape(points.shape[:-1])
-
+    roots, angles = axes = limits.axes(k)
+    climb = _Climb(surface, axes, effort)
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    places = _peaks(rates(grid, 0))
-    centres = grid[tuple(places.T)]
     steps = [np.diff(axis, prepend=axis[0], append=axis[-1]) for axis in axes]
-    reach = np.column_stack([np.maximum(step[at], step[at + 1]) for step, at in zip(steps, places.T, strict=True)])
-    offsets = np.stack(np.meshgrid(_STENCIL, _STENCIL), axis=-1).reshape(-1, 2)
-    for rounds in range(1, 1 + (_MOST_ROUNDS if effort > 1 else 2 * _ROUNDS_FOR_ALL)):
-        points = np.clip(centres[:, None] + reach[:, None] * offsets, *ends)
-        found = rates(points, 1 if rounds <= _ROUNDS_FOR_ALL else effort)
-        centres = points[np.arange(len(points)), found.argmax(axis=1)]
-        reach = _SHRINK * reach
-        if rounds >= _ROUNDS_TO_LEAVE_AN_EDGE:  # From here on, only noise would move it off.
-            reach *= (centres != ends[0]) & (centres != ends[1])
-        if rounds == _ROUNDS_FOR_ALL:
-            best = [int(rates(centres, effort).argmax())]
-            centres, reach = centres[best], reach[best]
-        elif rounds > _ROUNDS_FOR_ALL and np.ptp(found) < surface.resolution:
-            break
-    cell = limits.cell(*centres[0])
-    return Worst(*(surface.measured(*cell) if effort > 1 else (float(found.max()), 0.0)), *cell)
+    reach = np.stack(np.meshgrid(*(np.maximum(step[:-1], step[1:]) for step in steps), indexing="ij"), axis=-1)
+    places = tuple(_peaks(climb.rates(grid, 0)).T)
+    top, rate = climb.highest(grid[places], reach[places])
+
+    # A ridge often narrows as it rises to the end of rho's range, and a stencil stalls on it. So search that edge too.
+    edge = angles[0] if top[1] < angles.mean() else angles[-1]
+    root_reach, angle_reach = reach[np.abs(roots - top[0]).argmin(), 0]
+    if 0 < abs(top[1] - edge) < angle_reach:
+        on_edge, rate_on_edge = climb.highest(np.array([[top[0], edge]]), np.array([[root_reach, 0]]))
+        if rate_on_edge > rate - surface.resolution:
+            top, rate = on_edge, rate_on_edge
+    cell = limits.cell(*top)
+    return Worst(*(surface.measured(*cell) if effort > 1 else (rate, 0.0)), *cell)

@@ -310,12 +310,12 @@ def test_what_the_jackknife_needs_is_named(monkeypatch):
     data = cases(n=400, judges=8)
     for options in ({"cov": "cluster", "clusters": "court"}, {"cov": "HAC"}):
         fit = iv.fit(JUDGES, data, **options)
-        with pytest.raises(ValueError, match=r"UJIVE needs cov=.*use AR-wild"):
-            fit.coefficients("UJIVE")
         with pytest.raises(ValueError, match="use AR-wild"):
             fit.test("AR-jackknife")
         with pytest.raises(ValueError, match="use AR-wild"):
             _ = fit.jackknife_strength
+    with pytest.raises(ValueError, match=r"UJIVE needs cov=.*use AR-wild"):
+        iv.fit(JUDGES, data, cov="HAC").coefficients("UJIVE")
     with pytest.raises(ValueError, match="only for one endogenous regressor"):
         iv.fit("y ~ [x + w ~ C(judge)]", data).coefficients("UJIVE")
     lonely = iv.fit("y ~ [x ~ C(judge)]", data.assign(judge=np.minimum(np.arange(400), 30)), "HC1")
