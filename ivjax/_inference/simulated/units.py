@@ -1,4 +1,4 @@
-"""A covariance's units (rows, clusters or periods), laid out so that a program sums within them without scattering."""
+"""A covariance's units (rows, clusters or periods), laid out so that a program sums within them with little scattering."""
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,8 @@ class Units:
         left, right = (each.reshape(len(each), self.piece, -1) for each in stored((left, right)))
         sums = jnp.sum(left[:, None] * right, axis=2)
         if self.owners is not None:
-            sums = jax.ops.segment_sum(sums.T, self.owners, self.count, indices_are_sorted=True).T
+            # Told that the owners are sorted, XLA unrolls this for a GPU, and can take many minutes to compile it.
+            sums = jax.ops.segment_sum(sums.T, self.owners, self.count).T
         return stored(sums)
 
     def covariance(self, left: Array, right: Array) -> Array:
