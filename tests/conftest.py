@@ -11,6 +11,7 @@ settings.load_profile("quick")
 
 def pytest_configure(config):
     os.environ["MPLBACKEND"] = "agg"
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Idle BLAS threads would spin on the other worker's core.
     # Most of the suite's time is compilation, so its workers and subprocesses share one cache.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="ivjax-tests-")

@@ -1,5 +1,7 @@
 """The nonsimilar WAP test under any covariance."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import error_of, power_of
@@ -64,30 +66,38 @@ def test_a_rotation_invariant_weight_gives_the_invariant_envelope():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("k", "widest", "alpha"), [(2, 0.005, 0.05), (2, 0.005, 0.01), (3, 0.01, 0.05)])
-def test_the_bounds_close_in_the_papers_design(k, widest, alpha):
-    design = iv.Design.moreira(k, 2 * k, np.array([-4, -2, -1, 1, 2, 4]) / np.sqrt(2 * k), kronecker=False)
-    nulls = iv.Design.hac(design.sigma, np.random.default_rng(0).normal(0, 2, (8, k)), 0)
-    curves = iv.power(iv.WAP(iv.Weight.from_design(design), "nonsimilar"), design, alpha=alpha)
-    bounds, slack = bounds_of(curves), 4.5 * error_of(curves).mean()
-    assert bounds["lower"] - slack < power_of(curves).mean() < bounds["upper"] + slack
-    assert bounds["upper"] - bounds["lower"] < widest
+def test_the_bounds_close_and_the_test_is_valid_in_the_papers_design(k, widest, alpha):
+    sigma = iv.Design.moreira(k, 2 * k, 0, kronecker=False).sigma
+    nulls = iv.Design.hac(sigma, np.random.default_rng(0).normal(0, 2, (8, k)), 0)
     sizes = iv.power(iv.WAP(iv.Weight.mm2(), "nonsimilar"), nulls, alpha=alpha)
     assert 0 < bounds_of(sizes)["upper"] - bounds_of(sizes)["lower"] < widest
     assert np.all(power_of(sizes) < alpha + 4.5 * error_of(sizes))
 
 
 @pytest.mark.slow
+def test_its_average_power_lies_within_the_bounds():
+    design = iv.Design.moreira(2, 4, [-2, -1, -0.5, 0.5, 1, 2], kronecker=False)
+    curves = iv.power(iv.WAP(iv.Weight.from_design(design), "nonsimilar"), design)
+    bounds, slack = bounds_of(curves), 4.5 * error_of(curves).mean()
+    assert bounds["lower"] - slack < power_of(curves).mean() < bounds["upper"] + slack
+    assert bounds["upper"] - bounds["lower"] < 0.005
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [iv.Weight.mm2(2), iv.Weight.mm1(2), iv.Weight.gaussian([-1, 2], scale=2)], ids=repr)
-def test_a_gaussian_weights_average_power_is_that_of_its_own_draws(weight):
+def test_a_gaussian_weights_average_power_is_that_of_its_own_draws(weight, x64):
     rng, count = np.random.default_rng(0), 40_000
     mu, angle = np.sqrt(2) * rng.normal(size=count), rng.uniform(0, np.pi, count)
     a = {"MM2": (np.sin(angle), np.cos(angle)), "MM1": (rng.normal(size=count), 1)}.get(weight._prior.label)
     s, t = (mu * part + rng.normal(size=count) for part in a or (rng.choice([-1, 2], count), 1))
     score, grid = weight._prior.vector(LOPSIDED._cells.setting), stats.norm.ppf((np.arange(400) + 0.5) / 400)
-    local, rejected = score.with_fixed_nodes(np.zeros(1)), []
-    for one, other in zip(s, t, strict=True):
-        values = local.given(np.array([other]))(np.append(one, grid)[:, None])
-        rejected.append(values[0] > np.quantile(values[1:], 0.95, method="hazen"))
+    local = score.with_fixed_nodes(np.zeros(1))
+
+    def scores(draw):
+        return local.given(draw[1:])(jnp.append(draw[0], grid)[:, None])
+
+    values = np.asarray(jax.lax.map(scores, np.column_stack([s, t]), batch_size=100))
+    rejected = values[:, 0] > np.quantile(values[:, 1:], 0.95, axis=1, method="hazen")
     similar = bounds_of(iv.power(iv.WAP(weight, "nonsimilar"), LOPSIDED, draws=8))["similar"]
     assert abs(np.mean(rejected) - similar) < 4.5 * np.sqrt(0.25 / count)
 

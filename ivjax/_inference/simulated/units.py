@@ -1,4 +1,4 @@
-"""A covariance's units (rows, clusters or periods), laid out so that a program sums within them with little scattering."""
+"""A covariance's units (rows, clusters or periods), laid out so that a program can sum within them quickly."""
 
 import jax
 import jax.numpy as jnp
