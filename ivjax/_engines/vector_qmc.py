@@ -110,11 +110,11 @@ class VectorQmcJob(QmcJob):
     def estimates(self, blocks: np.ndarray, cells: np.ndarray) -> Estimates:
         rows = self._rows(blocks, np.flatnonzero(cells))
         run = self._run_and_members[0]
-        map_rows = functools.partial(devices.map_rows, batch=self._kernel[1], devices=devices.current())
+        each_row = functools.partial(devices.map_rows, batch=self._kernel[1], devices=devices.current())
         if self._rule.calls_no_library:  # Each kernel is named here, so that the GPU check can list it.
-            counts, succeeded = map_rows(_Run.side_by_side, run, rows)
+            counts, succeeded = each_row(_Run.side_by_side, run, rows)
         else:
-            counts, succeeded = map_rows(_Run.__call__, run, rows)
+            counts, succeeded = each_row(_Run.__call__, run, rows)
         if not succeeded.all():
             dtype = self._sampling.dtype
             raise ConvergenceError(f"the {self.curves[0]} test is not defined on some {dtype} draws; try float64")
