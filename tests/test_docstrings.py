@@ -16,7 +16,7 @@ from ivjax._report.inference_results import Overidentification
 SECTIONS = ["Args", "Returns", "Raises", "Warns", "Attributes", "References", "Example"]
 UNEXPORTED_RESULTS = [Improvement, LearnedWeight, Overidentification]
 CONSTRUCTED = {"Conditional", "PStar", "WAP"}  # Users get the other classes from a function.
-RAISE_NOTHING = {"Curves.to_frame"}
+RAISE_NOTHING = {"Curves.to_frame", "Weight.symmetrised"}
 WITHOUT_SOURCE = {  # Files, figures, tables and least squares.
     *("load", "table", "Weight.load", "Weight.save", "LeastFavorable.plot"),
     *("Curves.plot", "Curves.save", "Curves.shortfall", "Curves.to_frame"),

@@ -6,6 +6,7 @@ from oracles import reference
 from scipy import stats
 
 
+@pytest.mark.slow
 def test_finite_sample_rows_of_the_2004_table():
     published = reference("ams04_table1").query("n == 50 and k != 2")
     expected = published[ams2004_table1.TESTS].to_numpy()

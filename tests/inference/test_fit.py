@@ -193,6 +193,7 @@ def test_the_search_finds_a_very_narrow_piece():
     assert len(exact) == 2 and min(high - low for low, high in exact) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_highly_significant_su_test_gives_a_bound_for_its_p_value():
     for seed in range(4):
         result = iv.fit_arrays(*simulated(seed, 200, k=5, n=300), cov="HAC", lags=3).test("MM2-SU", -1.0)

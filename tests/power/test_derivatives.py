@@ -68,6 +68,7 @@ def test_in_a_gaussian_weights_scale(design, make, constraint, tolerance):
     assert_within_errors(iv.power(iv.WAP(make(2.0), constraint), design, method="qmc"), power(2.0))
 
 
+@slow
 def test_the_papers_coordinates_give_the_point_optimal_test():
     for design in (NATIVE, iv.Design.moreira(3, 8, [-0.7, 0.9], beta0=0.2)):
         envelope = power_of(iv.envelope(design))

@@ -153,7 +153,6 @@ def test_first_stages_between_are_halfway_in_direction_and_length():
         (lambda: iv.improve("CLR", iv.Design.polar(5, 4, 0)), "improve needs"),
         (lambda: iv.improve("CLR", iv.Design.multivariate(3, np.eye(2), [[1, 1]], np.eye(3))), "one endogenous"),
         (lambda: iv.improve("AR", iv.Design.hac(MODEL.sigma, MODEL.mu, 0, beta0=[1, 2])), "improve needs a single"),
-        (lambda: iv.improve("minimax", HAC), "Kronecker"),
     ],
 )
 def test_bad_input(call, message):

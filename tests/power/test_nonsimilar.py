@@ -44,6 +44,7 @@ def test_bounds_are_tight_over_the_papers_grid(kind, similar, angles, alpha):
     assert (lower - power_of(iv.envelope(paper_grid(5, angles), similar, alpha=alpha))).min() > -1e-6
 
 
+@pytest.mark.slow
 def test_one_point_search_over_a_grid_that_comes_close_to_the_null():
     r2, theta = [1.1, 18, 143], [1e-3, 0.05, 0.2, 1.0, 1.56]
     similar = power_of(iv.envelope(iv.Design.polar(5, r2, theta)))

@@ -56,6 +56,7 @@ def test_the_largest_size_bounds_the_size_between_the_vertices(seed):
     assert largest - 1e-5 < lattice.largest_sizes(levels).max() < largest + 0.003
 
 
+@pytest.mark.slow
 def test_a_rotation_invariant_weight_gives_the_invariant_envelope():
     angles = np.arange(24) * np.pi / 12
     design = iv.Design.hac(np.kron([[1, 0.5], [0.5, 1]], np.eye(2)), 2 * np.c_[np.cos(angles), np.sin(angles)], 1.1)

@@ -94,6 +94,7 @@ def test_a_symmetrised_density_is_the_mean_of_both_sides(weight):
         assert twice.symmetric and scores(twice, DESIGN, r, 0.3) == pytest.approx([expected] * 2)
 
 
+@pytest.mark.slow
 def test_symmetrised_mm1_is_two_sided_by_either_engine():
     test, cells = iv.WAP(iv.Weight.mm1().symmetrised()), iv.Design.native(3, 8, [0, 0.5], rho=0.8)
     _, cell = iv.envelope(cells).to_frame().itertuples()
@@ -105,6 +106,7 @@ def test_symmetrised_mm1_is_two_sided_by_either_engine():
     assert_within_errors(iv.power(test, design, method="qmc"), exact)
 
 
+@pytest.mark.slow
 def test_with_one_instrument_a_symmetrised_test_on_data_is_anderson_and_rubins():
     fit = iv.fit_estimates([2.1], [1.3], np.array([[1, 0.4], [0.4, 1]]))
     for weight in (iv.Weight.mm1(), iv.Weight.gaussian([0.5, 2])):

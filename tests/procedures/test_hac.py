@@ -212,6 +212,7 @@ def test_the_lu_test_has_zero_slope_at_each_listed_first_stage():
     assert np.mean([size_and_slope(similar, MU)[1] for _ in range(32)]) > 0.05
 
 
+@pytest.mark.slow
 def test_a_point_mass_su_test_attains_the_envelope_in_float32():
     design = iv.Design.hac(SIGMA, MU, 1.2, beta0=BETA0)
     curves = iv.power(iv.WAP(iv.Weight.from_design(design), "SU"), design, draws=64, dtype="float32")

@@ -39,6 +39,7 @@ def test_power_is_that_of_the_papers_statistics(method):
         assert_rate(events, power)
 
 
+@pytest.mark.slow
 def test_every_kind_of_invariant_test_holds_its_size():
     tests = ["HAR-LM", "HAR-MM2", "t-2SLS", BLEND, iv.WAP(iv.Weight.points(9, 0.7, symmetric=False), "LU")]
     assert_within_errors(iv.power(tests, iv.Design.hac(SIGMA, [MU, 0 * MU, 30 * MU], 0.4, beta0=0.4)), 0.05)

@@ -74,6 +74,7 @@ def test_frequency_weights_repeat_rows_and_one_instrument_gives_ar_wild():
     assert single.test("CLR-wild", 0.5).pvalue == single.test("AR-wild", 0.5).pvalue
 
 
+@pytest.mark.slow
 def test_a_summary_shows_it_only_where_it_holds():
     even, lopsided = (
         iv.fit_arrays(**data(2), cov="cluster", clusters=g) for g in (ROWS // 10, np.maximum(ROWS // 3, 27))

@@ -217,6 +217,7 @@ def entries(record, path=()):
 
 
 @pytest.mark.parametrize("options", [{}, {"cov": "HC1"}, {"cov": "cluster", "clusters": "court"}])
+@pytest.mark.slow
 def test_a_wide_fit_has_the_dense_one_s_record(options, monkeypatch):
     """With dummies that are collinear, and a plain instrument after them."""
     data, formula = cases(n=400, judges=8), "y ~ w | court | x ~ C(judge) + C(judge // 3) + z"

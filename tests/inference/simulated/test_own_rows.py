@@ -49,6 +49,7 @@ def test_each_decision_is_a_fits(options):
 
 
 @pytest.mark.filterwarnings("ignore::ivjax.SizeWarning")
+@slow
 def test_the_size_is_that_of_left_out_residuals_with_random_signs():
     rows, rng = data(), np.random.default_rng(1)
     regressors = np.column_stack([np.ones(150), rows["controls"], rows["instruments"]])

@@ -165,6 +165,7 @@ def rare_dummy(key):
     return jax.random.bernoulli(for_z, 0.1, (20, 1)), jax.random.normal(for_errors, (20, 2)), None
 
 
+@slow
 def test_singular_data_sets_are_counted_and_reported():
     sample, design = iv.Sample.from_function(rare_dummy), iv.Design.native(1, 5, 1)
     empty = sum(not sample.rows(design, index=index)["instruments"].any() for index in range(100))
