@@ -89,9 +89,9 @@ def write(lines: list[Line]) -> None:
     PAGE.write_text(re.sub(marked, lambda _: summary(lines), PAGE.read_text(encoding="utf-8")), encoding="utf-8")
 
 
-def listed_programs() -> set[str]:
+def listed_programs(gpus: list[str]) -> set[str]:
     with TABLE.open(encoding="utf-8", newline="") as file:
-        return {row["program"] for row in csv.DictReader(file)}
+        return {row["program"] for row in csv.DictReader(file) if row["gpu"] in gpus}
 
 
 def main() -> None:
@@ -110,11 +110,10 @@ def main() -> None:
         reports = {name: future.result() for name, future in pending.items()}
     faults = sorted({fault for report in reports.values() for fault in report.faults})
     lines = [line for report in reports.values() for line in report.lines]
-    if not (options.only or options.gpu):
-        if not options.check:
-            write(lines)
-        elif stale := listed_programs() ^ {line.program for line in lines}:
-            faults.append(f"docs/tables/{TABLE.name} is out of date for {sorted(stale)}; run make check-gpu")
+    if not (options.only or options.gpu or options.check):
+        write(lines)
+    if options.check and not options.only and (stale := listed_programs(names) ^ {line.program for line in lines}):
+        faults.append(f"docs/tables/{TABLE.name} is out of date for {sorted(stale)}; run make check-gpu")
     print(f"Listed {len(lines)} programs, with {len(faults)} faults.")
     sys.exit("\n".join(faults) or None)
 
