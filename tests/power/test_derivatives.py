@@ -16,10 +16,21 @@ slow = pytest.mark.slow
 
 def assert_derivatives(function, x, tolerance):
     """Each is within `tolerance` of the largest of its order. The differences are exact to the fourth order."""
-    x, gradient = np.array(x, float), jax.jit(jax.grad(function))
-    for exact, lower in ((gradient(x), function), (jax.jit(jax.hessian(function))(x), gradient)):
-        steps = np.eye(len(x)) / 100
-        differences = [(8 * (lower(x + h) - lower(x - h)) - lower(x + 2 * h) + lower(x - 2 * h)) / 0.12 for h in steps]
+
+    @jax.jit  # One program for all three orders, since compiling takes nearly all of the time.
+    def orders(x):
+        def gradient(x):
+            value, slope = jax.value_and_grad(function)(x)
+            return slope, (value, slope)
+
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
+        return value, slope, hessian
+
+    x = np.array(x, float)
+    around = [[orders(x + multiple * step) for multiple in (-2, -1, 1, 2)] for step in np.eye(len(x)) / 100]
+    for order in (1, 2):
+        exact = orders(x)[order]
+        differences = [np.dot([1, -8, 8, -1], [each[order - 1] for each in line]) / 0.12 for line in around]
         assert np.abs(exact).max() > 1e-5
         np.testing.assert_allclose(exact, differences, rtol=0, atol=tolerance * np.abs(exact).max())
 
