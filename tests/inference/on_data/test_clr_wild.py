@@ -86,3 +86,15 @@ def test_a_summary_shows_it_only_where_it_holds():
         lopsided.test("CLR-wild")
     with pytest.raises(ValueError, match="AR-wild"):
         iv.fit_arrays(**data(2) | {"endog": data(3)["instruments"][:, :2]}, cov="HC1").test("CLR-wild")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("c", "beta", "expected"), [(1, 0.4, [0.67, 0.92]), (0.4, -0.6, [0.52, 0.72])])
+def test_its_lead_over_ar_wild_is_that_of_a_separate_simulation(c, beta, expected):
+    """That drew 600 data sets of x = c Z1 / √k + v and y = βx + u, with a correlation of 0.5 between u and v."""
+    design_effect = 1 + 9 * 0.5**2  # The instruments and the errors each share half of their variance in a cluster.
+    omega = [[1 + beta + beta**2, 0.5 + beta], [0.5 + beta, 1]]
+    design = iv.Design.native(10, 500 * c**2 / design_effect, beta, omega=omega)
+    found = iv.power(["AR-wild", "CLR-wild"], design, sample=iv.Sample(clusters=[10] * 50), draws=1000).to_frame()
+    error = np.sqrt(np.multiply(expected, np.subtract(1, expected)) * (1 / 600 + 1 / 1000))
+    assert (abs(found["power"] - expected) < 3 * error).all()
