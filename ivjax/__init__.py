@@ -1,6 +1,7 @@
 """Power envelopes and optimal tests for instrumental-variables regression with weak instruments."""
 
 from . import _moved, special  # noqa: F401  (With `_moved`, the pickles of released versions load.)
+from ._check.api import check
 from ._inference.fit import Fit
 from ._inference.fitting import fit, fit_arrays
 from ._inference.from_estimates import fit_estimates
@@ -47,6 +48,7 @@ __all__ = [
     "Test",
     "TestResult",
     "Weight",
+    "check",
     "critical_value",
     "envelope",
     "fit",

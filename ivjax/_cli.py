@@ -15,6 +15,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from . import __version__
+from ._check import command as check_command
+from ._check.api import request
 from ._data.forms.covariance import KINDS
 from ._engines.options import checked
 from ._inference.fitting import fit
@@ -120,6 +122,17 @@ def _parser() -> argparse.ArgumentParser:
     add("--label", nargs=2, action="append", metavar=("NAME", "LABEL"), help="what that table calls a variable; repeat")
     add("--first-stage", action="store_true", help="add the instruments' coefficients to that table")
     add("--json", action="store_true", help="print JSON instead of text")
+
+    about = "Run every engine on this machine's devices, check the answers, and time them. A wrong one exits with 1."
+    check = commands.add_parser("check", help="whether a device gives right answers, and how fast", description=about)
+    check.set_defaults(run=_check)
+    add = check.add_argument
+    add("--full", action="store_true", help="sizes for a large GPU, and then workloads that reach every program")
+    add("--minutes", type=float, default=9, help="stop after this long, and name what is left (default 9)")
+    add("--only", nargs="+", metavar="NAME", help="only the workloads with these names, or parts of names")
+    add("--out", metavar="FILE", help="also write the rows as CSV, each as it arrives")
+    add("--dtype", help="float32 or float64, for the draws")
+    add("--devices", type=int, metavar="N", help="how many devices to use (default all)")
     return parser
 
 
@@ -166,13 +179,20 @@ def _envelope(args: argparse.Namespace) -> None:
     k = checks.whole_number("k", args.k, 1, MAX_K)
     theta = np.linspace(0, np.pi / 2, 34) if args.theta is None else args.theta
     design = Design.polar(k, np.sqrt(k) * np.array([1, 4, 8, 32]) if args.r2 is None else args.r2, theta)
-    options = checked(args.alpha, args.method, args.draws, args.seed, args.dtype, args.devices, args.tolerance)
+    options = checked(
+        args.alpha, args.method, args.draws, args.seed, args.dtype, args.devices, args.tolerance, args.checkpoint
+    )
     sample = _sample(args)
     if sample is None:
         plan = Plan(design, options, [args.kind], args.tests)
     else:  # The draws, the tolerance and the checkpoint are the data sets'.
         plan = sample._plan(design, options, listed(args.tests))
-        in_the_limit = Plan(sample.limit(design), checked(args.alpha), [args.kind], list(filter(_has_rule, args.tests)))
+        in_the_limit = Plan(
+            sample.limit(design),
+            checked(args.alpha, chosen=args.devices),
+            [args.kind],
+            list(filter(_has_rule, args.tests)),
+        )
     if len(args.r2 or ()) > MAX_PANELS and len(theta) > 1:
         raise ValueError(f"--r2 has {len(args.r2)} values; the figure holds at most {MAX_PANELS}")
     out = files.as_path("--out", args.out)
@@ -260,6 +280,14 @@ def _fit(args: argparse.Namespace) -> None:
         result.plot(plot_file, tests=args.tests, level=args.level)
 
 
+def _check(args: argparse.Namespace) -> int:
+    minutes = checks.between("--minutes", args.minutes, 1e-3, 1e5)
+    out = None if args.out is None else files.as_path("--out", args.out)
+    if out:
+        files.require_writable_file("--out", out)
+    return check_command.run(*request(args.devices, args.full, args.dtype, args.only), minutes, out)
+
+
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     if not program_cache.heal(str(message)):
         print(f"ivjax: warning: {message}", file=sys.stderr)
@@ -277,11 +305,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = _parser().parse_args(_clusters_last(sys.argv[1:] if argv is None else argv))
         os.environ.setdefault("MPLBACKEND", "agg")
-        program_cache.enable()
+        if args.command != "check":  # It times the compiler.
+            program_cache.enable()
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.filterwarnings("always", program_cache.UNREADABLE)
-            args.run(args)
+            return args.run(args) or 0
     except (ValueError, TypeError, ConvergenceError) as error:
         print(f"ivjax: error: {' '.join(str(error).split())}", file=sys.stderr)
         return 1 if isinstance(error, ConvergenceError) else 2

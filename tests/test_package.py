@@ -32,6 +32,7 @@ BELOW = {
     "_engines": BASE | {"_regions", "_report"},
     "_power": BASE | {"_regions", "_report", "_procedures", "_engines"},
     "_inference": BASE | {"_regions", "_report", "_procedures", "_engines", "_power", "_data"},
+    "_check": BASE | {"special", "_report", "_procedures", "_engines", "_power", "_inference"},
 }
 
 

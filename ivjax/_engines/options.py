@@ -16,6 +16,7 @@ from .._runtime import devices
 from . import calibrated_qmc, qmc, vector_simulation
 from .counting import BLOCK
 from .quadrature import QuadratureJob
+from .running.checkpoint import Checkpoint
 from .running.jobs import Job
 from .running.tolerance import UntilPrecise
 from .shapes import ShapeJob
@@ -105,9 +106,22 @@ def level(alpha: Any) -> float:
     return alpha
 
 
-def _dtype(dtype: Any, chosen: devices.Devices) -> np.dtype:
-    if dtype is None:
+def _saved_dtype(saved: Checkpoint, chosen: devices.Devices) -> np.dtype:
+    """A run may resume on another kind of device, which has another default."""
+    if saved.dtype is None:
         return devices.default_dtype(chosen)
+    if saved.dtype == np.float64 and not devices.has_float64(chosen) and set(saved.methods) != {"quadrature"}:
+        raise saved.refusal(f"holds float64 draws, which {chosen[0].platform} devices cannot continue")
+    return saved.dtype
+
+
+def _dtype(dtype: Any, chosen: devices.Devices, checkpoint: Any) -> np.dtype:
+    if dtype is None:
+        return (
+            devices.default_dtype(chosen)
+            if checkpoint is None
+            else _saved_dtype(Checkpoint(checkpoint, chosen), chosen)
+        )
     try:
         found = np.dtype(dtype)
     except TypeError:
@@ -127,6 +141,7 @@ def checked(
     dtype: Any = None,
     chosen: Any = None,
     tolerance: Any = None,
+    checkpoint: Any = None,
 ) -> Options:
     alpha = level(alpha)
     method = checks.choice("method", method, ("auto", "quadrature", "qmc", "simulation"))
@@ -134,10 +149,13 @@ def checked(
     seed = checks.whole_number("seed", seed, 0, 2**32 - 1)
     chosen = devices.choose(chosen)
     tolerance = None if tolerance is None else checks.between("tolerance", tolerance, 1e-8, 1)
-    return Options(alpha, draws, tolerance, seed, _dtype(dtype, chosen), method, chosen)
+    return Options(alpha, draws, tolerance, seed, _dtype(dtype, chosen, checkpoint), method, chosen)
 
 
-def in_float64(alpha: Any, **options: Any) -> Options:
-    """For work that needs it: on every device if they have it, and otherwise on the host."""
-    chosen = devices.choose(None)
-    return checked(alpha, dtype="float64", chosen=chosen if devices.has_float64(chosen) else devices.host(), **options)
+def in_float64(alpha: Any, chosen: devices.Choice, **options: Any) -> Options:
+    """For work that needs it. By default that runs on every device if they have it, and otherwise on the host."""
+    if chosen is None and not devices.has_float64(devices.choose(None)):
+        chosen = devices.host()
+    if not devices.has_float64(found := devices.choose(chosen)):
+        raise ValueError(f"devices={chosen!r}, but this needs float64, which {found[0].platform} devices lack; omit it")
+    return checked(alpha, dtype="float64", chosen=chosen, **options)

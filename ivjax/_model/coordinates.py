@@ -28,7 +28,7 @@ def invariant_basis(omega: SameArray, beta0: SameArray) -> SameArray:
 
 def null_frame(omega: np.ndarray, beta0: float) -> np.ndarray:
     """Rows that are orthonormal in omega's metric: the direction (beta0, 1), and the one towards larger beta."""
-    return (omega @ invariant_basis(omega, np.array([beta0]))).T[::-1]
+    return (omega @ invariant_basis(omega, namespace(omega, beta0).array([beta0]))).T[::-1]
 
 
 def endogeneity(omega: np.ndarray, beta0: np.ndarray | float) -> np.ndarray:
@@ -50,11 +50,12 @@ def invariants(s: SameArray, t: SameArray) -> tuple[SameArray, SameArray, SameAr
 
 def kronecker_factors(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The nearest omega (x) phi in Frobenius norm, with tr(phi) = k (Van Loan and Pitsianis 1993)."""
+    xp = namespace(sigma)
     k = len(sigma) // 2
     rearranged = sigma.reshape(2, k, 2, k).transpose(0, 2, 1, 3).reshape(4, k * k)
-    phi = np.linalg.svd(rearranged, full_matrices=False)[2][0].reshape(k, k)
-    phi = (phi + phi.T) / 2 * (k / np.trace(phi))
-    omega = (rearranged @ phi.ravel() / np.sum(phi * phi)).reshape(2, 2)
+    phi = xp.linalg.svd(rearranged, full_matrices=False)[2][0].reshape(k, k)
+    phi = (phi + phi.T) / 2 * (k / xp.trace(phi))
+    omega = (rearranged @ phi.ravel() / xp.sum(phi * phi)).reshape(2, 2)
     return (omega + omega.T) / 2, phi
 
 
@@ -62,7 +63,7 @@ def kronecker_factors(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Covariance:
     """Sigma, the covariance of vec R for one regressor, and what the MM weights need with it.
 
-    A program may use `transform`, on a Sigma that it has estimated.
+    A program may use `transform` and the Kronecker factors, on a Sigma that it has estimated.
     """
 
     sigma: np.ndarray
@@ -83,7 +84,7 @@ class Covariance:
     @property
     def traces(self) -> np.ndarray:
         """Of the four blocks, over k. Unlike `omega`, they follow every linear change of y1 and y2."""
-        return np.einsum("iaja->ij", self.sigma.reshape(2, self.k, 2, self.k)) / self.k
+        return namespace(self.sigma).einsum("iaja->ij", self.sigma.reshape(2, self.k, 2, self.k)) / self.k
 
     @functools.cached_property
     def unitless(self) -> np.ndarray:

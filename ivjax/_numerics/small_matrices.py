@@ -63,6 +63,43 @@ def inverse_forms(matrices: Array, vectors: Array) -> Array:
     return total
 
 
+def whitened(matrices: Array, right: Array) -> tuple[Array, Array]:
+    """L^-1 times `right`, and the diagonal of L, for a stack of positive definite matrices with Cholesky factors L."""
+    if namespace(matrices, right) is np:
+        lower = np.linalg.cholesky(matrices)
+        return np.linalg.solve(lower, right), np.diagonal(lower, axis1=1, axis2=2)
+    k = matrices.shape[-1]
+    rows = np.arange(k)[:, None, None]
+
+    def clear(index: Array, table: Array) -> Array:
+        """The table holds the stack along its last axis, to vectorise."""
+        pivot = stored(table[index] / jnp.sqrt(table[index, index]))
+        return jnp.where(rows == index, pivot, table - jnp.where(rows > index, pivot[:k, None], 0) * pivot)
+
+    table = jax.lax.fori_loop(0, k, clear, jnp.moveaxis(jnp.concatenate([matrices, right], axis=2), 0, -1))
+    return jnp.moveaxis(table[:, k:], -1, 0), jnp.diagonal(table)
+
+
+def triangle(matrices: Array) -> Array:
+    """R of the QR decomposition, which has the same singular values and right vectors. Wide matrices stay as they are.
+
+    A GPU decomposes a batch of matrices of over 32 rows one by one, each with a square of that size. So a program takes
+    R first, by Gram and Schmidt's modified method, which gives it as accurately as reflections do (Bjorck 1967).
+    """
+    rows, count = matrices.shape[-2:]
+    if namespace(matrices) is np or rows <= count:
+        return matrices
+    left = matrices.mT
+    found = []
+    for place in range(count):
+        length = jnp.linalg.norm(left[..., :1, :], axis=-1, keepdims=True)
+        unit = stored(left[..., :1, :] / jnp.maximum(length, TINY))
+        loadings = stored(jnp.sum(left * unit, axis=-1))
+        found.append(jnp.concatenate([jnp.zeros((*loadings.shape[:-1], place), loadings.dtype), loadings], axis=-1))
+        left = stored(left[..., 1:, :] - loadings[..., 1:, None] * unit)
+    return jnp.stack(found, axis=-2)
+
+
 def orthonormalise(columns: Array, count: int, tolerance: float) -> tuple[Array, Array]:
     """Gram and Schmidt's modified method on the first `count` entries of `columns`, each of which holds all the rows.
 

@@ -1,18 +1,17 @@
 """The public entry points for power and envelopes."""
 
 import os
-from collections.abc import Sequence
 from typing import Any
 
 from .._engines.options import checked
 from .._model.design import Design, parts_of
 from .._procedures.registry import listed
 from .._report.curves import Curves
+from .._runtime.devices import Choice as DeviceChoice
 from . import one_coefficient
 from .plan import DataSets, Plan, checked_sample, run
 
 Path = str | os.PathLike[str]
-DeviceChoice = int | Sequence[Any] | None
 
 
 def power(
@@ -49,8 +48,10 @@ def power(
             afresh for each T, as CLR's must under HAC errors. A `Rule` draws until its error is below 4e-5 with one
             instrument, or 5e-4 with more, up to 33 million.
         seed: With `draws` and `dtype`, it fixes a simulated result, on any number of devices.
-        dtype: "float32" or "float64" for the draws. The default is float64 on a CPU and float32 elsewhere.
-        devices: How many of JAX's devices to use, or a list of them. The default is all.
+        dtype: "float32" or "float64" for the draws. The default is that of the `checkpoint`, if the file exists,
+            and otherwise float64 on a CPU and float32 elsewhere.
+        devices: How many of JAX's devices to use, or a list of them. By default all are used, except that work too
+            small to repay an accelerator's compiler stays on the CPU.
         progress: Whether to show a bar once the work has taken two seconds. By default it shows in terminals and
             notebooks.
         checkpoint: A file to which progress is saved, and from which the same call resumes. It stays after the run.
@@ -92,7 +93,7 @@ def power(
         2    AR    0.0  0.050
         3    AR    0.5  0.269
     """
-    options = checked(alpha, method, draws, seed, dtype, devices, tolerance)
+    options = checked(alpha, method, draws, seed, dtype, devices, tolerance, checkpoint)
     if (sample := checked_sample(sample)) is not None:
         if coefficient is not None:
             raise ValueError("coefficient= is for several regressors, and a sample has one; omit either")
@@ -168,7 +169,7 @@ def envelope(
         0  similar  0.390
         1      CLR  0.386
     """
-    options = checked(alpha, method, draws, seed, dtype, devices, tolerance)
+    options = checked(alpha, method, draws, seed, dtype, devices, tolerance, checkpoint)
     if coefficient is not None:
         design = one_coefficient.design_for(design, coefficient)
     return run([Plan(Design(part), options, kinds=[kind]) for part in parts_of(design)], progress, checkpoint)

@@ -7,6 +7,7 @@ from .._model.setting import Setting
 from .._regions.rules import InvariantRule, VectorRule
 from .._runtime.frozen import FrozenFunction
 from .needs import Default, Needs, Situation
+from .weighting.gaussian_scores import Recipe
 
 
 class Limit(enum.Enum):
@@ -50,6 +51,10 @@ class Test:
         return None
 
     def _vector_rule(self, setting: Setting) -> VectorRule | None:
+        return None
+
+    def _recipe(self, setting: Setting) -> Recipe | None:
+        """How a program builds its vector rule's score for any Sigma from as many rows, if one can."""
         return None
 
     def _simulates_vectors(self, setting: Setting) -> bool:

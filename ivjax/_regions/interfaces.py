@@ -11,7 +11,7 @@ import numpy as np
 
 from .._numerics.dof import Dof
 from .._runtime.arrays import Array, Flag
-from .calibration.exponents import LocalScore
+from .calibration.exponents import Exponents, LocalScore
 
 OfS = Callable[[Array], Array]  # One value for each row of S.
 
@@ -76,9 +76,9 @@ class QuadraticScore(Score):
     def near(self, samples: np.ndarray, fewest_nodes: int = 0) -> list[LocalScore]:
         """One for each row of `samples`, which holds a centre and then other values of T that it must serve."""
 
-    def with_fixed_nodes(self, centre: np.ndarray) -> LocalScore:
-        """For any T. Unlike `near` it checks nothing, so a score that has a choice of nodes may be inexact."""
-        return self.near(centre[None, None])[0]
+    @abc.abstractmethod
+    def with_fixed_nodes(self, t: Array) -> Exponents:
+        """At one T. Unlike `near` it checks nothing, so a score that has a choice of nodes may be inexact."""
 
     def as_mixture(self) -> "FiniteMixture":
         """For a score that is the log of a weight's density."""
@@ -109,6 +109,9 @@ class FiniteMixture(QuadraticScore):
     @abc.abstractmethod
     def components_of_t(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Their means, covariances and log masses."""
+
+    def with_fixed_nodes(self, t: Array) -> Exponents:
+        return Exponents(self.factors().at(t), False)
 
     def as_mixture(self) -> Self:
         return self

@@ -131,12 +131,6 @@ def logsumexp(values: Array) -> Array:
     return largest + xp.log(xp.exp(values - largest).sum(axis=0))
 
 
-def solve_lower(lower: Array, right: Array) -> Array:
-    if namespace(lower, right) is np:
-        return np.linalg.solve(lower, right)
-    return jax.lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
-
-
 def joined(trees: Sequence[_Tree], join: Callable[..., np.ndarray] = np.stack) -> _Tree:
     """Trees of one structure as one, whose leaves have a leading axis."""
     return jax.tree.map(lambda *leaves: leaves[0] if is_common(leaves[0]) else join(leaves), *trees, is_leaf=is_common)

@@ -23,6 +23,7 @@ from . import compiler, jax_settings, programs
 from .arrays import Array, inputs, is_common, join_common, split_common, take
 
 Devices = tuple[Any, ...]  # JAX has no public type for a device.
+Choice = int | Sequence[Any] | None  # As a user gives them.
 _current: contextvars.ContextVar[Devices | None] = contextvars.ContextVar("devices", default=None)
 # Called, if set, once Python's part in building a program is over and only XLA's is left.
 before_compiling: contextvars.ContextVar[Callable[[], None] | None] = contextvars.ContextVar("lowered", default=None)
@@ -32,10 +33,16 @@ _BYTES_PER_ELEMENT = 1024  # Of device memory, for each element that is worked o
 _LOAD_FACTOR = 16  # A kernel's largest array overstates those in its inner loops, so a batch aims this much higher.
 _MOST_CORES = 16  # Each batch also needs the interpreter, so more threads would only queue for it.
 _LIGHTER = 8  # The ratio between one load and the next, which trades padding against compilation.
+# A CPU runs this many of its batches in about a second at most, and a GPU's compiler takes 5 to 14 s for a program.
+_FEW_BATCHES = 64
 
 # Held while a program runs that cannot share XLA's threads with another of its kind: see `compiler.side_by_side`.
 # Programs on several devices wait for each other in the same way.
 _exclusive = threading.Lock()
+
+
+class Unasked(tuple):
+    """The devices of a call that named none. Its small pieces of work stay on the host."""
 
 
 def has_float64(devices: Devices) -> bool:
@@ -56,10 +63,10 @@ def spans_processes(devices: Devices) -> bool:
     return any(device.process_index != jax.process_index() for device in devices)
 
 
-def choose(devices: int | Sequence[Any] | None) -> Devices:
+def choose(devices: Choice) -> Devices:
     available = jax.devices()
     if devices is None:
-        return tuple(available)
+        return Unasked(available)
     if isinstance(devices, int | np.integer) and not isinstance(devices, bool):
         if not 1 <= devices <= len(available):
             raise ValueError(f"devices={devices}, but JAX sees {len(available)}; ask for 1 to {len(available)}")
@@ -219,11 +226,32 @@ def layout(kernel: Callable, shared: Any, rows: Any, batch: int, width: int, dev
     return Layout(each * len(devices), each)
 
 
-def lightened(full: Layout, count: int, devices: Devices) -> Layout:
-    """Few rows are not padded to an accelerator's full load."""
-    while memory(devices) is not None and full.width >= _LIGHTER and full.size >= _LIGHTER * count:
-        full = Layout(full.size // _LIGHTER, full.width // _LIGHTER)
-    return full
+def _program_key(kernel: Callable, shared: Any, rows: Any, load: Layout, devices: Devices) -> tuple:
+    return kernel, devices, memory(devices), load, programs.signature(*inputs((shared, take(rows, slice(1)))))
+
+
+def placement(
+    kernel: Callable, shared: Any, rows: Any, batch: int, width: int, devices: Devices, resident: bool
+) -> tuple[Layout, Devices]:
+    """Where these rows run, and how many at a time.
+
+    Few rows are not worth a program for an accelerator, so they stay on the host unless the user named the devices.
+    That depends on the request alone, so a repeat rounds in the same way. Otherwise they take the lightest load that
+    holds them, or a heavier one whose program is compiled already.
+    """
+    count = len(split_common(rows)[0][0])
+    loads = [layout(kernel, shared, rows, batch, width, devices)]
+    if memory(devices) is None:
+        return loads[0], devices
+    is_small = not resident and count <= min(_FEW_BATCHES * batch, loads[0].size // _LIGHTER)
+    if is_small and isinstance(devices, Unasked) and not spans_processes(devices) and memory(host()) is None:
+        return Layout(batch, width), host()
+    while loads[0].width >= _LIGHTER and loads[0].size >= _LIGHTER * count:
+        loads.insert(0, Layout(loads[0].size // _LIGHTER, loads[0].width // _LIGHTER))
+    if spans_processes(devices):  # They must agree on the load, and may have kept different programs.
+        return loads[0], devices
+    compiled = (load for load in loads if programs.is_kept(_program_key(kernel, shared, rows, load, devices)))
+    return next(compiled, loads[0]), devices
 
 
 class Batches:
@@ -245,7 +273,7 @@ class Batches:
         self._devices = devices
         self._count = len(columns[0])
         self._starts = range(0, self._count, load.size)
-        key = kernel, devices, memory(devices), load, programs.signature(shared, take(rows, slice(1)))
+        key = _program_key(kernel, shared, rows, load, devices)
         with self._settings():
             self._program = programs.kept(key, lambda: program(kernel, devices, load.width, tuned))
             self._common = _place(common, devices, PartitionSpec())
@@ -296,9 +324,7 @@ class Batches:
 def batches(
     kernel: Callable, shared: Any, rows: Any, batch: int, width: int, devices: Devices, resident: bool
 ) -> Batches:
-    count = len(split_common(rows)[0][0])
-    load = lightened(layout(kernel, shared, rows, batch, width, devices), count, devices)
-    return Batches(kernel, shared, rows, load, devices, resident)
+    return Batches(kernel, shared, rows, *placement(kernel, shared, rows, batch, width, devices, resident), resident)
 
 
 def map_rows(

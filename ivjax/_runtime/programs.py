@@ -26,6 +26,10 @@ def signature(*arguments: Any) -> tuple:
     return structure, tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
 
 
+def is_kept(key: Hashable) -> bool:
+    return key in _kept
+
+
 def kept(key: Hashable, build: Callable[[], Any]) -> Any:
     """The jitted function under this key. `build` makes it, and leaves the compiling to its first call."""
     with _lock:

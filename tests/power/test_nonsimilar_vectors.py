@@ -92,10 +92,9 @@ def test_a_gaussian_weights_average_power_is_that_of_its_own_draws(weight, x64):
     a = {"MM2": (np.sin(angle), np.cos(angle)), "MM1": (rng.normal(size=count), 1)}.get(weight._prior.label)
     s, t = (mu * part + rng.normal(size=count) for part in a or (rng.choice([-1, 2], count), 1))
     score, grid = weight._prior.vector(LOPSIDED._cells.setting), stats.norm.ppf((np.arange(400) + 0.5) / 400)
-    local = score.with_fixed_nodes(np.zeros(1))
 
     def scores(draw):
-        return local.given(draw[1:])(jnp.append(draw[0], grid)[:, None])
+        return score.with_fixed_nodes(draw[1:])(jnp.append(draw[0], grid)[:, None])
 
     values = np.asarray(jax.lax.map(scores, np.column_stack([s, t]), batch_size=100))
     rejected = values[:, 0] > np.quantile(values[:, 1:], 0.95, axis=1, method="hazen")

@@ -53,7 +53,7 @@ def test_cil_matches_its_integral(k):
 
         return np.log(integrate.quad(integrand, -np.pi / 2, np.pi / 2, points=[np.arctan(beta0)], epsrel=1e-10)[0])
 
-    score = gaussian_scores.sweep(iv.Design.hac(sigma, np.ones(k), 1, beta0=beta0)._cells.setting, "CIL")
+    score = gaussian_scores.CIL(iv.Design.hac(sigma, np.ones(k), 1, beta0=beta0)._cells.setting)
     draws = 1.5 * rng.standard_normal((4, k))
     assert np.ptp([score.observe(s, t[:, None]) - log_integral(s) for s in draws]) < 1e-6
 

@@ -97,7 +97,7 @@ def test_likelihood_ratio_matches_a_dense_search(strength):
         return -optimize.minimize_scalar(lambda a: -fit(a, vector), (best - 0.01, best, best + 0.01), tol=1e-12).fun
 
     expected = np.array([maximum(vector) for vector in vec_r]) - np.sum(t * t)
-    score = gaussian_scores.sweep(GENERAL._cells.setting, "LR").resolved(t[None])
+    score = gaussian_scores.LR(GENERAL._cells.setting).resolved(t[None])
     np.testing.assert_allclose([score.observe(row, t) for row in s], expected, atol=1e-7)
     np.testing.assert_allclose(jax.jit(lambda w, s, t: w.given(t)[0](s))(score, s, t), expected, atol=0.01)
 
@@ -163,7 +163,9 @@ def test_su_conditions_hold_on_fresh_draws(k):
         for strength in (0.5, 1000):
             cells = iv.Design.moreira(k, strength * k, 0, kronecker=False)._cells
             t = cells.means[0, :, 1:] + rng.standard_normal((k, 1))
-            su = calibrated.CalibratedRule(cells.setting, gaussian_scores.sweep(cells.setting, label, 10), True)
+            su = calibrated.CalibratedRule(
+                cells.setting, gaussian_scores.Recipe(gaussian_scores.Integrand(label), 10)(cells.setting), True
+            )
             calibration = su.calibration(0.05, 0, su.null_count)
             rejected, converged = decide(calibration, su.score.resolved(t[None]), fresh, t, jax.random.key(0))
             assert converged and abs(rejected.mean() - 0.05) < 0.003

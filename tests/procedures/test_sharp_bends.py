@@ -30,7 +30,7 @@ def test_the_statistic_of_every_engine(epsilon, strength):
     sigma, mu, _ = collapse(epsilon=epsilon)
     s, t = np.random.default_rng(0).normal(size=(20, K)), strength * DIRECTION
     expected, _ = likelihood_ratio(sigma, s, t)
-    sweep = gaussian_scores.sweep(iv.Design.hac(sigma, mu, 0)._cells.setting, "LR")
+    sweep = gaussian_scores.LR(iv.Design.hac(sigma, mu, 0)._cells.setting)
     resolved, local = sweep.resolved(t[None, :, None]), sweep.near(t[None, None])[0]
     assert len(local.drift) <= 256
     np.testing.assert_allclose(2 * local.given(t)(s), expected, atol=0.03)

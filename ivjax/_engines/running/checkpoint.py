@@ -58,7 +58,7 @@ class Checkpoint:
             files.require_writable_file("checkpoint", self.path)
         self._content = self._read()
 
-    def _refuse(self, reason: str) -> ValueError:
+    def refusal(self, reason: str) -> ValueError:
         return ValueError(
             f"checkpoint {str(self.path)!r} {reason}; it was left as it is, so delete it or name another file"
         )
@@ -77,15 +77,20 @@ class Checkpoint:
         except (ValueError, KeyError, TypeError):
             intact = False
         if not intact:
-            raise self._refuse("is damaged, or is not a checkpoint")
+            raise self.refusal("is damaged, or is not a checkpoint")
         if version > VERSION:
-            raise self._refuse(f"has format version {version}, which needs a newer ivjax")
+            raise self.refusal(f"has format version {version}, which needs a newer ivjax")
         return content
 
     @property
     def methods(self) -> list[str]:
         """The engines that wrote the file, by job."""
         return self._content["settings"]["method"] if self._content else []
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        """Of the file's draws, if there is a file."""
+        return np.dtype(self._content["settings"]["dtype"]) if self._content else None
 
     def progress(self, jobs: Sequence[tuple[str, ...]]) -> dict[int, Progress]:
         """By the index of each job, given here by its curves. A job's backup comes `len(jobs)` later.
@@ -101,9 +106,9 @@ class Checkpoint:
         if not changed and any(self.statistics.get(curve) != fingerprint for curve, fingerprint in known.items()):
             changed = ["tests"]
         if changed:
-            raise self._refuse(f"comes from a run with other settings ({', '.join(changed)})")
+            raise self.refusal(f"comes from a run with other settings ({', '.join(changed)})")
         for curve in (curve for curve, fingerprint in known.items() if fingerprint is None):
-            raise self._refuse(f"cannot tell whether the {curve} statistic has changed, since that calls Python")
+            raise self.refusal(f"cannot tell whether the {curve} statistic has changed, since that calls Python")
         doubtful = self.statistics.keys() - known.keys()
         state = {int(index): Progress(done, np.array(total)) for index, (done, total) in content["jobs"].items()}
         return {index: each for index, each in state.items() if doubtful.isdisjoint(jobs[index % len(jobs)])}

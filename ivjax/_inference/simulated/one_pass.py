@@ -17,7 +17,7 @@ from ..._model import coordinates
 from ..._model.draws import block_key
 from ..._model.setting import Setting
 from ..._runtime import compiler, devices
-from ..._runtime.arrays import Array, Numeric, pytree
+from ..._runtime.arrays import Array, Numeric, namespace, pytree
 from ..sample_statistics import floored
 from .processes import Partialled, Process
 from .units import Units
@@ -101,6 +101,15 @@ class Grid(NamedTuple):
         return np.concatenate([signal, np.broadcast_to(self.root, (len(signal), 2, 2))], axis=2)
 
 
+def in_symmetric_basis(r: Array, sigma: Array, triangle: Array) -> tuple[np.ndarray, np.ndarray]:
+    """R and Sigma as a fit has them, with the symmetric root of Z'Z. R has an axis of truths."""
+    xp = namespace(r, sigma)
+    left, _, right = xp.linalg.svd(triangle)
+    rotation = (left @ right).mT
+    both = xp.kron(np.eye(2), rotation)
+    return rotation[..., None, :, :] @ r, both @ sigma @ both.mT
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Batch:
     """The reduced forms of some data sets, along the first axis, in float64 and in the design's units."""
@@ -164,11 +173,8 @@ class Batch:
 
     @functools.cached_property
     def symmetric(self) -> tuple[np.ndarray, np.ndarray]:
-        """R and Sigma as a fit has them, with the symmetric root of Z'Z. Only a test that rotations change needs it."""
-        left, _, right = np.linalg.svd(self.triangle)
-        rotation = (left @ right).mT
-        both = np.kron(np.eye(2), rotation)
-        return rotation[:, None] @ self.r, both @ self.sigma @ both.mT
+        """Only a test that rotations change needs it."""
+        return in_symmetric_basis(self.r, self.sigma, self.triangle)
 
     def settings(self, beta0: np.ndarray | float, invariant: bool) -> list[Setting]:
         """Each data set's, as `SampleStatistics.setting` gives it."""

@@ -9,17 +9,39 @@ from ..._runtime.arrays import Array, pytree, static
 from ..._runtime.compiler import stored
 
 _PIECES_PER_GROUP = 4  # On average. Padding then adds about an eighth to the rows.
+_PIECES_IN_A_SUM = 8  # One round of sums then serves every group of up to twice the mean size.
+
+
+def _table(sizes: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cuts consecutive runs of items, of these sizes, into pieces of one length.
+
+    It gives the items' numbers in a column for each piece, with the count of all items as padding, and how many pieces
+    each run has.
+    """
+    pieces = -(-sizes // length)
+    padding = length * pieces - sizes
+    items = np.arange(sizes.sum())
+    table = np.full(length * pieces.sum(), len(items), np.int32)
+    table[items + np.repeat(np.cumsum(padding) - padding, sizes)] = items
+    return table.reshape(-1, length).T, pieces
+
+
+def _gathered(values: Array, places: Array) -> Array:
+    """Along the last axis, with zero for the place past its end."""
+    padded = jnp.concatenate([values, jnp.zeros_like(values[..., :1])], axis=-1)
+    return padded.at[..., places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @pytree
 class Units:
     """Groups are cut into pieces of one length, and padded with rows of zeros, which change no sum or projection.
 
-    The rows then form a table with a column for each piece.
+    The rows then form a table with a column for each piece. The pieces' sums are added in the same way, in rounds,
+    until each group has one. A scatter would be shorter, but a GPU adds that in no fixed order.
     """
 
     order: Array | None  # Where each place in that table gets its row; past the end for padding.
-    owners: Array | None  # Each piece's group, unless they are the same.
+    rounds: tuple[Array, ...]  # A table of pieces for each.
     count: int = static()
     piece: int = static()
     lags: int = static()
@@ -28,31 +50,28 @@ class Units:
     @classmethod
     def of(cls, covariance: Covariance, rows: int) -> "Units":
         if not covariance.groups:
-            return cls(None, None, rows, 1, covariance.lags, covariance.kind)
+            return cls(None, (), rows, 1, covariance.lags, covariance.kind)
         (codes,) = covariance.groups
         sizes = np.bincount(codes)
         piece = int(sizes[0] if np.ptp(sizes) == 0 else max(sizes.mean() / _PIECES_PER_GROUP, 1))
-        pieces = -(-sizes // piece)
-        padding = np.cumsum(piece * pieces - sizes) - (piece * pieces - sizes)  # Before each group.
-        order = np.full(piece * pieces.sum(), rows, np.int32)
-        order[np.arange(rows) + np.repeat(padding, sizes)] = np.argsort(codes, kind="stable")
-        owners = np.repeat(np.arange(len(sizes), dtype=np.int32), pieces) if pieces.max() > 1 else None
-        return cls(order.reshape(-1, piece).T.ravel(), owners, len(sizes), piece, covariance.lags, covariance.kind)
+        table, pieces = _table(sizes, piece)
+        order = np.append(np.argsort(codes, kind="stable"), rows).astype(np.int32)[table.ravel()]
+        rounds = []
+        while pieces.max() > 1:
+            table, pieces = _table(pieces, min(pieces.max(), _PIECES_IN_A_SUM))
+            rounds.append(table)
+        return cls(order, tuple(rounds), len(sizes), piece, covariance.lags, covariance.kind)
 
     def arranged(self, columns: Array) -> Array:
         """Each entry of `columns` holds all the rows."""
-        if self.order is None:
-            return columns
-        padded = jnp.pad(columns, ((0, 0), (0, 1)))
-        return padded.at[:, self.order].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return columns if self.order is None else _gathered(columns, self.order)
 
     def products(self, left: Array, right: Array) -> Array:
         """The sums within each unit of the products of arranged columns: left x right x units."""
         left, right = (each.reshape(len(each), self.piece, -1) for each in stored((left, right)))
         sums = jnp.sum(left[:, None] * right, axis=2)
-        if self.owners is not None:
-            # Told that the owners are sorted, XLA unrolls this for a GPU, and can take many minutes to compile it.
-            sums = jax.ops.segment_sum(sums.T, self.owners, self.count).T
+        for table in self.rounds:
+            sums = jnp.sum(_gathered(stored(sums), table), axis=2)
         return stored(sums)
 
     def covariance(self, left: Array, right: Array) -> Array:

@@ -17,7 +17,8 @@ from ..._numerics import checks
 from ..._procedures import estimators as named
 from ..._procedures.registry import listed
 from ..._report.shortfalls import coordinates
-from ..._runtime import devices
+from ..._runtime.devices import Choice as DeviceChoice
+from ..._runtime.devices import using
 from ..plan import DataSets, checked_sample, distinct
 from .draw import Draw, Reading
 from .rule import Rule
@@ -104,6 +105,7 @@ def risk(
     sample: DataSets | None = None,
     draws: int | None = None,
     seed: int = 0,
+    devices: DeviceChoice = None,
 ) -> "pd.DataFrame":
     """Quantiles of each estimator's error, which is the estimate less the true β, at every cell of a design.
 
@@ -120,6 +122,7 @@ def risk(
         sample: A `Sample`, to use whole data sets.
         draws: For each cell. The default is about a million, or 20,000 data sets.
         seed: It fixes them.
+        devices: As in `power`. They must have float64.
 
     Returns:
         A pandas frame with the columns "curve", "cell" (its number in the design), that cell's "lam", "beta" and any
@@ -168,12 +171,12 @@ def risk(
     draws = checks.whole_number("draws", usual if draws is None else draws, 1, _MOST_DRAWS)
     if sample is None:  # So that the blocks are whole nets.
         draws = max(1 << (draws - 1).bit_length(), FEWEST_BLOCKS)
-    options = in_float64(0.05, seed=seed, draws=draws)
+    options = in_float64(0.05, devices, seed=seed, draws=draws)
 
     rows = []
     for number, cells in enumerate(parts):
         simulate = _under_known_covariance if sample is None else sample._values
-        with devices.using(options.devices):
+        with using(options.devices):
             found = simulate(functions, cells, options)
             for _, (row, results) in zip(
                 progress.each_of(range(len(cells)), names[:1] * len(cells)), found, strict=True

@@ -12,6 +12,7 @@ from ..._model.setting import Setting
 from ..._numerics import checks
 from ..._procedures.base import Test, checked_name
 from ..._procedures.needs import Needs
+from ..._runtime.devices import Choice as DeviceChoice
 from . import correction, worst_case
 from .draw import Reading, Recorded
 from .known_covariance import TOLERANCE, TOLERANCE_WITH_ONE, AsItStands, require_fields
@@ -85,7 +86,14 @@ class Rule(Test):
         return rule
 
     def corrected(
-        self, k: int, alpha: float = 0.05, *, lam: Any = (0, np.inf), rho: Any = (-1, 1), seed: int = 0
+        self,
+        k: int,
+        alpha: float = 0.05,
+        *,
+        lam: Any = (0, np.inf),
+        rho: Any = (-1, 1),
+        seed: int = 0,
+        devices: DeviceChoice = None,
     ) -> "Rule":
         """This rule with the least `params` at which its worst size is `alpha`.
 
@@ -94,7 +102,7 @@ class Rule(Test):
         valid value. The corrected size is within about 1e-4 of `alpha` with one instrument, and 1e-3 with more.
 
         Args:
-            k, alpha, lam, rho, seed: As in `size`.
+            k, alpha, lam, rho, seed, devices: As in `size`.
 
         Returns:
             A new rule, whose `params` holds the value.
@@ -119,7 +127,7 @@ class Rule(Test):
         ):
             raise ValueError(f"params={self._params!r:.40}; corrected needs a rule whose params is one number")
         k = checks.whole_number("k", k, 1, MAX_K)
-        options = in_float64(alpha, seed=seed)
+        options = in_float64(alpha, devices, seed=seed)
         limits = worst_case.Range.of(lam, rho)
 
         def excess(value: float, effort: int) -> float:

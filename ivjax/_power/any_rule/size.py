@@ -13,6 +13,7 @@ from ..._numerics import checks
 from ..._procedures.base import Test
 from ..._procedures.families import wald
 from ..._procedures.registry import listed, resolve
+from ..._runtime.devices import Choice as DeviceChoice
 from ..plan import distinct_names
 from . import worst_case
 from .draw import Draw
@@ -44,6 +45,7 @@ def size(
     alpha: float = 0.05,
     tolerance: float | None = None,
     seed: int = 0,
+    devices: DeviceChoice = None,
 ) -> "pd.DataFrame":
     """The largest chance of rejecting a true null, over the instruments' strength and the errors' correlation.
 
@@ -59,6 +61,7 @@ def size(
         alpha: The level of named tests, also within a rule.
         tolerance: The standard error to reach. The default is 4e-5 with one instrument, and 5e-4 with more.
         seed: It fixes the draws.
+        devices: As in `power`. They must have float64.
 
     Returns:
         A pandas frame with a row for each test. It holds the name as "curve", the "size" and its "error", and the "lam"
@@ -85,7 +88,7 @@ def size(
     import pandas as pd
 
     k = checks.whole_number("k", k, 1, MAX_K)
-    options = in_float64(alpha, seed=seed, tolerance=tolerance)
+    options = in_float64(alpha, devices, seed=seed, tolerance=tolerance)
     limits = worst_case.Range.of(lam, rho)
     tests = [resolve(test) for test in listed(tests)]
     names = distinct_names(tests)

@@ -10,7 +10,8 @@ from ..._model.design import Design, cells_of
 from ..._numerics import checks
 from ..._regions.least_favorable import nonsimilar
 from ..._report.least_favorable import LeastFavorable
-from ..._runtime import devices
+from ..._runtime.devices import Choice as DeviceChoice
+from ..._runtime.devices import using, warn_without_float64
 from . import mixtures, one_point
 
 Several = Sequence[float] | np.ndarray
@@ -23,6 +24,7 @@ class _Keywords(TypedDict, total=False):
     draws: int | None
     seed: int
     steps: int
+    devices: DeviceChoice
 
 
 @overload
@@ -44,6 +46,7 @@ def least_favorable(
     draws: int | None = None,
     seed: int = 0,
     steps: int = nonsimilar.STEPS,
+    devices: DeviceChoice = None,
 ) -> LeastFavorable | list[LeastFavorable]:
     """The distribution of instrument strength under the null that is hardest to tell from an alternative.
 
@@ -60,6 +63,7 @@ def least_favorable(
             paper's search.
         method, draws, seed: As in `power`, for the power of the test that is found.
         steps: The most steps that the search may take.
+        devices: As in `power`.
 
     Returns:
         A `LeastFavorable`. If `r2` or `theta` is a list, a list of them in the order of the cells of `Design.polar`.
@@ -81,12 +85,12 @@ def least_favorable(
         (0.39, 0.39)
     """
     cells = cells_of(Design.polar(k, r2, theta))
-    options = checked(alpha, method, draws, seed)
+    options = checked(alpha, method, draws, seed, chosen=devices)
     support = checks.choice("support", support, ("mixture", "one-point"))
     steps = checks.whole_number("steps", steps, 0, 100_000)
-    devices.warn_without_float64(options.devices)
+    warn_without_float64(options.devices)
     results: list[LeastFavorable] = []
-    with devices.using(options.devices):
+    with using(options.devices):
         chunk = mixtures.chunk()
         for start in range(0, len(cells), chunk):
             m, t = (np.abs(part[start : start + chunk]) for part in (cells.m, cells.t))

@@ -14,7 +14,8 @@ from ..._numerics.errors import ConvergenceError, ConvergenceWarning
 from ..._procedures.base import Test
 from ..._procedures.families.wap import WAP
 from ..._procedures.registry import resolve
-from ..._runtime import devices
+from ..._runtime.devices import Choice as DeviceChoice
+from ..._runtime.devices import using
 from ..plan import Plan
 from . import hac_learning, optimiser
 from .ascent import Ascent
@@ -208,6 +209,7 @@ def improve(
     steps: int = 60,
     constraint: str | None = None,
     seed: int = 0,
+    devices: DeviceChoice = None,
 ) -> Improvement:
     """The test that gains most power over a given one on average, while losing almost none anywhere in a design.
 
@@ -223,7 +225,7 @@ def improve(
             apply.
         slack: The most power that may be lost in any cell. Where power is simulated, it is kept only to within three or
             four standard errors, so choose one above the result's `error`.
-        alpha, steps, constraint, seed: As in `learn_weight`.
+        alpha, steps, constraint, seed, devices: As in `learn_weight`.
         tolerance: Stop when the mean gain is within this of its bound. The default is 1e-4, or 0.008 where power is
             simulated.
 
@@ -254,11 +256,11 @@ def improve(
     test = resolve(test)
     slack = checks.scalar("slack", slack, 0, 1)
     steps = checked_steps(steps)
-    family = family_of(design, alpha, constraint, seed, "improve")
+    family = family_of(design, alpha, constraint, seed, devices, "improve")
     if tolerance is not None:
         least = hac_learning.LEAST_TOLERANCE if family.simulated else _LEAST_TOLERANCE
         tolerance = checks.between("tolerance", tolerance, least, 1)
-    with devices.using(family.options.devices):
+    with using(family.options.devices):
         search = _Search(test, design, family, slack, tolerance)
         verdict = search.run(steps)
         between = search.between(verdict.test)

@@ -11,7 +11,8 @@ from ..._numerics import checks
 from ..._numerics.errors import ConvergenceWarning
 from ..._procedures.families.wap import WAP
 from ..._procedures.weighting.weights import Weight
-from ..._runtime import devices
+from ..._runtime.devices import Choice as DeviceChoice
+from ..._runtime.devices import using, warn_without_float64
 from . import hac_learning, optimiser
 from .ascent import Ascent
 from .differentiable import is_on_first_stages
@@ -76,6 +77,7 @@ def learn_weight(
     steps: int = 60,
     constraint: str | None = None,
     seed: int = 0,
+    devices: DeviceChoice = None,
 ) -> LearnedWeight:
     """The weight on a design's cells whose `WAP` test has the smallest worst-case shortfall from an envelope.
 
@@ -97,6 +99,7 @@ def learn_weight(
         steps: The most rounds that the search may take.
         constraint: On `Design.hac`, the class of tests, as in `WAP`. It is "SU" (the default) or "similar".
         seed: It fixes the draws, where there are any.
+        devices: As in `power`.
 
     Returns:
         A `LearnedWeight`, with the fields `weight`, `test`, `regret`, `lower_bound`, `converged`, `error` and `note`.
@@ -120,13 +123,13 @@ def learn_weight(
         >>> learned.converged, round(learned.regret, 2)
         (True, 0.01)
     """
-    family = family_of(design, alpha, constraint, seed, "learn_weight")
+    family = family_of(design, alpha, constraint, seed, devices, "learn_weight")
     steps = checked_steps(steps)
     default, least = (
         (hac_learning.DEFAULT_TOLERANCE, hac_learning.LEAST_TOLERANCE) if family.simulated else (2e-4, 1e-6)
     )
     tolerance = default if tolerance is None else checks.between("tolerance", tolerance, least, 1)
-    with devices.using(family.options.devices):
+    with using(family.options.devices):
         weight, regret, lower_bound, error = _learn(family, tolerance, steps)
     converged = regret - lower_bound <= tolerance
     if not converged:
@@ -141,14 +144,14 @@ def checked_steps(steps: int) -> int:
 
 
 def family_of(
-    design: Design, alpha: float, constraint: str | None, seed: int, subject: str
+    design: Design, alpha: float, constraint: str | None, seed: int, devices: DeviceChoice, subject: str
 ) -> InvariantFamily | HacFamily:
     """The class of tests that a user's arguments name."""
     cells = cells_of(design)
     constraint = None if constraint is None else checks.choice("constraint", constraint, ("SU", "similar"))
     general = is_on_first_stages(cells, subject, constraint == "SU") or (cells.kind == "hac" and bool(constraint))
-    options = checked(alpha, "qmc" if general else "quadrature", seed=seed)
-    devices.warn_without_float64(options.devices)
+    options = checked(alpha, "qmc" if general else "quadrature", seed=seed, chosen=devices)
+    warn_without_float64(options.devices)
     if general:
         cells.require_one_null(subject)
         return HacFamily(design, options, constraint or "SU", subject)

@@ -20,4 +20,7 @@ class IntegratedLikelihood(Test):
     _needs = Needs(least_k=2, invariant=False)  # The integral diverges at k = 1.
 
     def _vector_rule(self, setting: Setting) -> VectorRule:
-        return CalibratedRule(setting, gaussian_scores.sweep(setting, gaussian_scores.Integrand.CIL))
+        return CalibratedRule(setting, gaussian_scores.CIL(setting))
+
+    def _recipe(self, setting: Setting) -> gaussian_scores.Recipe:
+        return gaussian_scores.CIL

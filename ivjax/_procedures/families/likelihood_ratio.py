@@ -13,6 +13,7 @@ from ..._model import coordinates
 from ..._model.setting import Setting
 from ..._numerics import quadrature
 from ..._numerics.dof import AnyDof, Dof
+from ..._numerics.small_matrices import triangle
 from ..._regions.calibration.calibrated import CalibratedRule
 from ..._regions.convex.angles import Angles
 from ..._regions.interfaces import Decider, Statistic
@@ -133,9 +134,10 @@ def _joint_lr(s: Array, t: Array) -> tuple[Array, Array]:
     """LR and the ascending eigenvalues of T'T. Singular values keep the digits that Q would lose."""
     xp = namespace(s, t)
     k, p = t.shape[-2:]
-    both = xp.concatenate([s[..., None], t], axis=-1)
+    both = triangle(xp.concatenate([s[..., None], t], axis=-1))
     smallest = xp.linalg.svd(both, compute_uv=False)[..., -1] ** 2 if k > p else 0
-    return xp.maximum(xp.sum(s * s, axis=-1) - smallest, 0), xp.linalg.svd(t, compute_uv=False)[..., ::-1] ** 2
+    of_t = xp.linalg.svd(both[..., 1:], compute_uv=False)[..., ::-1] ** 2
+    return xp.maximum(xp.sum(s * s, axis=-1) - smallest, 0), of_t
 
 
 @functools.cache
@@ -202,7 +204,10 @@ class LikelihoodRatio(_ClrWhereInvariant):
             return _JointRule()
         if setting.k == 1:
             return _QuasiRule(setting)
-        return CalibratedRule(setting, gaussian_scores.sweep(setting, gaussian_scores.Integrand.LR))
+        return CalibratedRule(setting, gaussian_scores.LR(setting))
+
+    def _recipe(self, setting: Setting) -> gaussian_scores.Recipe:
+        return gaussian_scores.LR
 
 
 class QuasiLikelihoodRatio(MomentTest, _ClrWhereInvariant):

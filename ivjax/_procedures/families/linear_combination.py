@@ -48,7 +48,8 @@ def _critical_values(k: int, alpha: float, count: int) -> Array:
     """
     a = np.linspace(0, 1, count) ** 2
     quantiles = roots.Bracket(*np.outer(scipy.special.chdtri([1, k], alpha), np.ones(count)))
-    return roots.bisect(lambda x: alpha - _p_values(k, x, a), quantiles, _BISECTIONS).high
+    with devices.using(devices.host()):  # Each halving would be a trip to an accelerator, and the result is kept.
+        return roots.bisect(lambda x: alpha - _p_values(k, x, a), quantiles, _BISECTIONS).high
 
 
 def _spacing(k: int) -> float:
@@ -79,7 +80,7 @@ class _Tuning(NamedTuple):
     @classmethod
     def of(cls, setting: Setting) -> "_Tuning":
         k = setting.k
-        sweep = gaussian_scores.sweep(setting, gaussian_scores.Integrand.LR)
+        sweep = gaussian_scores.LR(setting)
         near = np.geomspace(1e-5, 0.07, 18)  # With strong instruments, all that matters lies close to the null.
         angle = np.concatenate([near, -near, np.pi * ((np.arange(36) + 0.5) / 36 - 0.5)])[:, None, None]
         loadings = np.cos(angle) * sweep.start + np.sin(angle) * sweep.turn

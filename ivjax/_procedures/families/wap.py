@@ -16,8 +16,9 @@ from ..._regions.least_favorable.nonsimilar import NonsimilarRule
 from ..._regions.rules import InvariantRule, VectorRule
 from ..base import Limit, Test, checked_name
 from ..needs import Errors, Needs
+from ..weighting.gaussian_scores import Recipe
 from ..weighting.line_ratio import LineRatio
-from ..weighting.priors import MM1, FirstStages, Following, at_home
+from ..weighting.priors import MM1, FirstStages, Following, Moreira, at_home
 from ..weighting.weighted_ratios import PointRatio
 from ..weighting.weights import Weight
 from . import anderson_rubin
@@ -155,6 +156,10 @@ class WAP(Test):
             return CalibratedRule(setting, score, self._unbiased)
         mu = setting.mu if self._mu is None else first_stages(self._mu, setting.k)
         return LocallyUnbiasedRule(setting, score, mu=mu)
+
+    def _recipe(self, setting: Setting) -> Recipe | None:
+        prior = self.weight._prior
+        return prior.recipe(setting) if isinstance(prior, Moreira) else None
 
     def _identity(self, setting: Setting) -> object:
         return self.name, self.constraint, self._mu, dataclasses.astuple(self.weight._prior)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics import small_matrices
 from ..._regions.calibration.exponents import Exponents, LocalScore, Quadratics
 from ..._regions.interfaces import FiniteMixture, OfS
-from ..._runtime.arrays import Array, Numeric, logsumexp, namespace, pytree, solve_lower
+from ..._runtime.arrays import Array, Numeric, logsumexp, namespace, pytree
 
 
 class Factors(NamedTuple):
@@ -55,9 +56,8 @@ def integrate_mu(loadings: Array, precision: Array | None, maximise: bool = Fals
     information = loadings.mT @ loadings
     if precision is not None:
         information = information + precision[:, None, None] * xp.eye(k, dtype=loadings.dtype)
-    lower = xp.linalg.cholesky(information)
-    whitened = solve_lower(lower, loadings.mT)
-    log_mass = -xp.sum(xp.log(xp.diagonal(lower, axis1=1, axis2=2)), axis=1) * (not maximise)
+    whitened, diagonal = small_matrices.whitened(information, loadings.mT)
+    log_mass = -xp.sum(xp.log(diagonal), axis=1) * (not maximise)
     return Factors(
         whitened[..., :k], whitened[..., k:], log_mass + (0 if precision is None else k / 2 * xp.log(precision))
     )

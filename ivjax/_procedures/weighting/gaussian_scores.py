@@ -19,12 +19,12 @@ from ..._numerics import circle, extrema, quadrature
 from ..._numerics.errors import ConvergenceError
 from ..._regions.calibration.exponents import Exponents, LocalScore
 from ..._regions.interfaces import OfS, QuadraticScore
-from ..._runtime.arrays import Array, logsumexp, matrix_power, namespace, pytree, repeat, static
+from ..._runtime.arrays import Array, Numeric, logsumexp, matrix_power, namespace, pytree, repeat, static
 from .finite_mixtures import Factors, GaussianMixture, integrate_mu
 
 _MAX_NODES = 1024  # Only a Sigma that is all but singular needs more.
 _NODE_ERROR = 0.004  # Root mean square, in the log. It moves power by about a hundredth of that.
-_EVEN_NODES = 64  # With no focus, they resolve the peak up to a Q_T of about 100.
+EVEN_NODES = 64  # With no focus, they resolve the peak up to a Q_T of about 100.
 _EVEN = circle.Foci(np.zeros(1), np.ones(1))
 _TYPICAL_DRAWS = 8
 _SURVEYED = 256  # Even angles, at which the integrand is searched for further peaks.
@@ -185,7 +185,7 @@ class Sweep(QuadraticScore):
 
         return repeat(_FOCUS_ROUNDS, narrow, _Focus(xp.zeros((), t.dtype), xp.ones((), t.dtype)))
 
-    def _sharp_bends(self) -> circle.Foci:
+    def sharp_bends(self) -> circle.Foci:
         return circle.bends(self.start, self.turn, _SHARP_BEND)
 
     def _focus_and_bends(self, t: Array) -> circle.Foci:
@@ -205,7 +205,7 @@ class Sweep(QuadraticScore):
         """
         main = circle.Foci(*np.reshape(self._focus(t, s), (2, 1)))
         centres, spreads, heights = circle.peaks(survey.log_density(t[:, 0], s))
-        if len((bends := self._sharp_bends()).centres):
+        if len((bends := self.sharp_bends()).centres):
             centres, spreads = np.append(centres, bends.centres), np.append(spreads, bends.widths / _WIDTH_PER_SPREAD)
             heights = np.append(heights, self._at(bends.centres).log_density(t[:, 0], s))
         spreads = spreads * _widening(heights.max(initial=-np.inf) - heights)
@@ -230,8 +230,8 @@ class Sweep(QuadraticScore):
     def _base(self, t: Array) -> Array:
         return self._at(namespace(t).zeros(1, t.dtype)).at(t).constant[0]
 
-    def with_fixed_nodes(self, centre: np.ndarray) -> LocalScore:
-        return self._covering(_EVEN_NODES, _EVEN).near(centre, 0.0, self.kind is Integrand.LR)
+    def with_fixed_nodes(self, t: Array) -> Exponents:
+        return Exponents(self._covering(EVEN_NODES, _EVEN).at(t), self.kind is Integrand.LR)
 
     def exponents(self, t: Array) -> Exponents:
         nodes = self._covering(self.nodes, self._focus_and_bends(t[:, None])).at(t)
@@ -252,14 +252,19 @@ class Sweep(QuadraticScore):
             foci = self._foci(self._at(circle.midpoints(_SURVEYED)), t, s)
             nodes = self._covering(max(256, self.nodes), foci).at(t[:, 0])
             return float(logsumexp(nodes(s[None]))[0] - self._base(t[:, 0]))
+        highest = self.highest((s, t[:, 0]))
+        if len((bends := self.sharp_bends()).centres):
+            highest = max(highest, self.highest((s, t[:, 0]), bends))
+        return max(2 * float(highest), 0.0)
 
-        def negated(angle: Array) -> np.ndarray:
-            return -np.asarray(self._at(angle).at(t[:, 0])(s[None]))[:, 0]
+    def highest(self, at: tuple[Array, Array], foci: circle.Foci | None = None) -> Array:
+        """Of the exponent over all angles, at one S and T. The search starts from even nodes, or those of `foci`."""
+        s, t = at
 
-        lowest = extrema.periodic_minima(negated, 4 * self.nodes)[1][0]
-        if len((bends := self._sharp_bends()).centres):
-            lowest = min(lowest, extrema.periodic_minima(lambda u: negated(bends.angles(u)), 4 * self.nodes)[1][0])
-        return max(-2 * float(lowest), 0.0)
+        def negated(u: Array) -> Array:
+            return -self._at(u if foci is None else foci.angles(u)).at(t)(s[None])[:, 0]
+
+        return -extrema.periodic_minima(negated, 4 * self.nodes)[1][0]
 
     def _more_nodes(self, count: int) -> int:
         """The next of 16, 24, 32, 48, 64 and so on. There are few counts, since each is a program to compile."""
@@ -272,7 +277,7 @@ class Sweep(QuadraticScore):
 
     def resolved(self, typical_t: np.ndarray) -> "Sweep":
         """With enough nodes for `given`. One focus is kept wherever it serves, and with it what a seed gives."""
-        if not len((bends := self._sharp_bends()).centres):
+        if not len((bends := self.sharp_bends()).centres):
             return self._with_enough_nodes(typical_t)
         s = probes(typical_t.shape[1])
 
@@ -367,22 +372,34 @@ def prior_frame(setting: Setting) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return covariance.units, *covariance.unitless_factors
 
 
-def sweep(setting: Setting, kind: Integrand, scale: float = 1.0) -> Sweep:
-    covariance = setting.covariance
-    kind = Integrand(kind)
-    units, omega, phi = (
-        prior_frame(setting) if kind.has_gaussian_prior else (covariance.units, *covariance.unitless_factors)
-    )
-    beta0 = float(setting.beta0) * units[1] / units[0]
-    directions = coordinates.null_frame(omega, beta0)
-    if kind is Integrand.MM1:
-        setting.require_omega("MM1")
-        # Seen from a distant beta0, MM1's prior shrinks onto the null and the test tends to a limit. Holding
-        # the prior's shape from there on reaches that limit before rounding error does.
-        limit = DISTANT * np.sqrt(omega[0, 0] / omega[1, 1])
-        held = float(np.clip(beta0, -limit, limit))
-        directions = np.array([[held, 1.0], [1.0, 0.0]]) @ np.linalg.solve(
-            coordinates.null_frame(omega, held), directions
+@pytree
+class Recipe:
+    """All that a `Sweep` needs besides Sigma and the null. A program can follow it, for its own Sigma."""
+
+    kind: Integrand = static()
+    scale: Numeric = 1.0  # Of a Gaussian prior.
+    is_mirrored: bool = static(default=False)
+
+    def __call__(self, setting: Setting) -> Sweep:
+        covariance = setting.covariance
+        xp = namespace(covariance.sigma)
+        kind = self.kind
+        units, omega, phi = (
+            prior_frame(setting) if kind.has_gaussian_prior else (covariance.units, *covariance.unitless_factors)
         )
-    start, turn = coordinates.loading(setting.transform, directions * units) @ matrix_power(scale * phi, 0.5)
-    return Sweep(start, turn, kind, 32 if kind.has_gaussian_prior else 64)
+        beta0 = xp.reshape(setting.beta0, ()) * units[1] / units[0]
+        directions = coordinates.null_frame(omega, beta0)
+        if kind is Integrand.MM1:
+            setting.require_omega("MM1")
+            # Seen from a distant beta0, MM1's prior shrinks onto the null and the test tends to a limit. Holding
+            # the prior's shape from there on reaches that limit before rounding error does.
+            limit = DISTANT * xp.sqrt(omega[0, 0] / omega[1, 1])
+            held = xp.clip(beta0, -limit, limit)
+            carried = xp.linalg.solve(coordinates.null_frame(omega, held), directions)
+            directions = xp.array([[held, 1.0], [1.0, 0.0]]) @ carried
+        start, turn = coordinates.loading(setting.transform, directions * units) @ matrix_power(self.scale * phi, 0.5)
+        return Sweep(start, turn, kind, 32 if kind.has_gaussian_prior else 64, is_mirrored=self.is_mirrored)
+
+
+LR = Recipe(Integrand.LR)
+CIL = Recipe(Integrand.CIL)

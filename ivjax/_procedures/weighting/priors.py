@@ -186,10 +186,12 @@ class Moreira(Native):
     def symmetrised(self) -> Prior:
         return dataclasses.replace(self, symmetric=True, label=self.label.removesuffix(_SYMMETRISED) + _SYMMETRISED)
 
-    def vector(self, setting: Setting) -> Score:
+    def recipe(self, setting: Setting) -> gaussian_scores.Recipe:
         kind = gaussian_scores.Integrand(self.label.removesuffix(_SYMMETRISED))
-        weight = gaussian_scores.sweep(setting, kind, self._scale(setting))
-        return weight.mirrored() if self.is_symmetrised else weight
+        return gaussian_scores.Recipe(kind, self._scale(setting), self.is_symmetrised)
+
+    def vector(self, setting: Setting) -> Score:
+        return self.recipe(setting)(setting)
 
 
 class MM1(Moreira):

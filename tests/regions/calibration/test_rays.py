@@ -76,7 +76,9 @@ def test_the_probability_of_a_ball(k):
 def test_the_su_decision_agrees_with_highs(label, strength):
     cells, rng = iv.Design.moreira(3, 3 * strength, 0.4, kronecker=False)._cells, np.random.default_rng(0)
     t = cells.means[0, :, 1] + rng.standard_normal(3)
-    score = gaussian_scores.sweep(cells.setting, label, 10).near(t[None, None], 32)[0].given(t)
+    score = (
+        gaussian_scores.Recipe(gaussian_scores.Integrand(label), 10)(cells.setting).near(t[None, None], 32)[0].given(t)
+    )
     region = regions(score, 3)[1][1]
     s, fresh = quadrature.antithetic_normals(2**14, 3, 0), rng.standard_normal((100_000, 3))
     h = np.exp(score(s))
@@ -89,7 +91,11 @@ def test_the_su_decision_agrees_with_highs(label, strength):
 def test_the_forms_for_a_cpu_and_for_an_accelerator_agree(peak, monkeypatch):
     cells = iv.Design.moreira(3, 6, 0.4, kronecker=False)._cells
     t, rule = cells.means[0, :, 1], directions.rule(3, 4, 0.05, 0)
-    score = gaussian_scores.sweep(cells.setting, "LR" if peak else "MM1", 10).near(t[None, None], 32)[0].given(t)
+    score = (
+        gaussian_scores.Recipe(gaussian_scores.Integrand("LR" if peak else "MM1"), 10)(cells.setting)
+        .near(t[None, None], 32)[0]
+        .given(t)
+    )
     radii = np.random.default_rng(0).uniform(1, 4, (2, len(rule.units)))
     on_cpu = jax.jit(lambda radii: score.along(rule.units)(radii))(radii)
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda x, cpu, default: default(x))
