@@ -40,7 +40,7 @@ class Report(NamedTuple):
 
 def examine(gpu: compiler.Gpu, only: list[str]) -> Report:
     recorder = recording.Recorder()
-    from workloads import LIMITS, ORDINARY
+    from limits import LIMITS, MOST_TRIPS, ORDINARY
 
     chosen = {name: one for name, one in (ORDINARY | LIMITS).items() if any(part in name for part in only or [""])}
     if not chosen:
@@ -48,8 +48,8 @@ def examine(gpu: compiler.Gpu, only: list[str]) -> Report:
     report, compiled = Report([], []), {}
     for name, workload in chosen.items():
         programs = recorder.programs(name, workload, gpu)
-        if (trips := sum(each.trips for each in programs.values())) > workload.most_trips:
-            report.faults.append(f"{name} takes {trips} trips to the {gpu.name}, over {workload.most_trips}")
+        if (trips := sum(each.trips for each in programs.values())) > MOST_TRIPS.get(name, trips):
+            report.faults.append(f"{name} takes {trips} trips to the {gpu.name}, over {MOST_TRIPS[name]}")
         for program, traffic in programs.items():
             if program not in compiled:
                 lowered, rows = recording.lowered(program, gpu)

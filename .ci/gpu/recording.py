@@ -15,7 +15,6 @@ import numpy as np
 from inventory import PACKAGE, RUNNER, Place
 
 _jit = jax.jit
-_WORKLOADS = Path(__file__).with_name("workloads.py")
 ALLOCATED_SHARE = 0.75  # Of a GPU's memory, which JAX takes by default and reports as its limit.
 
 
@@ -81,7 +80,7 @@ class Recorder:
 
     def _jit(self, function: Callable, **options: Any) -> Callable:
         jitted, caller = _jit(function, **options), _caller()
-        if caller.path == RUNNER or not (caller.path.is_relative_to(PACKAGE) or caller.path == _WORKLOADS):
+        if caller.path == RUNNER or not caller.path.is_relative_to(PACKAGE):
             return jitted
         label = f"{caller.path.name}: {_name(function)}"
         self.uncalled.add(label)

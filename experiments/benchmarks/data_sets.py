@@ -7,7 +7,7 @@ import numpy as np
 
 import ivjax as iv
 
-from .timing import Result, fresh_process, seconds, show
+from .timing import Result, fresh_process, outside_programs, seconds, show
 
 _ONE = iv.Design.native(5, 20, 0.2, rho=0.5)
 _TWENTY = iv.Design.native(5, 20, np.linspace(-1, 1, 20), rho=0.5)
@@ -44,6 +44,8 @@ def data_sets() -> Iterator[Result]:
         (["MM2-SU"], 20),
     ):
         yield _against_fits(task, tests, _TWENTY, _CLUSTERS, target)
+        if "CLR" in tests:
+            yield outside_programs(lambda: iv.power("CLR", _TWENTY, sample=_CLUSTERS, draws=_DRAWS))
 
     def with_rows(n: int) -> float:
         return seconds(lambda: iv.power(["AR", "LM"], _ONE, sample=iv.Sample(n, cov="HC1"), draws=2000), 3)

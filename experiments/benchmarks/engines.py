@@ -7,7 +7,6 @@ import hac_designs
 import jax
 import numpy as np
 import scipy.special
-from ivmodels.tests import conditional_likelihood_ratio as peer
 
 import ivjax as iv
 
@@ -15,6 +14,8 @@ from .timing import GRID, K, Result, fresh_process, per_cell, seconds, show, spe
 
 
 def kernels() -> Iterator[Result]:
+    from ivmodels.tests import conditional_likelihood_ratio as peer
+
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 100, 10**6)
     with jax.enable_x64(True):
@@ -60,7 +61,7 @@ def envelopes() -> Iterator[Result]:
         lambda k, m, t, base: baselines.rejection_rate(k, np.array([[m, t]]), base, m, t, tau, tau), 10**6
     )
     simulate = lambda: iv.envelope(GRID, method="simulation", draws=10**6)  # noqa: E731
-    yield speed("Simulated envelope, 1e6 draws, per cell", simulate, "NumPy", theirs, 60, 1, len(GRID))
+    yield speed("Simulated envelope, 1e6 draws, per cell", simulate, "NumPy", theirs, 80, 3, len(GRID))
 
 
 def weights() -> Iterator[Result]:

@@ -6,11 +6,14 @@ import sys
 import time
 from collections.abc import Callable
 from typing import NamedTuple
+from unittest import mock
 
 import baselines
 import jax
 import numpy as np
 from common import paper_grid
+
+from ivjax._runtime import compiler, programs
 
 K, GRID = 5, paper_grid(5)
 CELLS = [
@@ -62,6 +65,33 @@ def speed(
 def per_cell(method: Callable, draws: int, cells: list = CELLS) -> float:
     base = baselines.noise(K, draws)
     return seconds(lambda: [method(K, m, t, base) for m, t in cells]) / len(cells)
+
+
+def outside_programs(work: Callable) -> Result:
+    """The share of a warm call's time that no accelerator could save.
+
+    Programs are awaited one at a time, so the host's work counts in full even where it would overlap a program's.
+    """
+    real, inside = programs.kept, []
+
+    def timed(*which: object) -> Callable:
+        def run(*arguments: object) -> object:
+            start = time.perf_counter()
+            result = jax.block_until_ready(real(*which)(*arguments))
+            inside.append(time.perf_counter() - start)
+            return result
+
+        return run
+
+    with (
+        mock.patch.object(programs, "kept", timed),
+        mock.patch.object(compiler, "runs_side_by_side", return_value=False),
+    ):
+        whole = seconds(work)
+    host = whole - sum(inside)
+    return Result(
+        "Its time outside compiled programs", show(host), "", f"in all: {show(whole)}", host / whole, 0.1, True
+    )
 
 
 def fresh_process(work: str, set_up: str = "") -> tuple[float, float, float]:

@@ -57,9 +57,10 @@ def powers(coefficients: tuple[float, ...]) -> tuple[float, ...] | None:
     return tuple(found.tolist()) if len(found) > 1 and np.abs(found).sum() < 8 * np.abs(coefficients).sum() else None
 
 
-def _sum_powers(coefficients: Sequence[Any], x: Array) -> Array:
-    square = x * x
-    return _horner(coefficients[::2], square) + x * _horner(coefficients[1::2], square)
+def sum_powers(coefficients: Sequence[Any], x: Array) -> Array:
+    """As four series in x^4, which a processor sums side by side."""
+    fourth = (x * x) * (x * x)
+    return _horner([_horner(coefficients[first::4], fourth) for first in range(min(len(coefficients), 4))], x)
 
 
 def _sum_chebyshev(coefficients: Sequence[Any], x: Array) -> Array:
@@ -70,7 +71,7 @@ def _sum_chebyshev(coefficients: Sequence[Any], x: Array) -> Array:
 
 def _sum(coefficients: tuple[float, ...], x: Array) -> Array:
     in_powers = powers(coefficients)
-    return _sum_powers(in_powers, x) if in_powers else _sum_chebyshev(coefficients, x)
+    return sum_powers(in_powers, x) if in_powers else _sum_chebyshev(coefficients, x)
 
 
 # Jitted so that a series is traced once, however often it is used.
@@ -79,11 +80,11 @@ _traced_sum = jax.jit(_sum, static_argnums=0)
 
 @functools.partial(jax.jit, static_argnums=2)
 def _sum_input(coefficients: Array, x: Array, in_powers: bool) -> Array:
-    return (_sum_powers if in_powers else _sum_chebyshev)(entries(coefficients.astype(x.dtype)), x)
+    return (sum_powers if in_powers else _sum_chebyshev)(entries(coefficients.astype(x.dtype)), x)
 
 
 def evaluate(coefficients: tuple[float, ...] | Array, x: Array, in_powers: bool = False) -> Array:
-    """Unrolled, so that it fuses into the surrounding loop. A processor sums the even and odd terms side by side.
+    """Unrolled, so that it fuses into the surrounding loop.
 
     A tuple becomes part of the program. An array is the program's input, and may be `in_powers` of x.
     """

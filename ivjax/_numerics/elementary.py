@@ -14,6 +14,7 @@ from jax.interpreters import ad
 
 from .._runtime.arrays import Array
 from .._runtime.compiler import by_platform, stored
+from .chebyshev import sum_powers
 
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64).item()
 _LAST_SINE_POWER = 21  # The next term of Taylor's series is below 1e-17 at a right angle.
@@ -26,10 +27,7 @@ def _reduced_log(x: Array, x_less_one: Array) -> Array:
     offset = jnp.where(exponent == 0, x_less_one, mantissa - 1)
     # log(1 + offset) = 2 artanh(ratio), and |ratio| < 0.172.
     ratio = offset / (2 + offset)
-    square = ratio * ratio
-    series = jnp.full_like(ratio, 2 / 21)
-    for power in range(19, 0, -2):
-        series = series * square + 2 / power
+    series = sum_powers([2 / power for power in range(1, 22, 2)], ratio * ratio)
     return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + ratio * series
 
 

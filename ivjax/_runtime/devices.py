@@ -274,6 +274,7 @@ class Batches:
         self._count = len(columns[0])
         self._starts = range(0, self._count, load.size)
         key = _program_key(kernel, shared, rows, load, devices)
+        self._is_new = not programs.is_kept(key)
         with self._settings():
             self._program = programs.kept(key, lambda: program(kernel, devices, load.width, tuned))
             self._common = _place(common, devices, PartitionSpec())
@@ -302,21 +303,26 @@ class Batches:
                 results[-2:-1] = map(_fetch, results[-2:-1])
             return [*results[:-1], *map(_fetch, results[-1:])]
 
+    def _on_every_core(self, shared: Any) -> list[Any]:
+        """A new program's first batch runs alone, so that it is compiled once."""
+        first, rest = self._starts[: self._is_new], self._starts[self._is_new :]
+        pieces = self._in_order(shared, first)
+        self._is_new = False
+        cores = min(_core_count(), len(rest))
+        run = functools.partial(self._in_order, shared)
+        shares = list(_cores().map(run, [rest[core::cores] for core in range(cores)]))
+        return pieces + [shares[index % cores][index // cores] for index in range(len(rest))]
+
     def __call__(self, shared: Any) -> Any:
         with self._settings():
             shared = _place(inputs(shared), self._devices, PartitionSpec())
             if (signal := before_compiling.get()) is not None:
                 self._program.lower(shared, self._batch(0), self._common)  # JAX keeps the result for the call.
                 signal()
-            if self._side_by_side:
-                first = self._program(shared, self._batch(0), self._common)  # This one compiles.
-                rest = self._starts[1:]
-                cores = min(_core_count(), len(rest))
-                run = functools.partial(self._in_order, shared)
-                shares = list(_cores().map(run, [rest[core::cores] for core in range(cores)]))
-                pieces = [_fetch(first), *(shares[index % cores][index // cores] for index in range(len(rest)))]
+            if self._side_by_side and len(self._starts) > 1:
+                pieces = self._on_every_core(shared)
             else:
-                with _exclusive:
+                with contextlib.nullcontext() if self._side_by_side else _exclusive:
                     pieces = self._in_order(shared, self._starts)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: self._count], *pieces)
 

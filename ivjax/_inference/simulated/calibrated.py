@@ -233,7 +233,9 @@ class AlongRays(Judge):
         # Far from where the null puts S, the nodes may miss a peak, which can only make the test accept.
         is_far = np.linalg.norm(s, axis=2) > _checked_radius(batch.k)
         if (left := is_far & is_solved & (room >= 0)).any():
-            room[left] -= np.maximum(_precise_rises(take(scores, np.nonzero(left)[0]), s[left], t[left]) - rise[left], 0)
+            room[left] -= np.maximum(
+                _precise_rises(take(scores, np.nonzero(left)[0]), s[left], t[left]) - rise[left], 0
+            )
         return np.where(is_solved, room, np.nan)
 
     def margins(self, batch: Batch) -> np.ndarray:
