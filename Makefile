@@ -5,32 +5,43 @@ BIN := $(VENV)/bin
 ENVS ?= .envs
 WHEEL = $(ENVS)/dist/*.whl
 EXPERIMENTS := ams2008 nonsimilar_gaps nonsimilar_hac ams2004 ams2004_table1 har mills mills_densities learned moreira mikusheva multivariate subvector sizes few_clusters rules judges learned_hac improved sets
+FRESH := build/jupyter_cache/.fresh$(if $(IVJAX_SMALL),-small)
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 
 .PHONY: run test test-slow lint docs examples peers notebooks check-install experiments $(EXPERIMENTS) moreira-all mills-all yogo shortfalls bench
-.PHONY: wheel check-colab check-newest check-floors check-gpu
+.PHONY: test-release check-release wheel check-colab check-newest check-floors check-gpu
 
 run: $(VENV)/.installed
 	$(BIN)/ivjax envelope --out results
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m "not slow and not release"
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow and not release"
+
+test-release: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m release
+
+# What takes too long for CI. The notebooks run at full size in the site.
+check-release:
+	$(MAKE) test-release
+	$(MAKE) -j 2 --output-sync=target check-gpu ARGS=--check check-colab check-newest check-floors
+	$(MAKE) check-install SOURCES="git clone"
+	$(MAKE) docs
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: $(VENV)/.installed-docs build/jupyter_cache/.fresh
+docs: $(VENV)/.installed-docs $(FRESH)
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site \
 		--doctree-dir build/doctrees docs build/site
 	$(BIN)/python .ci/check_site.py build/site
 
-# A notebook's outputs are kept until it or the package changes.
-build/jupyter_cache/.fresh: $(shell find ivjax -name '*.py' -o -name '*.json')
+# A notebook's outputs are kept until it, the package or IVJAX_SMALL changes.
+$(FRESH): $(shell find ivjax -name '*.py' -o -name '*.json')
 	@rm -rf $(@D) && mkdir -p $(@D) && touch $@
 
 examples: $(VENV)/.installed
@@ -40,7 +51,7 @@ notebooks: $(VENV)/.installed-dev
 	$(BIN)/python .ci/run_notebooks.py $(NOTEBOOKS)
 
 check-install: $(VENV)/.installed-dev
-	bash .ci/check-install $(BIN)/python
+	bash .ci/check-install $(BIN)/python $(or $(SOURCES),wheel)
 
 wheel: $(VENV)/.installed-dev
 	@rm -rf $(ENVS)/dist && mkdir -p $(ENVS)

@@ -23,6 +23,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.programs("quadrature")
 def test_the_default_is_figure_4(capsys, tmp_path):
     assert main(["envelope"]) == 0
     frame = pd.read_csv("results/envelope.csv")
@@ -36,11 +37,13 @@ def test_the_default_is_figure_4(capsys, tmp_path):
         assert line.split()[:2] == [name, f"{(envelope - power).max():.6f}"]
 
 
+@pytest.mark.programs("quadrature")
 def test_nonsimilar_kind():
     assert main(["envelope", "--kind", "nonsimilar", "--tests", "--r2", "9", "--theta", "0.9", "--out", "here"]) == 0
     assert list(pd.read_csv("here/envelope.csv").curve) == ["nonsimilar lower", "nonsimilar upper"]
 
 
+@pytest.mark.slow
 def test_tolerance_bounds_the_error():
     arguments = "envelope --kind SU --tests AR --r2 9 --theta 0.9 --method qmc --tolerance 0.002"
     assert main(arguments.split()) == 0
@@ -96,6 +99,7 @@ def test_draws_reach_the_bootstrap(capsys):
     assert json.loads(capsys.readouterr().out)["tests"]["AR-wild"]["error"] == pytest.approx(expected.error)
 
 
+@pytest.mark.programs("quadrature")
 def test_power_over_null_values_and_sample_sizes():
     flags = "--tests AR --power p.csv --vary beta0 --scale 1 4"
     assert main(["fit", "card.csv", FORMULA, *flags.split()]) == 0
@@ -104,6 +108,7 @@ def test_power_over_null_values_and_sample_sizes():
     np.testing.assert_allclose(pd.read_csv("p.csv")[columns], expected[columns], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_power_as_a_figure_a_table_or_saved_curves(tmp_path, capsys):
     for name in ("power.png", "power.csv", "power.json"):
         assert main(["fit", "card.csv", FORMULA, "--tests", "clr", "LC", "--beta0", "0.1", "--power", name]) == 0
@@ -132,6 +137,7 @@ def test_a_console_that_lacks_a_character_gets_its_escape(monkeypatch):
     assert status == 2 and r"no column '\u03b3'" in err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

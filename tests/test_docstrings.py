@@ -92,6 +92,7 @@ def test_a_property_is_described(name):
     assert summary.endswith(".") and ":" not in summary and not sections(name)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning", "error::ivjax.ConvergenceWarning")
 @pytest.mark.parametrize("name", [name for name in PUBLIC if name not in PROPERTIES])
 def test_the_example_runs_by_itself(name, tmp_path, monkeypatch):

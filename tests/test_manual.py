@@ -12,7 +12,7 @@ from ivjax import _cli
 
 CHECKOUT = DOCS.parent
 NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+(?:e[-+]\d+)?|e[-+]\d+)")
-QUICK = [CHECKOUT / "README.md", *DOCS.glob("learn/*.md")]
+MARKS = {"README.md": pytest.mark.programs("quadrature")}
 
 
 def name_of(page):
@@ -55,7 +55,7 @@ def test_outputs_may_differ_only_in_the_last_digit():
 
 
 @pytest.mark.parametrize(
-    "page", [page if page in QUICK else pytest.param(page, marks=pytest.mark.slow) for page in PAGES], ids=name_of
+    "page", [pytest.param(page, marks=MARKS.get(name_of(page), pytest.mark.slow)) for page in PAGES], ids=name_of
 )
 def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -98,7 +98,7 @@ def test_every_public_name_has_a_reference_entry():
     assert sorted(entries) == sorted(public)
 
 
-@pytest.mark.parametrize("command", ["envelope", "fit"])
+@pytest.mark.parametrize("command", ["envelope", "fit", "check"])
 def test_every_flag_has_a_reference_entry(command, capsys):
     with pytest.raises(SystemExit):
         _cli.main([command, "--help"])

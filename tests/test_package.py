@@ -1,6 +1,7 @@
 """The layout, the import's side effects, and the architecture page's examples."""
 
 import ast
+import functools
 import graphlib
 import importlib.util
 import re
@@ -40,6 +41,7 @@ def name_of(path):
     return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
 
 
+@functools.cache
 def imports_of(path):
     """The package's modules that a file imports, inside functions and for annotations too."""
     known, found = {name_of(module) for module in MODULES}, set()
@@ -65,6 +67,7 @@ def test_imports_form_no_circle():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+@pytest.mark.slow
 def test_importing_is_light_and_changes_no_setting():
     code = (
         "import sys, jax, ivjax; ivjax.power('AR', ivjax.Design.polar(2, 1, 1));"
@@ -101,6 +104,7 @@ def test_the_architecture_pages_test_on_data_runs_and_is_refused_by_its_needs(mo
         ivjax.fit_arrays(*data, cov="HC1").test("AR-F")
 
 
+@pytest.mark.slow
 def test_the_architecture_pages_weight_gives_a_test_and_a_file(monkeypatch, tmp_path):
     names = example("Spoke")
     monkeypatch.setitem(weight_files.KINDS, "spoke", names["Spoke"])
@@ -110,6 +114,7 @@ def test_the_architecture_pages_weight_gives_a_test_and_a_file(monkeypatch, tmp_
     assert test.name == "spoke" and ivjax.p_value(test, 4, *q) == pytest.approx(ivjax.p_value(on_points, 4, *q))
 
 
+@pytest.mark.slow
 def test_the_architecture_pages_test_serves_every_use(monkeypatch):
     monkeypatch.setitem(registry.NAMED, "AR+LM", example("ArPlusLm")["ArPlusLm"]())
     design, (q_s, q_st, q_t) = ivjax.Design.polar(5, 9, 0.6), draw_q(5, 9, 0.6, 100_000, 0)

@@ -16,6 +16,7 @@ with zipfile.ZipFile(REFERENCE / "pickles.zip") as archive:
 RECORDED_UNDER = "0.10.2"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name.removesuffix(".pickle") for name in FILES if name.endswith(".pickle")])
 def test_a_released_pickle_gives_its_numbers_and_pickles_again(name):
     release, kind = name.split("/")

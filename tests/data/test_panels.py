@@ -168,6 +168,7 @@ def test_a_repaired_two_way_fit_has_statas_first_stage():
     assert (fit.first_stage_f, fit.conditional_f["endo1"]) == pytest.approx([759.4655375] * 2, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The two-way")
 def test_only_statistics_that_need_the_two_way_repair_get_it():
     seen = set()

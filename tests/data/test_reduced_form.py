@@ -327,6 +327,7 @@ def test_bad_input_is_explained_in_one_line(changes, message):
     assert "\n" not in str(caught.value)
 
 
+@pytest.mark.slow
 def test_arrays_need_neither_pandas_nor_formulaic():
     code = """
 import sys

@@ -48,6 +48,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     assert iv.load(tmp_path / "envelope.json").to_frame().equals(whole.to_frame())
 
 
+@pytest.mark.programs("quadrature")
 def test_an_interrupted_run_repeats_no_work(tmp_path, monkeypatch):
     starts, real = [], SimulationJob.run
 
@@ -75,6 +76,7 @@ def half_done(tmp_path):
     return shutil.copyfile(REFERENCE / "checkpoint_v1.json", tmp_path / "run")
 
 
+@pytest.mark.programs("quadrature")
 def test_format_version_1_still_resumes(half_done):
     assert blocks_done(half_done) == 256
     np.testing.assert_array_equal(
@@ -116,6 +118,7 @@ def test_a_damaged_file_is_refused(half_done, damage):
     assert half_done.read_bytes() == damaged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_released_checkpoints_resume_to_the_released_results(name, tmp_path):
     path = shutil.copyfile(REFERENCE / f"checkpoint_v1_{name}.json", tmp_path / "run")

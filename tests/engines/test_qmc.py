@@ -34,6 +34,7 @@ def test_runs_join_into_a_net():
     assert len(set(zip(points[0] >> 29, points[1] >> 28, strict=True))) == 128
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_invariant_tests_agree_with_quadrature(dtype):
     found = iv.power("CLR", POLAR, method="qmc", dtype=dtype) + iv.envelope(POLAR, method="qmc", dtype=dtype)
@@ -51,6 +52,7 @@ def test_the_general_route_agrees_with_quadrature_under_a_kronecker_sigma(tests,
     assert 0 < found.settings[0]["residual"] < 1e-4
 
 
+@pytest.mark.slow
 def test_neighbouring_cells_share_their_draws_of_t():
     design = iv.Design.moreira(2, 4, np.linspace(0.2, 0.6, 12))
     assert len(neighbours.grouped(design._cells.means[..., 1:]).cells) <= 4
@@ -63,6 +65,7 @@ def test_sharing_between_tests_changes_no_result():
     np.testing.assert_allclose(power_of(together)[3:], power_of(alone), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("test", "design", "draws"),
     [
@@ -80,6 +83,7 @@ def test_the_error_matches_the_spread_over_seeds(test, design, draws):
     np.testing.assert_allclose(reported / spread, 1, atol=0.2)
 
 
+@pytest.mark.slow
 def test_the_error_covers_calibration_on_draws():
     design, own = iv.Design.moreira(5, 10, [0, 1], kronecker=False), iv.Conditional(lambda s, t: s @ s, vectors=True)
     curves = iv.power(own, design, draws=128)
@@ -109,6 +113,7 @@ def test_rays_agree_with_plain_simulation_for_a_biased_test():
     assert np.all(np.abs(power_of(fast) - power_of(plain)) < 4.5 * np.hypot(error_of(fast), error_of(plain)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("test", "design", "method", "tolerance"),
     [
@@ -143,6 +148,7 @@ def test_a_tolerance_is_met_reproducibly(test, design, method, tolerance, monkey
         iv.power(test, design, method=method, tolerance=2 * tolerance, checkpoint=tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_draws_limit_a_tolerance_and_that_is_said():
     with pytest.warns(iv.ConvergenceWarning, match="above tolerance=1e-05"):
         found = iv.power("CLR", POLAR, method="qmc", tolerance=1e-5, draws=2**15)
@@ -151,6 +157,7 @@ def test_draws_limit_a_tolerance_and_that_is_said():
         iv.power("CLR", POLAR, tolerance=0)
 
 
+@pytest.mark.slow
 def test_the_su_envelope_by_qmc():
     length = 3 * np.sin(0.6)
     found = iv.envelope(iv.Design.polar(5, 9, 0.6), "SU", method="qmc")

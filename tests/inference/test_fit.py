@@ -95,6 +95,7 @@ def test_estimates_and_strength_match_linearmodels():
     assert fit.effective_f == pytest.approx(pi @ z.T @ z @ pi / np.trace(variance @ z.T @ z))
 
 
+@pytest.mark.programs("calibration")
 def test_robust_statistics_follow_the_papers():
     y, x, z = simulated(0, 12, k=3)
     z, beta0 = z @ [[1, 0.5, 0], [0, 20, 3], [0, 0, 0.1]], 0.3
@@ -145,6 +146,7 @@ def assert_set_is_dual_to_test(fit, test, level=0.95, probes=12, gap=1e-6):
     return shape_of(found.intervals)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov", ["homoskedastic", "HC0"])
 def test_beta0_is_in_the_set_exactly_when_its_test_accepts(cov):
     shapes = set()
@@ -201,6 +203,7 @@ def test_a_highly_significant_su_test_gives_a_bound_for_its_p_value():
     assert "< 1e-06" in iv.fit_arrays(*simulated(0, 400), cov="HC0").summary("MM2-SU", -1.0)
 
 
+@pytest.mark.programs("shapes")
 def test_one_sided_clr_has_a_limit_at_a_distant_null():
     fit = iv.fit_arrays(*simulated(0, 600))
     for name in ("CLR1", "CLR1-less"):
@@ -208,6 +211,7 @@ def test_one_sided_clr_has_a_limit_at_a_distant_null():
             assert len({fit.test(name, side * beta0).pvalue < 0.05 for beta0 in (1e3, 1e7, 5e7, 1e12)}) == 1
 
 
+@pytest.mark.slow
 def test_simulated_p_values_are_reproducible_and_report_their_error():
     # At k = 2 the directions of S lie on a circle, which every seed covers alike. At k = 5 the seed matters.
     data = simulated(0, 20, k=5)
@@ -223,6 +227,7 @@ def test_simulated_p_values_are_reproducible_and_report_their_error():
         assert result.error > 1e-8 and abs(result.pvalue - exact.test(name, 0.05).pvalue) < 3 * result.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov", ["homoskedastic", "HC1"])
 @pytest.mark.parametrize(("y_unit", "x_unit"), [(1e8, 1), (1, 1e8), (1e-8, 1e8), (1, 1e-8)])
 def test_units_change_nothing(cov, y_unit, x_unit):
@@ -255,6 +260,7 @@ def test_with_one_instrument_the_sets_coincide(formula, cov):
     assert_set_is_dual_to_test(fit, "CLR")
 
 
+@pytest.mark.slow
 def test_redundant_columns_are_named_and_change_nothing():
     data = card().assign(copy=lambda d: d.nearc4, shifted=lambda d: d.nearc2 + 7, five=5, flag=lambda d: d.nearc4 == 1)
     plain = iv.fit("lwage ~ exper + [educ ~ nearc2 + nearc4]", data, cov="HC1", absorb="south")
@@ -271,6 +277,7 @@ def test_redundant_columns_are_named_and_change_nothing():
         assert padded.test(test, 0.2).pvalue == pytest.approx(plain.test(test, 0.2).pvalue, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_weights_clusters_and_fixed_effects_together_in_any_call_order():
     data = card().assign(group=np.where(np.arange(3010) % 100, np.arange(3010) % 47, np.nan))
     options = {"cov": "cluster", "clusters": "group", "weights": "weight"}
@@ -304,6 +311,7 @@ def test_the_figure_shows_the_p_values():
     assert line.get_ydata()[40] == pytest.approx(fit.test("CLR", line.get_xdata()[40]).pvalue)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov", ["homoskedastic", "HC0"])
 def test_the_calibrated_design_has_the_datas_strength(cov):
     fit = card_fit(cov=cov)

@@ -132,6 +132,7 @@ def test_uncorrelated_instruments_agree_with_any_other_basis():
         assert_allclose(sets[0][name].intervals, sets[1][name].intervals, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_tests_hold_their_level():
     rng = np.random.default_rng(0)
     fits = [iv.fit_estimates(*variants(rng, K)) for _ in range(600)]
@@ -149,6 +150,7 @@ def test_body_mass_and_blood_pressure():
     assert_allclose(fit.confidence_set("HAR-CLR").intervals, [(0.21010, 0.52499)], atol=6e-6)
 
 
+@pytest.mark.slow
 def test_many_variants_are_not_sent_to_a_test_that_refuses_them():
     summary = " ".join(iv.fit_estimates(*variants(np.random.default_rng(0), 61)).summary().split())
     assert "prefer CQLR" in summary and "ask for it by name" not in summary

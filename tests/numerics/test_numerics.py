@@ -38,6 +38,7 @@ def lopsided(s):
     return np.logaddexp(1.5 * s[:, 0] + 0.1 * np.sum(s * s, axis=1), s[:, 1] - s[:, 0] - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [2, 5, 20])
 def test_relaxed_solution_decides_as_the_linear_programme(k):
     s, fresh = np.random.default_rng(k).standard_normal((2, 10_000, k))
@@ -51,6 +52,7 @@ def test_relaxed_solution_decides_as_the_linear_programme(k):
     assert np.mean((dual.excess(lopsided(fresh), fresh.T, found.log_kappa, found.tilt) > 0) == exact) >= 0.995
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steepness", [0.01, 1, 15, 100])
 def test_exponential_weights_give_the_two_sided_normal_test(steepness):
     z = special.ndtri((np.arange(20_000) + 0.5) / 20_000)
@@ -59,6 +61,7 @@ def test_exponential_weights_give_the_two_sided_normal_test(steepness):
     assert found.converged and np.mean(rejected != (np.abs(z) > 1.959964)) < 5e-4
 
 
+@pytest.mark.slow
 def test_implicit_gradients_match_finite_differences():
     s = np.random.default_rng(1).standard_normal((4000, 2))
 

@@ -18,6 +18,7 @@ def hyp0f1(b, x):
     return mp.hyp0f1(b, x, maxterms=10**6, maxprec=50_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1, 2, 3, 5, 8, 17, 50, 133, 500])
 def test_log_g_matches_mpmath_in_both_precisions(k):
     x = (ARGUMENTS**2 / 4).astype(np.float32)
@@ -35,6 +36,7 @@ def test_log_bessel_matches_mpmath(nu):
     np.testing.assert_array_less(error, 1e-11 * np.maximum(1, np.abs(exact)))
 
 
+@pytest.mark.slow
 def test_bessel_at_zero():
     assert [float(kernels.log_bessel_i(nu, 0.0)) for nu in (0, 1.5, -0.5)] == [0, -np.inf, np.inf]
     assert jax.grad(lambda x: kernels.log_bessel_i(1.5, x))(0.0) == np.inf
@@ -53,6 +55,7 @@ def test_first_and_second_derivatives(b):
     np.testing.assert_allclose(both(x.astype(np.float32)), [first, second], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1, 2, 7])
 def test_density_of_q_t_is_noncentral_chi_square(k):
     r2, q_t = np.array([[0.01], [9], [4000]]), np.array([0.3, 8, 100, 2500])
@@ -78,6 +81,7 @@ def test_densities_keep_their_digits_in_float32_with_strong_instruments():
     assert abs(kernels.log_density_q(5, *q) - kernels.log_density_q(5, *q.astype(float))) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [2, 3, 10, 60])
 def test_matrix_hypergeometric_matches_its_series(k):
     c, pairs = mp.mpf(k) / 2, [(0, 0), (0.3, 2), (40, 25), (500, 0), (1e4, 3), (1e4, 1e4)]

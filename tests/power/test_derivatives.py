@@ -35,6 +35,7 @@ def assert_derivatives(function, x, tolerance):
         np.testing.assert_allclose(exact, differences, rtol=0, atol=tolerance * np.abs(exact).max())
 
 
+@pytest.mark.slow
 def test_the_second_derivative_in_the_angle():
     power = iv.power_function(iv.Design.polar(5, [4, 16], [0, 0.5, 1.2]))
     assert_derivatives(lambda x: power(8.0, x[0], 1.0).mean(), [0.5], 1e-5)

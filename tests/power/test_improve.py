@@ -21,6 +21,7 @@ def gain_of(better, given, design, **options):
 
 
 # From a separate search, by SLSQP on `power_function`.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("test", "mean", "digits", "largest"),
     [("CLR", 0.00045, 5, 0.004), ("AR", 0.0245, 4, 0.226), ("LM", 0.0888, 4, 0.503)],
@@ -33,6 +34,7 @@ def test_the_gain_meets_its_bound_and_the_reference(test, mean, digits, largest)
     assert len(found.between) == 11 * 17 - len(GRID)
 
 
+@pytest.mark.slow
 def test_the_gains_are_those_of_the_returned_test_in_and_between_the_cells():
     mine = iv.Conditional(lambda q_s, q_st, q_t: q_s + 2 * q_st**2 / q_t, name="mine")
     found = iv.improve(mine, FEW, slack=0.002)
@@ -44,6 +46,7 @@ def test_the_gains_are_those_of_the_returned_test_in_and_between_the_cells():
     assert f"from {found.between.gain.min():.2g} to" in found.note
 
 
+@pytest.mark.slow
 def test_no_mixture_of_other_tests_passes_the_bound():
     """A coin toss between tests of the class is one too, and the best toss solves a linear programme."""
     rng, cells = np.random.default_rng(0), cells_of(FEW).columns
@@ -55,6 +58,7 @@ def test_no_mixture_of_other_tests_passes_the_bound():
     assert 0.5 * found.mean_gain < best <= found.upper_bound
 
 
+@pytest.mark.slow
 def test_the_mean_is_over_every_cell_with_mirror_images_and_the_null():
     mirrored = iv.improve("LM", iv.Design.polar(5, [4, 16], [-1.0, 0, 0.5, 1.0, 1.0]))
     assert mirrored.converged and mirrored.upper_bound - mirrored.mean_gain < 1e-4
@@ -64,6 +68,7 @@ def test_the_mean_is_over_every_cell_with_mirror_images_and_the_null():
     assert np.mean(once.gain.reshape(2, 2) @ [1, 3]) / 5 < mirrored.mean_gain
 
 
+@pytest.mark.slow
 def test_a_grid_of_nulls_poses_the_problem_of_its_polar_cells():
     design = iv.Design.native(5, 8, 0, rho=0.5, beta0=[-np.inf, -1, 0, 0.5, 2, np.inf])
     found, cells = iv.improve("LM", design), cells_of(design).columns
@@ -72,11 +77,13 @@ def test_a_grid_of_nulls_poses_the_problem_of_its_polar_cells():
     assert found.between.beta0.tolist() == [-2, -0.5, 0.25, 1.25, 4]
 
 
+@pytest.mark.programs("quadrature")
 def test_a_point_optimal_test_cannot_be_improved_at_its_point():
     found = iv.improve(iv.WAP(iv.Weight.points(16, 0.5)), iv.Design.polar(5, 16, 0.5), slack=0)
     assert found.converged and abs(found.upper_bound) < 1e-6 and found.between.empty
 
 
+@pytest.mark.programs("quadrature")
 def test_it_says_when_no_test_of_the_class_matches():
     design = iv.Design.polar(5, 16, [-0.5, 0.5])
     with pytest.warns(iv.ConvergenceWarning, match="No test of the class matches LM1"):
@@ -92,12 +99,14 @@ def test_no_test_of_size_alpha_matches_one_that_over_rejects():
         assert iv.improve("Wald", iv.Design.native(5, 2, [0, -0.3], rho=0.9)).upper_bound == -np.inf
 
 
+@pytest.mark.slow
 def test_an_unfinished_search_says_so_and_its_bound_holds():
     with pytest.warns(iv.ConvergenceWarning, match="did not converge"):
         found = iv.improve("AR", FEW, steps=0)
     assert not found.converged and found.gain.min() < -1e-3 and found.upper_bound > iv.improve("AR", FEW).mean_gain
 
 
+@pytest.mark.slow
 def test_a_failure_between_the_cells_leaves_the_result(monkeypatch):
     def failing(test, design, *rest, real=improvement._power):
         if design is not FEW:

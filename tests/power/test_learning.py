@@ -18,6 +18,7 @@ def test_the_learned_test_halves_clrs_shortfall_also_between_its_training_points
     assert shortfall[0].max() <= 0.013 and shortfall[1].max() == pytest.approx(0.029, abs=1e-3)
 
 
+@pytest.mark.programs("quadrature")
 def test_unfinished_learning_says_so():
     with pytest.warns(iv.ConvergenceWarning, match="raise steps"):
         learned = iv.learn_weight(iv.Design.polar(5, [4, 16], [0.4, 1.5]), steps=0)

@@ -15,6 +15,7 @@ def paper_grid(k, angles=34):
     return iv.Design.polar(k, np.sqrt(k) * 2.0 ** np.arange(-1, 7), np.linspace(0, np.pi / 2, angles))
 
 
+@pytest.mark.slow
 def test_reference_table():
     for row in reference("nonsimilar").itertuples():
         mixture, point = (
@@ -53,6 +54,7 @@ def test_one_point_search_over_a_grid_that_comes_close_to_the_null():
         assert found.violation < (1e-3 if power < 0.1 else 0.06)
 
 
+@pytest.mark.programs("quadrature")
 @pytest.mark.parametrize("support", ["mixture", "one-point"])
 def test_at_a_right_angle_the_atom_is_zero_and_the_test_is_ar(support):
     found, null = iv.least_favorable(5, 9, [np.pi / 2, 0], support=support)
@@ -61,6 +63,7 @@ def test_at_a_right_angle_the_atom_is_zero_and_the_test_is_ar(support):
     np.testing.assert_allclose([null.lower, null.upper], 0.05, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_size_and_power_of_the_returned_test_by_brute_force():
     k, r2, theta = HARD
     found, test = iv.least_favorable(*HARD), iv.WAP(iv.Weight.points(r2, theta), "nonsimilar")
@@ -78,6 +81,7 @@ def test_size_and_power_of_the_returned_test_by_brute_force():
     )
 
 
+@pytest.mark.slow
 def test_one_point_violation_by_brute_force():
     k, r2, theta = HARD
     found = iv.least_favorable(*HARD, support="one-point")
@@ -109,6 +113,7 @@ def test_simulation_agrees_with_quadrature():
     )
 
 
+@pytest.mark.programs("quadrature")
 @pytest.mark.parametrize("support", ["mixture", "one-point"])
 def test_an_unfinished_search_says_so_and_its_bounds_hold(support):
     exact = iv.least_favorable(5, 8.9443, 0.4 * np.pi)
@@ -118,6 +123,7 @@ def test_an_unfinished_search_says_so_and_its_bounds_hold(support):
     assert found.size(STRENGTHS).max() <= 0.05
 
 
+@pytest.mark.programs("quadrature")
 @pytest.mark.parametrize("support", ["mixture", "one-point"])
 @pytest.mark.parametrize("theta", [HARD[2], 0])
 def test_a_result_pickles(support, theta):
@@ -127,6 +133,7 @@ def test_a_result_pickles(support, theta):
     np.testing.assert_array_equal(copy.size(STRENGTHS), found.size(STRENGTHS))
 
 
+@pytest.mark.slow
 def test_qmc_agrees_with_quadrature():
     design = iv.Design.polar(5, 9, [0, 0.9])
     curves = iv.envelope(design, "nonsimilar", method="qmc")
@@ -134,6 +141,7 @@ def test_qmc_agrees_with_quadrature():
     assert_within_errors(curves, power_of(iv.envelope(design, "nonsimilar")))
 
 
+@pytest.mark.programs("quadrature")
 def test_size_figure_marks_the_atoms():
     found = iv.least_favorable(*HARD)
     np.testing.assert_allclose(found.plot().axes[0].collections[0].get_offsets()[:, 0], found.atoms)
@@ -157,6 +165,7 @@ def test_p_star_holds_its_level_and_trails_clr_as_published(k, cutoff, gap):
         assert (clr - p_star).max() == pytest.approx(gap, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_chi_square_cutoff_warns_and_over_rejects():
     test, design = iv.PStar(cutoff="chi2"), iv.Design.polar(10, 0, 0)
     with pytest.warns(UserWarning, match="up to 0.06"):
@@ -165,6 +174,7 @@ def test_the_chi_square_cutoff_warns_and_over_rejects():
     assert_within_errors(simulated, power_of(exact))
 
 
+@pytest.mark.slow
 def test_the_2004_form_has_the_published_cutoffs():
     for k, published in ((2, 2.95), (5, 3.37), (10, 3.40)):
         assert iv.critical_value("P*2004", k, 1.0) == pytest.approx(published, abs=0.015)

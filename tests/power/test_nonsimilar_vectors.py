@@ -20,6 +20,7 @@ def bounds_of(curves):
     return bounds
 
 
+@pytest.mark.programs("calibration")
 def test_the_bounds_hold_a_linear_programmes_answer_and_show_a_gain():
     edges, t = np.concatenate([[-9], np.linspace(-4.5, 4.5, 361), [9]]), np.arange(-6, 6.1, 0.25)
     null, taus = np.diff(stats.norm.cdf(edges)), np.arange(-6, 6.1, 0.1)
@@ -36,6 +37,7 @@ def test_the_bounds_hold_a_linear_programmes_answer_and_show_a_gain():
     assert f"from {bounds['lower']:.4f} to {bounds['upper']:.4f}" in str(curves)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "dtype"), [("qmc", "float64"), ("qmc", "float32"), ("simulation", "float64")])
 def test_it_is_valid_but_not_similar_on_fresh_draws(method, dtype):
     nulls = iv.Design.hac(np.eye(2), np.array([0, 0.37, -0.81, 1.234, -2.6, 5.1, 40])[:, None], 0)
@@ -76,12 +78,13 @@ def test_the_bounds_close_and_the_test_is_valid_in_the_papers_design(k, widest, 
 
 
 @pytest.mark.slow
-def test_its_average_power_lies_within_the_bounds():
-    design = iv.Design.moreira(2, 4, [-2, -1, -0.5, 0.5, 1, 2], kronecker=False)
-    curves = iv.power(iv.WAP(iv.Weight.from_design(design), "nonsimilar"), design)
+@pytest.mark.parametrize(("k", "widest", "alpha"), [(2, 0.005, 0.05), (2, 0.005, 0.01), (3, 0.01, 0.05)])
+def test_its_average_power_lies_within_the_bounds(k, widest, alpha):
+    design = iv.Design.moreira(k, 2 * k, np.array([-4, -2, -1, 1, 2, 4]) / np.sqrt(2 * k), kronecker=False)
+    curves = iv.power(iv.WAP(iv.Weight.from_design(design), "nonsimilar"), design, alpha=alpha)
     bounds, slack = bounds_of(curves), 4.5 * error_of(curves).mean()
     assert bounds["lower"] - slack < power_of(curves).mean() < bounds["upper"] + slack
-    assert bounds["upper"] - bounds["lower"] < 0.005
+    assert bounds["upper"] - bounds["lower"] < widest
 
 
 @pytest.mark.slow
@@ -102,6 +105,7 @@ def test_a_gaussian_weights_average_power_is_that_of_its_own_draws(weight, x64):
     assert abs(np.mean(rejected) - similar) < 4.5 * np.sqrt(0.25 / count)
 
 
+@pytest.mark.slow
 def test_each_null_and_rho_has_its_bounds_and_they_are_saved(tmp_path):
     design = iv.Design.native(1, 4, 0.5, rho=[0, 0.5], beta0=[0, 1])
     curves = iv.power([iv.WAP(iv.Weight.hac([-1, 2], 1), "nonsimilar"), "AR"], design, draws=8)
@@ -110,6 +114,7 @@ def test_each_null_and_rho_has_its_bounds_and_they_are_saved(tmp_path):
     assert [(each["rho"], each["beta0"]) for each in bounds] == [(0, 0), (0, 1), (0.5, 0), (0.5, 1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -29,6 +29,7 @@ def one_at_a_time(compute, design, nulls=NULLS):
     return np.stack([power_of(compute(design(np.clip(null, -1e7, 1e7)))) for null in nulls], axis=1).ravel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [(2, 8, 0.5), (5, 10, 0.0), (5, 20, 0.8), (10, 15, -0.3)])
 def test_the_reference_table(model):
     (k, lam, rho), table = model, reference("sets").set_index(["k", "lam", "rho"]).sort_index().loc[model]
@@ -38,6 +39,7 @@ def test_the_reference_table(model):
     assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.programs("quadrature")
 @pytest.mark.parametrize("test", ["LM1", "Wald", "t-LIML", pytest.param("MM1-SU", marks=pytest.mark.slow)])
 def test_a_grid_agrees_with_one_null_at_a_time(test):
     expected = one_at_a_time(lambda design: iv.power(test, design), native)
@@ -52,12 +54,14 @@ def test_the_conditional_t_tests_reach_their_limit(test):
     assert found[0] == pytest.approx(found[2:].mean(), abs=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["qmc", "simulation"])
 def test_the_engines_agree_on_a_test_that_depends_on_the_null(method):
     curves = iv.power("Wald", native(NULLS), method=method)
     assert_allclose(power_of(curves), power_of(iv.power("Wald", native(NULLS))), atol=4.5 * error_of(curves).max())
 
 
+@pytest.mark.programs("vectors")
 def test_hac_power_against_draws_of_the_reduced_form():
     found = iv.power(["AR", "LM"], hac(NULLS)).to_frame()
     noise = np.random.default_rng(0).multivariate_normal(np.zeros(4), SIGMA, 20_000)
@@ -87,6 +91,7 @@ def test_calibrated_tests_have_the_draws_of_one_null_at_a_time(compiles):
     assert_allclose(power_of(found[0]), expected, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_more_nulls_compile_nothing(compiles):
     def run(nulls):
         iv.envelope(native(nulls, 6)), iv.power("CLR", native(nulls, 6)), iv.power("LM", hac(nulls), draws=2000)
@@ -114,6 +119,7 @@ def test_a_grid_of_truths_may_face_an_infinite_null():
     assert list(frame.beta0) == [np.inf] * 2
 
 
+@pytest.mark.programs("vectors")
 def test_an_interrupted_grid_resumes(tmp_path, monkeypatch):
     path, real, calls = tmp_path / "run", VectorQmcJob.estimates, []
 
@@ -145,6 +151,7 @@ def test_weights_from_invariant_cells_need_no_single_null():
     assert_allclose(iv.Weight.from_design(design).theta, iv.Weight.points(cells.r2, cells.theta).theta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

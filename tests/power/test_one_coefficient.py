@@ -49,6 +49,7 @@ def test_the_least_score_is_the_global_minimum(size):
         assert least_score.statistic(roots, normal**2, roots[-1]) == pytest.approx(expected, rel=1e-6, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "dtype"), [("HW", np.float32), ("LM", np.float32), ("LM", np.float64)])
 def test_verdicts_on_draws_are_those_of_the_p_values(name, dtype):
     rng, test = np.random.default_rng(0), subvector.NAMED[name]
@@ -62,6 +63,7 @@ def test_verdicts_on_draws_are_those_of_the_p_values(name, dtype):
     assert np.sum((np.asarray(found) < 0) != (expected < 0)) <= 1
 
 
+@pytest.mark.programs("vectors")
 def test_power_against_draws_of_the_reduced_form():
     """Nothing here shares the design's change of coordinates."""
     rng, draws, rates = np.random.default_rng(0), 20_000, []
@@ -90,12 +92,14 @@ def test_rejection_rates_on_whole_data_sets_match_the_curves(p):
     assert_close(iv.power(TESTS, design(p), coefficient=1, draws=2**14), np.transpose(rates), count)
 
 
+@pytest.mark.slow
 def test_hw_gains_on_gkm_when_one_nuisance_regressor_is_weak():
     """The figures are from a separate simulation."""
     weak = iv.Design.multivariate(5, np.diag([1, 100, 5]), [[5**0.5, 0, 0]], np.eye(4))
     assert_close(iv.power(["GKM", "HW"], weak, coefficient=0, draws=2**14), [0.129, 0.204], 40_000)
 
 
+@pytest.mark.programs("vectors")
 def test_a_run_resumes_and_is_saved_with_its_coefficient(tmp_path, monkeypatch):
     def run(coefficient=1, **options):
         return iv.power("AR", design(2), coefficient=coefficient, tolerance=0.004, **options)

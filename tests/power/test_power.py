@@ -23,6 +23,7 @@ def everything(design, **options):
     return curves
 
 
+@pytest.mark.slow
 def test_reference_table():
     for _, row in reference("power").iterrows():
         frame = everything(iv.Design.polar(int(row.k), row.r2, row.theta_over_pi * np.pi)).to_frame()
@@ -40,6 +41,7 @@ def one_sided_envelope(k, m, t, alpha):
     return weights @ power @ across_weights / weights.sum() / across_weights.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("k", "m", "t", "alpha"),
     [(1, 2, 9, 0.01), (2, 3, 12, 0.001), (5, 1.5, 0.5, 0.2), (200, 3, 20, 0.2), (200, 7, 2, 0.001)],
@@ -49,6 +51,7 @@ def test_one_sided_envelope_against_scipy(k, m, t, alpha):
     assert power_of(found)[0] == pytest.approx(one_sided_envelope(k, m, t, alpha), abs=1e-6)
 
 
+@pytest.mark.programs("quadrature")
 @given(st.floats(0, 100), st.floats(-4, 4), st.floats(0.001, 0.2))
 def test_orderings(r, theta, alpha):
     design = iv.Design.polar(5, r * r, theta / (1 + r / 8))
@@ -58,6 +61,7 @@ def test_orderings(r, theta, alpha):
     assert np.all(np.diff([max(tests), similar, unbiased, min(one_sided, bound)]) > -1e-7)
 
 
+@pytest.mark.slow
 def test_identities():
     ar, _, _, *envelopes = power_of(everything(iv.Design.polar(5, 12, np.pi / 2)))
     np.testing.assert_allclose([ar, *envelopes], stats.ncx2.sf(stats.chi2.isf(0.05, 5), 5, 12), atol=1e-8)
@@ -70,6 +74,7 @@ def test_identities():
     assert np.ptp(mirrored, axis=1).max() < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_engines_agree(dtype):
     simulated = everything(SMALL, method="simulation", draws=200_000, dtype=dtype)
@@ -99,6 +104,7 @@ def test_standard_errors_are_honest():
     assert abs(scores.mean()) < 4 / np.sqrt(150) and abs(scores.std() - 1) < 4 / np.sqrt(300)
 
 
+@pytest.mark.programs("quadrature")
 def test_native_design_against_simulated_regressions():
     omega, beta0, beta, lam, k = np.array([[2.0, -0.7], [-0.7, 0.8]]), 0.5, 1.4, 9.0, 5
     r = np.random.default_rng(0).multivariate_normal([0, 0], omega, (100_000, k)) + np.sqrt(lam / k) * np.array(
@@ -112,6 +118,7 @@ def test_native_design_against_simulated_regressions():
         assert_rate(iv.p_value(name, k, *q) < 0.05, power)
 
 
+@pytest.mark.slow
 def test_asymptotic_rows_of_the_2004_table():
     names = ["CLR", "LM", "AR", "P*2004"]
     for (k, lam), rows in reference("ams04_table1").query("n > 1e6").groupby(["k", "lam"]):
@@ -119,6 +126,7 @@ def test_asymptotic_rows_of_the_2004_table():
         np.testing.assert_allclose(power_of(found), rows[names].to_numpy().T.ravel(), atol=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("symmetric", "constraint", "kind"),
     [(True, "similar", "similar"), (False, "LU", "LU"), (False, "similar", "one-sided")],
@@ -130,11 +138,13 @@ def test_a_point_optimal_test_touches_its_envelope(symmetric, constraint, kind):
     assert abs(shortfall[0]) < 1e-7 and shortfall[1::2].min() > 1e-5
 
 
+@pytest.mark.slow
 def test_a_one_sided_test_has_no_power_far_on_the_other_side():
     test = iv.WAP(iv.Weight.points(900, 0.05, symmetric=False))
     assert power_of(iv.power(test, iv.Design.polar(5, 1e4, -0.5)))[0] < 1e-6
 
 
+@pytest.mark.slow
 def test_weights_from_a_density_and_a_design():
     weight = iv.Weight.from_density(lambda r2, theta: r2 * np.cos(theta), r2=(0, 12), nodes=(3, 4))
     assert weight.mass @ weight.r2 == pytest.approx(8) and weight.symmetric
@@ -173,6 +183,7 @@ def test_a_wide_one_sided_region():
     assert_within_errors(curves, expected)
 
 
+@pytest.mark.programs("quadrature")
 def test_simulation_matches_whole_vectors():
     q = draw_q(3, 6.0, 0.9, 200_000, 0)
     assert_rate(iv.p_value("CLR", 3, *q) < 0.05, power_of(iv.power("CLR", iv.Design.polar(3, 6.0, 0.9)))[0])
@@ -226,6 +237,7 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "alpha"), [(2, 0.999), (5, 0.999), (60, 0.99)])
 def test_the_stated_error_holds_at_a_level_near_one(k, alpha):
     frame = iv.power("CLR", iv.Design.polar(k, [1, 100, 1e4], 0), alpha=alpha).to_frame()

@@ -35,6 +35,7 @@ def mass_of_roots(k, kappa1, kappa2):
     return s1[:, None], top * unit, density * weights[:, None] * top * unit_weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kappa1", "kappa2"), [(0.0, 0.0), (7.0, 0.0), (5.0, 2.0), (60.0, 60.0), (1e4, 40.0)])
 def test_the_density_has_the_moments_of_a_wishart_matrix(kappa1, kappa2):
     k, (s1, s2, mass) = 5, mass_of_roots(5, kappa1, kappa2)
@@ -43,6 +44,7 @@ def test_the_density_has_the_moments_of_a_wishart_matrix(kappa1, kappa2):
     assert_allclose(moments, [1, 2 * k + kappa1 + kappa2, determinant], rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "row", [pytest.param(row, marks=[] if row.Index in (1, 4) else pytest.mark.slow) for row in TABLE.itertuples()]
 )
@@ -54,6 +56,7 @@ def test_the_reference_table(row):
     assert np.all(np.abs(power_of(curves) - [row.GKM, row.AR]) < 1e-3 + 3 * error_of(curves))
 
 
+@pytest.mark.programs("vectors")
 def test_the_lower_bound_is_the_power_of_a_valid_test_by_simulation():
     k, alpha, kappas, draws = 5, 0.1, (9.0, 6.0), 200_000
     mixture = two_roots.least_favourable_mixture(k, alpha, *kappas, two_roots.KNOTS)
@@ -77,6 +80,7 @@ def test_the_lower_bound_is_the_power_of_a_valid_test_by_simulation():
     assert wide.lower < lower - 0.01 and wide.upper > lower + 0.001
 
 
+@pytest.mark.programs("vectors")
 def test_a_strong_nuisance_leaves_the_ar_test_with_one_instrument_fewer():
     power = stats.ncx2.sf(stats.chi2.isf(0.01, 3), 3, 7)
     assert_allclose(bounds(4, 1e6, 7, alpha=0.01), power, rtol=0, atol=5e-5)

@@ -69,6 +69,7 @@ def sample(strength, count=6):
     return s, t[:, None], np.linalg.solve(maps, np.c_[s, np.tile(t, (count, 1))].T).T
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", WEIGHTS)
 def test_each_weight_matches_its_dense_version(name):
@@ -81,6 +82,7 @@ def test_each_weight_matches_its_dense_version(name):
             assert np.ptp([score.observe(row, t) for row in s] - dense) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("strength", [1, 40])
 def test_likelihood_ratio_matches_a_dense_search(strength):
@@ -112,6 +114,7 @@ def test_nearest_kronecker_minimises_the_distance():
     )
 
 
+@pytest.mark.programs("vectors")
 def test_simple_tests_and_envelopes_against_brute_force():
     for_s, for_t = hac_maps(SIGMA, BETA0)
     mean = np.kron([1.2, 1], MU)

@@ -29,6 +29,7 @@ def robust_q(sigma, beta, beta0, count):
     return np.sum(s * s, 1), np.sum(s * t, 1), np.sum(t * t, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["qmc", "simulation"])
 def test_power_is_that_of_the_papers_statistics(method):
     q_s, q_st, q_t = robust_q(SIGMA, 1.2, 0.4, 20_000)
@@ -45,6 +46,7 @@ def test_every_kind_of_invariant_test_holds_its_size():
     assert_within_errors(iv.power(tests, iv.Design.hac(SIGMA, [MU, 0 * MU, 30 * MU], 0.4, beta0=0.4)), 0.05)
 
 
+@pytest.mark.slow
 def test_under_a_kronecker_covariance_it_is_the_invariant_test():
     sigma = np.kron([[1, 0.6], [0.6, 2]], SIGMA[:3, :3])
     exact = power_of(iv.power(["CLR", "LM"], iv.Design.hac(sigma, MU, [-1, 0.7])))
@@ -69,6 +71,7 @@ def test_it_is_the_limit_of_whole_data_sets():
     assert np.max(np.abs(power_of(iv.power(tests, without_zz)) - power_of(limit)) / error_of(finite)) > 6
 
 
+@pytest.mark.slow
 def test_a_fits_design_has_the_fits_statistics():
     rng = np.random.default_rng(0)
     z, (u, v) = rng.normal(size=(300, 3)) @ SIGMA[:3, :3], rng.normal(size=(2, 300))

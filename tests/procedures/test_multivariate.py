@@ -16,6 +16,7 @@ def omega(p):
     return 0.6 * np.eye(p + 1) + 0.4 + np.diag(np.arange(p + 1.0))
 
 
+@pytest.mark.programs("quadrature")
 def test_one_regressor_gives_the_existing_results():
     general, native = (
         iv.Design.multivariate(5, [[8]], [[-1], [2]], omega(1), beta0=[0.3]),
@@ -40,6 +41,7 @@ def test_size_holds_whatever_the_rank(k, p):
         )
 
 
+@pytest.mark.programs("vectors")
 def test_power_against_simulated_reduced_forms():
     k, lam, beta, rng = 5, np.array([[12.0, 3], [3, 6]]), np.array([0.6, -0.5]), np.random.default_rng(0)
     mu = np.linalg.qr(rng.standard_normal((k, 2)))[0] @ np.linalg.cholesky(lam).T
@@ -71,6 +73,7 @@ def test_envelopes_bound_clr_and_reduce_to_one_regressor():
     assert_within_errors(iv.envelope(single, draws=128), power_of(iv.envelope(iv.Design.native(5, 9, [0.8, 1.5]))))
 
 
+@pytest.mark.slow
 def test_joint_statistics_match_ivmodels():
     from ivmodels import tests as peer
 
@@ -87,6 +90,7 @@ def test_joint_statistics_match_ivmodels():
     assert fit.first_stage_f == pytest.approx(peer.rank_test(z, x, C=c)[0] / 4, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [2, 3])
 def test_clr_p_value_against_conditional_simulation(p):
     rng = np.random.default_rng(p)
@@ -119,6 +123,7 @@ def test_projected_sets_touch_the_joint_region(cov):
             assert 4 * best.fun == pytest.approx(stats.chi2.isf(0.05, 4), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_an_unidentified_coefficient_is_unbounded_and_the_region_is_drawn():
     fit = iv.fit("lwage ~ [educ + exper ~ nearc2 + nearc4]", CARD)
     assert np.isinf(fit.confidence_set("AR")["exper"].intervals).any()

@@ -29,6 +29,7 @@ def q_with(lr, q_t):
     return lr, np.sqrt(lr * q_t), q_t
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [2, 3, 10, 200])
 def test_clr_p_values_keep_their_digits(k):
     cases = [
@@ -52,17 +53,20 @@ def test_clr_p_values_match_stata():
     np.testing.assert_allclose(iv.p_value("clr", 3, *q_with(lr, q_t)), [0.2097288, 0.3464449], atol=2e-7)
 
 
+@pytest.mark.slow
 def test_clr_critical_values():
     for k, rows in reference("clr_critical").groupby("k"):
         np.testing.assert_allclose(iv.critical_value("CLR", k, rows.q_t), rows.critical_value, atol=1e-6)
 
 
+@pytest.mark.slow
 @given(st.floats(1e-12, 0.999), st.floats(1e-6, 1e10))
 def test_clr_p_value_inverts_its_critical_value(alpha, q_t):
     critical = iv.critical_value("CLR", 10, q_t, alpha=alpha)
     assert iv.p_value("CLR", 10, *q_with(critical, q_t)) == pytest.approx(alpha, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_pivotal_tests_and_shapes():
     assert iv.critical_value("AR", 4, np.ones((2, 3))) == pytest.approx(np.full((2, 3), stats.chi2.isf(0.05, 4)))
     assert iv.critical_value("LM", 4, 2.0, alpha=0.01) == pytest.approx(stats.chi2.isf(0.01, 1))
@@ -79,6 +83,7 @@ def test_pivotal_tests_and_shapes():
     assert iv.p_value("CLR", 3, [], [], []).shape == (0,)
 
 
+@pytest.mark.programs("shapes")
 def test_conditional_of_lr_is_clr():
     test, rows = iv.Conditional(likelihood_ratio), reference("clr_critical").query("k == 5")
     np.testing.assert_allclose(iv.critical_value(test, 5, rows.q_t), rows.critical_value, atol=1e-6)
@@ -86,6 +91,7 @@ def test_conditional_of_lr_is_clr():
     np.testing.assert_allclose(iv.p_value(test, 5, *q), iv.p_value("CLR", 5, *q), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_conditional_handles_a_region_in_rings():
     test = iv.Conditional(lambda q_s, q_st, q_t: -jnp.abs(q_s - 4))
     half_width = -iv.critical_value(test, 5, 7.0, alpha=0.1)
@@ -109,17 +115,20 @@ def test_wap_and_lu_regions_on_fresh_draws(alpha, q_t):
         np.testing.assert_array_equal(p < alpha, rejected[:150])
 
 
+@pytest.mark.programs("quadrature")
 def test_mass_on_the_null_does_not_swamp_the_statistic():
     q = 12, 3 * np.sqrt([400, 2e4]), [400, 2e4]
     with_null, without = iv.Weight.points([400, 4], [0, 1]), iv.Weight.points(4, 1)
     np.testing.assert_allclose(*(iv.p_value(iv.WAP(weight), 5, *q) for weight in (with_null, without)), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_conditional_refines_a_boundary_that_runs_along_a_ray():
     critical = iv.critical_value(iv.Conditional(lambda q_s, q_st, q_t: q_st**2 / (q_s * q_t)), 5, 20.0)
     assert stats.beta.sf(critical, 0.5, 2) == pytest.approx(0.05, abs=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q_t", "rho"), [(0.0, 0.5), (1e-7, 0.5), (0.5, 0.95), (2.0, 0.95)])
 def test_t_p_values_agree_with_critical_values_where_the_equation_is_flat(q_t, rho):
     q_s, q_st = null_q(5, max(q_t, 1e-12), 400_000, 4)
@@ -147,6 +156,7 @@ def k_class_t(estimator, estimate_sigma, omega, beta0, q_s, q_st, q_t):
 MODEL = {"omega": np.array([[2.0, 0.9], [0.9, 1.3]]), "beta0": -0.4}
 
 
+@pytest.mark.programs("shapes")
 @pytest.mark.parametrize("name", ["t-2SLS", "t-LIML", "t-Fuller", "t-2SLS-sigma"])
 def test_conditional_t_has_size_alpha_and_zero_slope(name):
     q_s, q_st = null_q(5, 6.0, 400_000, 1)
@@ -160,6 +170,7 @@ def test_conditional_t_has_size_alpha_and_zero_slope(name):
         assert iv.p_value(name, 5, q_s[nearest], q_st[nearest], 6.0, **MODEL) == pytest.approx(0.05, abs=1e-4)
 
 
+@pytest.mark.programs("shapes")
 @pytest.mark.parametrize("name", ["Wald-2SLS", "Wald-Fuller-sigma", "Wald-LIML-sigma"])
 def test_conditional_wald_is_similar_but_biased(name):
     q_s, q_st = null_q(5, 6.0, 400_000, 2)
@@ -181,12 +192,14 @@ def test_the_peak_from_an_estimated_sigma_is_not_stepped_over(kind, k, q_t, rho)
         assert iv.p_value(name, k, q_s[nearest], q_st[nearest], q_t, omega=omega) == pytest.approx(0.05, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_mills_table():
     for (rho, k), rows in reference("mills").groupby(["rho", "k"]):
         found = iv.critical_value("t-2SLS", k, k * np.exp(rows.log_qt_over_k), rho=rho)
         np.testing.assert_allclose(found, [rows.lower, rows.upper], atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "side"), [("CLR1", 1), ("CLR1-less", -1)])
 def test_one_sided_clr_against_direct_minimisation(name, side):
     rho, q_t = 0.8, 3.0
@@ -199,6 +212,7 @@ def test_one_sided_clr_against_direct_minimisation(name, side):
     np.testing.assert_allclose(p, np.mean(lr1 >= lr1[:40, None] - 1e-12, axis=1), atol=4.5 * 0.5 / 200)
 
 
+@pytest.mark.programs("quadrature")
 def test_p_star_p_value_inverts_its_cutoff():
     cutoff, r2 = iv.critical_value("P*B", 5, 1.0), 10.0
 
@@ -210,6 +224,7 @@ def test_p_star_p_value_inverts_its_cutoff():
     assert iv.p_value("P*B", 5, q_s, 3.0, 8.0) == pytest.approx(0.05, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

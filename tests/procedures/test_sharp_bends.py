@@ -25,6 +25,7 @@ def likelihood_ratio(sigma, s, t):
     return np.sum(s * s, axis=1) - least, vec_r.T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("epsilon", "strength"), [(1e-2, 3), (1e-2, 30), (1e-6, 3), (1e-6, 300)])
 def test_the_statistic_of_every_engine(epsilon, strength):
     sigma, mu, _ = collapse(epsilon=epsilon)
@@ -38,6 +39,7 @@ def test_the_statistic_of_every_engine(epsilon, strength):
     np.testing.assert_allclose([resolved.observe(row, t[:, None]) for row in s[:3]], expected[:3], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_p_values_match_brute_force():
     sigma = collapse().sigma
     s = np.random.default_rng(1).normal(size=(10_000, K))

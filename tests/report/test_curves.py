@@ -43,6 +43,7 @@ def test_the_figure_has_a_panel_per_strength_and_reads_in_grey(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_saving_is_exact_and_records_the_settings(tmp_path):
     curves = iv.power("AR", NATIVE, method="simulation", draws=1000, seed=7) + iv.power("LM", POLAR)
     curves.save(tmp_path / "curves")
@@ -81,6 +82,7 @@ def test_unreadable_files_are_named(tmp_path):
         iv.load(tmp_path / "missing")
 
 
+@pytest.mark.programs("quadrature")
 @pytest.mark.parametrize("name", ["$x^$", r"$\nothing$", r"a\$b$", "cost in $", "_first", "$a$\n$b_$", r"$\beta$"])
 def test_any_name_can_be_drawn(name):
     figure = iv.power(iv.PStar("P*B", name=name), iv.Design.polar(2, 4, 1)).plot()

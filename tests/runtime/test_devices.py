@@ -63,6 +63,7 @@ def test_two_processes_of_which_only_the_first_writes_what_they_share(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"out0", "out0.checkpoint"} | own
 
 
+@pytest.mark.slow
 def test_the_chunk_size_changes_nothing(monkeypatch):
     def run():
         return power_of(iv.power("LM", iv.Design.polar(5, 9, [0.3, 1.2]), method="simulation", draws=300_001))
@@ -72,6 +73,7 @@ def test_the_chunk_size_changes_nothing(monkeypatch):
     np.testing.assert_array_equal(run(), usual)
 
 
+@pytest.mark.programs("quadrature")
 def test_without_float64_quadrature_moves_to_the_host_and_says_so(monkeypatch):
     design = iv.Design.polar(5, 9, 0.6)
     expected = power_of(iv.power("CLR", design))
@@ -84,6 +86,7 @@ def test_without_float64_quadrature_moves_to_the_host_and_says_so(monkeypatch):
     assert devices.default_dtype((accelerator,)) == np.float32
 
 
+@pytest.mark.slow
 def test_without_a_cpu_backend_host_work_runs_on_the_first_device(monkeypatch):
     expected, local_devices = iv.p_value("CLR", 5, 9, 3, 6), jax.local_devices
 
@@ -165,6 +168,7 @@ def test_a_device_of_another_process_is_not_asked_for_its_memory():
     assert devices.memory((own, device(1, None))) == devices.memory((device(1, None),)) > 0
 
 
+@pytest.mark.slow
 def test_inference_on_data_puts_nothing_on_the_default_device():
     code = """
 import jax
@@ -193,6 +197,7 @@ assert used == {host} and not any(accelerator in array.devices() for array in ja
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"JAX_PLATFORMS": "cpu"})
 
 
+@pytest.mark.slow
 def test_rows_that_are_kept_go_to_the_device_once(monkeypatch):
     rows = np.linspace(0, 1, 10)
     run = devices.keep_rows(spread, np.ones(3), rows, batch=4)

@@ -82,6 +82,7 @@ def fresh_kernel():
     return kernel
 
 
+@pytest.mark.slow
 def test_no_setting_changes_a_seeded_result():
     def run():
         simulated = power_of(iv.power("LM", DESIGN, method="simulation", draws=9000, seed=4))
@@ -143,6 +144,7 @@ def blend(q_s, q_st, q_t):
     return q_s + q_st**2 / q_t
 
 
+@pytest.mark.slow
 def test_a_named_statistic_pickles_for_another_process():
     test = iv.Conditional(blend, name="blend")
     copy = pickle.loads(pickle.dumps(test))

@@ -51,6 +51,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", ["envelope", "tests", "p-values", *map(slow, list(USES)[3:])])
 def test_k_from_2_to_20_needs_two_sets_of_programs(use, compiles):
     for k in (2, 6):
@@ -58,6 +59,7 @@ def test_k_from_2_to_20_needs_two_sets_of_programs(use, compiles):
     assert compiles(lambda: [USES[use](k) for k in range(2, 21)]) == 0
 
 
+@pytest.mark.slow
 def test_other_values_compile_nothing(compiles):
     def run(scale, seed):
         design = iv.Design.polar(5, scale * np.array([3, 9]), [0.4 * scale, 0.9])
@@ -68,6 +70,7 @@ def test_other_values_compile_nothing(compiles):
     assert compiles(lambda: run(1.3, 7)) == 0
 
 
+@pytest.mark.slow
 def test_the_next_tests_program_is_compiled_meanwhile_and_is_the_one_that_it_runs(monkeypatch):
     verdicts, calls = calibrated_qmc._Sampler.verdicts, []
 
@@ -86,6 +89,7 @@ def test_the_next_tests_program_is_compiled_meanwhile_and_is_the_one_that_it_run
     np.testing.assert_allclose(power_of(together)[-len(HAC) :], power_of(alone), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_weights_of_2_to_200_points_need_three_sets_of_programs(compiles):
     def critical(points):
         """Copies of one point, which must give that point's test."""
@@ -108,6 +112,7 @@ def blend(q_s, q_st, q_t, params):
     return params["ar"] * q_s + params["lm"] * q_st**2 / q_t
 
 
+@pytest.mark.slow
 def test_new_params_and_new_lambdas_compile_nothing(compiles):
     def p_values(ar, lm):
         by_params = iv.Conditional(blend, params={"ar": ar, "lm": lm})
@@ -120,6 +125,7 @@ def test_new_params_and_new_lambdas_compile_nothing(compiles):
     np.testing.assert_allclose(found[1:], [[iv.p_value(name, 5, *Q)] * 2 for name in ("AR", "LM")], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_statistics_variables_are_read_when_the_test_is_made():
     c, shares = 0.0, np.array([1.0, 0.0])
     test = iv.Conditional(lambda q_s, q_st, q_t: jnp.stack([q_s, q_st**2 / q_t], -1) @ shares + c * q_st)
@@ -129,6 +135,7 @@ def test_a_statistics_variables_are_read_when_the_test_is_made():
     assert_within_errors(iv.power(test, polar(5), method="qmc", dtype="float32"), expected)
 
 
+@pytest.mark.slow
 def test_a_statistic_of_vectors_keeps_its_variables_at_every_k():
     c = 0.0
     test = iv.Conditional(lambda s, t, power: jnp.sum(s * s) ** power + c * s[0], vectors=True, params=1)
@@ -145,6 +152,7 @@ def reads_a_global(q_s, q_st, q_t):
     return q_s + SETTING["share"] * SETTING["form"](q_st) / q_t
 
 
+@pytest.mark.slow
 def test_a_pickled_test_keeps_its_numbers_and_notices_other_operations(monkeypatch):
     sent = pickle.dumps(iv.Conditional(reads_a_global))
     monkeypatch.setitem(SETTING, "share", 5.0)
@@ -155,6 +163,7 @@ def test_a_pickled_test_keeps_its_numbers_and_notices_other_operations(monkeypat
         iv.p_value(received, 5, *Q)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_tells_params_apart(tmp_path):
     def run(kink):  # They differ only where the statistic is not probed.
         test = iv.Conditional(lambda q_s, q_st, q_t, kink: q_s + jnp.maximum(q_s - kink, 0), params=kink)
@@ -184,6 +193,7 @@ def test_a_statistic_must_take_its_params():
         iv.Conditional(lambda q_s, q_st, q_t: q_s, params=1.0)
 
 
+@pytest.mark.slow
 def test_the_least_recently_used_program_is_released_and_the_users_are_not(monkeypatch, compiles):
     def make(degree):
         iv.Conditional(lambda q_s, q_st, q_t: q_s**degree)
@@ -224,6 +234,7 @@ def test_threads_give_the_numbers_of_calls_in_turn():
     run_script(script, 600)
 
 
+@pytest.mark.programs("shapes")
 def test_a_call_that_may_fall_back_leaves_the_warning_filters_alone(monkeypatch):
     """They are shared by all threads, so even a change that is undone would hide another thread's warnings."""
 
@@ -238,6 +249,7 @@ def test_a_call_that_may_fall_back_leaves_the_warning_filters_alone(monkeypatch)
     assert backup is not None and filters == warnings.filters
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 def test_a_forked_process_works_before_jax_starts_and_names_spawn_after():
     script = """

@@ -46,6 +46,7 @@ def value_in_a_program(test, point):
     return rule.value(q_s, q_st / np.sqrt(q_t), np.sqrt(q_t), np.zeros(1, int)).item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "part"), list(enumerate(PARTS)))
 def test_no_cache_or_checkpoint_takes_two_statistics_for_one(seed, part, tmp_path, x64):
     functions = [
@@ -69,6 +70,7 @@ def test_no_cache_or_checkpoint_takes_two_statistics_for_one(seed, part, tmp_pat
         run(other)
 
 
+@pytest.mark.slow
 def test_an_array_inside_a_jit_is_read_when_the_test_is_made():
     weights, tests = np.zeros(200), []
     for share in (0.0, 2.0):
@@ -77,6 +79,7 @@ def test_an_array_inside_a_jit_is_read_when_the_test_is_made():
     np.testing.assert_allclose([value_in_a_program(test, Q) for test in tests], [12, 12 + 2 * 81 / 20])
 
 
+@pytest.mark.slow
 def test_a_change_that_shows_only_at_a_larger_k_is_not_taken_up():
     ones = np.ones(4)
     anderson_rubin = iv.Conditional(lambda s, t: jnp.sum(ones[: len(s)] * s**2), vectors=True)
@@ -85,6 +88,7 @@ def test_a_change_that_shows_only_at_a_larger_k_is_not_taken_up():
     assert fit.test(anderson_rubin).statistic == pytest.approx(13.02)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_a_statistic_that_calls_python_is_refused(tmp_path):
     def statistic(q_s, q_st, q_t):
         return jax.pure_callback(np.sqrt, jax.ShapeDtypeStruct(q_s.shape, q_s.dtype), q_s, vmap_method="expand_dims")
@@ -99,11 +103,13 @@ def test_a_checkpoint_of_a_statistic_that_calls_python_is_refused(tmp_path):
         run()
 
 
+@pytest.mark.slow
 def test_arctan_is_compiled_as_jax_would():
     monotone = iv.Conditional(lambda q_s, q_st, q_t: jnp.arctan(q_s / 10))
     assert iv.p_value(monotone, 5, *Q) == pytest.approx(stats.chi2.sf(12, 5), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_precision_in_force_when_a_test_is_made_does_not_stay_in_it():
     matrix, found = np.eye(3) * 1.2345 + 0.1, []
     for precision in (None, "BF16_BF16_F32"):
@@ -132,6 +138,7 @@ def test_a_statistic_that_calls_lapack_never_runs_beside_another_batch(monkeypat
     assert shares_cores and not any(shares_cores)
 
 
+@pytest.mark.slow
 def test_every_product_in_a_power_function_has_full_precision():
     power = iv.power_function(iv.Design.polar(5, 9, [0.3, 1.2]), constraint="LU", symmetric=False)
     text = jax.jit(jax.grad(lambda theta: power(9.0, theta, 1.0).sum())).lower(0.5).as_text()

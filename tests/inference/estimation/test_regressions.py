@@ -173,6 +173,7 @@ def test_a_negative_two_way_variance_is_mended_and_named():
         assert (fit.coefficients().std_error > 0).all()
 
 
+@pytest.mark.slow
 def test_j_holds_its_level_and_warns_when_fixed_effects_inflate_it():
     rng, unit, rejected = np.random.default_rng(0), np.arange(600) // 2, []
     for _ in range(400):

@@ -50,6 +50,7 @@ def test_it_is_the_definition(beta0):
     assert_allclose([result.statistic, result.pvalue], [drawn[0], np.mean(np.array(drawn) >= drawn[0])], 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed, strength", [(0, 0.1), (1, 0.5), (2, 30)])
 @pytest.mark.parametrize(
     "options", [{"cov": "cluster", "clusters": ROWS // 6}, {"cov": "HC1"}, {"cov": "HAC", "lags": 5}]

@@ -113,6 +113,7 @@ def test_everything_equals_the_definitions(formula, seed, cov, weights, engine):
         assert result.pvalue == pytest.approx(dense.p_value(beta0), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "groups"), [(0, 66), (4, 66), (3, 40), pytest.param(4, 100, marks=pytest.mark.slow)])
 def test_two_sets_of_slopes_in_small_groups(seed, groups):
     """Many rows are then all but fitted by the effects. With 40 groups, dropping one such leaves others fitted."""
@@ -127,6 +128,7 @@ def test_two_sets_of_slopes_in_small_groups(seed, groups):
     assert fit.jackknife_strength == pytest.approx(dense.statistic(dense.x), rel=2e-6)
 
 
+@pytest.mark.slow
 def test_ujive_does_without_the_tests_weights(monkeypatch, engine):
     expected = iv.fit(JUDGES, cases(n=400), "HC1").coefficients("UJIVE")
     monkeypatch.setattr(jackknife, "_MAX_ITERATIONS", 1)
@@ -255,6 +257,7 @@ def many():
     return cases(n=1200, judges=260)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov", ["homoskedastic", "HC1"])
 def test_reports_lead_with_the_jackknife_and_form_nothing_dense(cov, many, tmp_path):
     fit = iv.fit(JUDGES, many, cov)
@@ -287,6 +290,7 @@ def test_weak_judges_and_an_empty_set_are_explained():
     )
 
 
+@pytest.mark.slow
 def test_what_cannot_be_afforded_refuses_at_once_and_names_what_can(many, monkeypatch):
     monkeypatch.setattr(wide, "MAX_INSTRUMENTS", 100)
     monkeypatch.setattr(wide.WideForm, "dense", None)
@@ -335,6 +339,7 @@ def test_the_size_warning_names_it(cov):
         iv.fit("y ~ [x ~ C(judge)]", data, cov).test("AR")
 
 
+@pytest.mark.slow
 def test_the_command(many, tmp_path, capsys):
     many.to_csv(tmp_path / "cases.csv")
     assert (

@@ -88,6 +88,7 @@ def test_the_bootstrap_asks_for_more_lags_in_a_persistent_series():
     samples.series(np.random.default_rng(0), 400, 1, 0.9, 24).test("AR-wild")
 
 
+@pytest.mark.slow
 def test_few_degrees_of_freedom_under_the_default_covariance():
     fit = samples.judges(np.random.default_rng(0), 100, 2, "homoskedastic")
     for test in ("AR", "LM", "CLR"):

@@ -168,6 +168,7 @@ def assert_dual(fit, test, coefficient, level, probes, gap):
     return len(found.intervals), int(np.isinf(found.intervals).sum())
 
 
+@pytest.mark.slow
 def test_a_value_is_in_a_subvector_set_exactly_when_its_test_accepts():
     shapes, strengths = set(), st.sampled_from([0, 4, 15, 300, 1e7])
 
@@ -185,6 +186,7 @@ def test_a_value_is_in_a_subvector_set_exactly_when_its_test_accepts():
     assert shapes >= {(0, 0), (1, 0), (1, 2), (2, 2)}
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(
     st.integers(0, 10**6), st.sampled_from([4, 40, 1e6]), st.sampled_from([4, 40, 1e6]), st.sampled_from([0.9, 0.95])
@@ -295,6 +297,7 @@ def test_lm_is_below_the_local_minimum_at_which_a_descent_from_liml_stops():
     assert len(minima) > 1 and fit.test("LM", 0.05, coefficient="exper").statistic == pytest.approx(min(minima))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "own", "nuisance", "p"), [(0, 0, 0, 2), (1, 4, 300, 2), (2, 60, 15, 3), (3, 1e7, 1e3, 3)]
 )

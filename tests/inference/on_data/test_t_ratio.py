@@ -53,6 +53,7 @@ def test_tf_covers_on_data(strength, rho):
     assert_rate([1 not in fit.confidence_set("Wald") for fit in fits], size, 3.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [1, 8, 60, 1e5])
 def test_the_tf_set_is_dual_to_its_test(strength):
     fit = iv.fit_arrays(*arrays(1, strength, 0.5), cov="HC0")
@@ -88,6 +89,7 @@ def test_wald_power_against_brute_force(k, lam, rho):
         assert_rate(ratios > 1.959964, power)
 
 
+@pytest.mark.slow
 def test_simulated_power_against_brute_force():
     omega, beta, curve = np.array([[4, 1.6], [1.6, 1]]), [-1, 0.2, 2], tf_curve.curve(0.1)
     design = iv.Design.native(1, 12, beta, omega=omega, beta0=0.2)

@@ -128,6 +128,7 @@ def test_the_figure_shows_every_bounded_piece(strength):
         assert left < low < high < right and p[(low < beta0) & (beta0 < high)].max() > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "cov", "tests", "curves"),
     [

@@ -23,6 +23,7 @@ def data(seed=0):
     return {"y": 30 * u + w, "endog": x, "instruments": np.transpose(z) @ np.triu(np.ones((3, 3))), "controls": w}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ivjax as iv
 from ivjax._cli import main
 from ivjax._engines.options import checked
+from ivjax._inference.simulated.calibrated import AlongRays
 from ivjax._inference.simulated.job import SampleJob
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjax.SizeWarning")
@@ -47,13 +48,14 @@ def assert_agrees_with_fits(tests, sample, k, count=25, lam=1.0):
 @pytest.mark.parametrize(
     "sample, k, tests",
     [
-        (iv.Sample(30, controls=2, tails=5), 3, ["AR", "LM", "CLR", "Wald", "AR-jackknife"]),
-        (UNEVEN, 3, ["AR", "LM", "CQLR", "Wald", "AR-wild", "CLR-wild"]),
+        pytest.param(UNEVEN, 3, ["CQLR", "CLR", "Wald"], marks=pytest.mark.programs("data sets")),
+        pytest.param(iv.Sample(30, controls=2, tails=5), 3, ["AR", "LM", "CLR", "Wald", "AR-jackknife"], marks=slow),
+        pytest.param(UNEVEN, 3, ["AR", "LM", "AR-wild", "CLR-wild"], marks=slow),
         pytest.param(iv.Sample(40), 3, ["t-2SLS", "MM1", "P*", "LM1", "CLR1", "LC", "HW", BLEND], marks=slow),
         pytest.param(iv.Sample(40, cov="HC0"), 1, ["AR", "tF", "Wald", "t-2SLS", "AR-wild"], marks=slow),
         pytest.param(iv.Sample(40, 1, cov="HC1"), 4, ["CQLR-kron", "HAR-CLR", "LC", "CLR-wild", BLEND], marks=slow),
         pytest.param(iv.Sample(60, persistence=0.6, lags=3), 2, ["LM", "Wald", "AR-wild", "CLR-wild"], marks=slow),
-        pytest.param(UNEVEN, 3, ["CLR", "MM2-SU", "MM1", "CIL"], marks=slow),
+        pytest.param(UNEVEN, 3, ["MM2-SU", "MM1", "CIL"], marks=slow),
         pytest.param(iv.Sample(clusters=[6] * 10), 4, ["CLR", "PI-CLC", "AR-wild", "CLR-wild"], marks=slow),
     ],
 )
@@ -69,6 +71,26 @@ def test_users_vectors_and_weights_decide_as_on_a_fit():
 
 
 @slow
+@pytest.mark.parametrize("alpha", [0.01, 0.3])
+def test_the_bounds_on_robust_clrs_critical_value_change_no_decision(alpha, monkeypatch):
+    def run():
+        design = iv.Design.native(3, [0.1, 60], [0.3, -0.6], rho=0.5)
+        return power("CLR", design, sample=UNEVEN, draws=300, alpha=alpha)
+
+    within_bounds, decided = AlongRays._within_bounds, []
+
+    def ignored(*arguments):
+        found = within_bounds(*arguments)
+        decided.append(found.is_solved.mean())
+        return found._replace(is_solved=np.zeros_like(found.is_solved))
+
+    usual = run()
+    monkeypatch.setattr(AlongRays, "_within_bounds", ignored)
+    assert_array_equal(run(), usual)
+    assert np.mean(decided) > 0.3
+
+
+@slow
 def test_a_calibrated_test_with_strong_instruments():
     design = iv.Design.native(3, 3000, 0.035, rho=0.5)
     found = decisions(["CLR"], design, UNEVEN, 40).ravel()
@@ -76,12 +98,14 @@ def test_a_calibrated_test_with_strong_instruments():
     assert 0.2 < found.mean() < 0.8 and ((found == (p < 0.05)) | (abs(p - 0.05) < 0.003)).all()
 
 
+@pytest.mark.slow
 def test_ar_has_its_exact_size_under_normal_errors():
     exact = scipy.stats.f.sf(scipy.stats.chi2.isf(0.05, 3) / 3, 3, 12 - 3 - 2 - 1)
     frame = iv.power("AR", iv.Design.native(3, 9, 0, rho=0.9), sample=iv.Sample(12, 2), draws=40_000).to_frame()
     assert abs(frame.power.item() - exact) < 4 * frame.error.item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sample",
     [
@@ -115,6 +139,7 @@ def test_the_limit_of_a_users_process():
     assert abs(curves.shortfall("AR (limit)").worst.iloc[-1]) < 0.04
 
 
+@pytest.mark.slow
 def test_the_rows_have_the_stated_moments():
     design = iv.Design.native(2, 0, 0, omega=OMEGA)
     rows = iv.Sample(clusters=[2] * 20_000, shared=0.3, controls=1, tails=8).rows(design)
@@ -130,6 +155,7 @@ def test_the_rows_have_the_stated_moments():
 DESIGN, SMALL = iv.Design.native(3, 12, [0, 0.6], rho=0.5), iv.Sample(30, controls=2, tails=5)
 
 
+@pytest.mark.slow
 def test_float32_tolerance_and_files(tmp_path):
     curves = iv.power("CLR", DESIGN, sample=SMALL, tolerance=0.01)
     (settings,) = curves.settings
@@ -140,6 +166,7 @@ def test_float32_tolerance_and_files(tmp_path):
     assert iv.load(tmp_path / "curves.json").to_frame().equals(curves.to_frame())
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_and_another_sample_does_not(tmp_path, monkeypatch):
     options = {"draws": 300, "checkpoint": tmp_path / "run.json"}
     whole, run, starts = power("CLR", DESIGN, sample=SMALL, draws=300), SampleJob.run, []
@@ -192,6 +219,7 @@ def test_a_checkpoint_knows_the_users_function(tmp_path):
         run(10.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call, message",
     [

@@ -9,12 +9,14 @@ from oracles import reference
 import ivjax as iv
 
 
+@pytest.mark.programs("vectors")
 def test_the_separate_integrals():
     for (lam, rho), rows in reference("quantiles").groupby(["lam", "rho"]):
         found = iv.risk("2SLS", iv.Design.native(1, lam, 0, rho=rho))
         assert found.value.tolist() == pytest.approx(rows.error_of_2sls.tolist(), rel=0.01, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_liml_and_fuller_given_an_event_match_plain_simulation():
     design = iv.Design.native(4, 10, 0.7, omega=[[2, 1], [1, 1]])
     r, omega = design.draw(200_000)[0], design.sigma[::4, ::4]
@@ -28,6 +30,7 @@ def test_liml_and_fuller_given_an_event_match_plain_simulation():
         )
 
 
+@pytest.mark.slow
 def test_the_mean_of_2sls_is_a_confluent_hypergeometric_function():
     (mean,) = (
         iv.risk("2SLS", iv.Design.native(6, 9, 0, rho=0.8), 0.5, moments="mean")
@@ -50,6 +53,7 @@ def test_the_unbiased_estimate_averages_to_the_truth():
     assert flipped == pytest.approx(plain)
 
 
+@pytest.mark.slow
 def test_on_whole_data_sets_the_errors_are_the_fits():
     sample, design = iv.Sample(clusters=[4] * 15), iv.Design.native(1, 6, 0.5, rho=0.5)
     fits = [iv.fit_arrays(**sample.rows(design, index=index)) for index in range(401)]
@@ -65,6 +69,7 @@ def test_the_stated_error_is_the_spread_over_seeds(options):
     assert np.all((ratio > 1 / 1.5) & (ratio < 1.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator, k, options, message",
     [

@@ -29,6 +29,7 @@ def usual_rule(name, cutoff):
     return iv.Rule(lambda d: d.t_ratio**2 > CRITICAL, given=lambda d: d.f > cutoff)
 
 
+@pytest.mark.programs("vectors")
 @pytest.mark.parametrize("where", ["where == 'at'", pytest.param("where != 'at'", marks=slow)])
 def test_the_separate_integrals(where):
     for row in reference("rules").query(where).itertuples():
@@ -42,6 +43,7 @@ def test_the_separate_integrals(where):
         assert found == pytest.approx(row.size, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_the_search_reaches_a_correlation_of_one():
     (worst,) = iv.size(iv.Rule(t_and_f, 10), 1).itertuples()
     assert worst.size == pytest.approx(0.1131, abs=2e-4) and abs(worst.rho) == 1
@@ -109,6 +111,7 @@ def decision_of(name):
     return iv.Rule(lambda d: d.rejects(name))
 
 
+@pytest.mark.slow
 def test_a_rule_that_restates_a_test_has_its_power():
     rules = [
         iv.Rule(lambda d: d.q_st**2 / d.q_t > CRITICAL),
@@ -126,6 +129,7 @@ def test_the_same_under_a_general_covariance(method):
     assert_agree(design, rules, ["AR", "CQLR", "Wald"], method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design", [iv.Design.native(3, 6, 0.7, rho=0.6), iv.Design.moreira(3, 6, 0.7, kronecker=False)]
 )
@@ -154,6 +158,7 @@ def test_the_stated_error_is_the_spread_over_seeds(rho):
     assert 1 / 1.5 < ratio < 1.5
 
 
+@pytest.mark.programs("vectors")
 def test_other_params_compile_nothing_and_variables_are_read_once(compiles, tmp_path):
     design = iv.Design.native(1, 9, 0, rho=0.9)
     first = iv.power(pickle.loads(pickle.dumps(iv.Rule(t_and_f, 10))), design, checkpoint=tmp_path / "run.json")
@@ -166,6 +171,7 @@ def test_other_params_compile_nothing_and_variables_are_read_once(compiles, tmp_
         iv.power(iv.Rule(t_and_f, 11), design, checkpoint=tmp_path / "run.json")
 
 
+@pytest.mark.slow
 def test_a_grid_of_rho(tmp_path):
     design = iv.Design.native(1, [1, 4, 9], 0, rho=[0, 0.5, 0.9])
     curves = iv.envelope(design) + iv.power(["Wald", iv.Rule(t_and_f, 10)], design, checkpoint=tmp_path / "run.json")
@@ -182,6 +188,7 @@ def test_a_grid_of_rho(tmp_path):
         iv.set_length("AR", design)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov", ["homoskedastic", "HC1"])
 def test_on_a_fit_a_rule_gives_a_decision_and_a_set(cov):
     fit = iv.fit("lwage ~ exper + black + [educ ~ nearc2 + nearc4]", wooldridge.data("card"), cov)
@@ -214,6 +221,7 @@ def test_on_whole_data_sets_it_decides_as_on_each_fit(sample, k):
     assert iv.power(rule, design, sample=sample, draws=80).to_frame().power.item() == pytest.approx(np.mean(kept))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "simulation"}, {"sample": iv.Sample(200)}], ids=str)
 def test_a_tolerance_is_met_within_a_rare_event(options):
     """Under the null S is independent of T, so the event leaves the rate at one half."""
@@ -226,6 +234,7 @@ class Mine(iv.Test):
     name = "mine"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call, message",
     [

@@ -33,6 +33,7 @@ def assert_exact(curves, expected, slack=0.0):
     np.testing.assert_array_less(np.abs(power_of(curves) - expected), error_of(curves) + slack)
 
 
+@pytest.mark.programs("shapes")
 @pytest.mark.parametrize(
     ("name", "k", "rho", "alpha"),
     [
@@ -46,6 +47,7 @@ def test_2sls_against_its_closed_form(name, k, rho, alpha):
     assert_exact(curves, brute_force.two_stage_power(k, rho, *means(curves), alpha, name.startswith("t")))
 
 
+@pytest.mark.programs("shapes")
 def test_every_t_and_wald_test_has_size_alpha_and_the_t_tests_are_unbiased():
     curves = iv.power(T_AND_WALD, iv.Design.native(5, 30, [0.49, 0.5, 0.51], omega=OMEGA, beta0=0.5), alpha=0.1)
     below, at_null, above = power_of(curves).reshape(-1, 3).T
@@ -118,6 +120,7 @@ def mm1_integrand(b, k, omega, beta0, r):
     return stats.multivariate_normal.logpdf(r, cov=omega + 10 * np.outer(a, a)).sum() - b * b / 2
 
 
+@pytest.mark.programs("shapes")
 @pytest.mark.parametrize(("rho", "beta0", "strength"), [(0.5, 0.0, 1.0), (0.99, 0.0, 2.0), (-0.9, 3.0, 20.0)])
 def test_mm1_against_its_definition(rho, beta0, strength):
     k, rng, omega = 5, np.random.default_rng(0), np.array([[1, rho], [rho, 1]])

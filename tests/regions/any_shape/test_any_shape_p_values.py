@@ -27,6 +27,7 @@ def slow(*case):
     return pytest.param(*case, marks=pytest.mark.slow)
 
 
+@pytest.mark.programs("shapes")
 @pytest.mark.parametrize(
     ("name", "k", "rho", "q_s", "z", "q_t"),
     [
@@ -50,6 +51,7 @@ def test_p_values_against_many_rays(name, k, rho, q_s, z, q_t):
     assert p == pytest.approx(expected, rel=1e-4) and 0 < error < 1e-4 * p
 
 
+@pytest.mark.programs("shapes")
 def test_a_thin_notch_beside_the_pole_of_2sls_is_found():
     """It is worth 1e-4 here. Rays miss it, so the check scans z finely about the pole, at each length of the rest."""
     rho, q_s, observed_z, tau = -0.9, 1.02, 0.99, 2.6
@@ -64,6 +66,7 @@ def test_a_thin_notch_beside_the_pole_of_2sls_is_found():
     assert p == pytest.approx(expected, abs=2e-5) and error < 2e-5
 
 
+@pytest.mark.slow
 def test_the_error_of_a_2sls_p_value_covers_the_true_one():
     """Random cases in the upper tail, whose opposite tail can be a sliver at the end of the statistic's range."""
     rng = np.random.default_rng(0)
@@ -89,6 +92,7 @@ def test_the_t_test_stays_unbiased_where_z_falls_as_t_rises():
     assert iv.p_value(name, k, q_s[nearest], q_st[nearest], q_t, rho=rho) == pytest.approx(0.2, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_with_one_instrument_the_2sls_t_test_is_ar():
     z, q_t = np.array([0.3, -1.0, 2.5, -4.0]), np.array([4.0, 0.1, 30.0, 2.0])
     found = iv.p_value("t-2SLS", 1, z * z, z * np.sqrt(q_t), q_t, rho=0.9)
@@ -98,6 +102,7 @@ def test_with_one_instrument_the_2sls_t_test_is_ar():
 LR = iv.Conditional(likelihood_ratio)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [2, 3, 4, 5])
 def test_small_p_values_keep_their_digits(k):
     q_s, q_t = (part.ravel() for part in np.meshgrid([0.01, 5, 60, 300, 1000], [1e-4, 0.02, 3, 1e3, 1e8]))
@@ -117,6 +122,7 @@ def test_an_oscillating_statistic_has_a_p_value_with_a_large_error():
     assert abs(p - expected) < error < 0.05
 
 
+@pytest.mark.programs("shapes")
 @pytest.mark.parametrize("name", ["t-2SLS", "Wald-Fuller-sigma", slow("t-Fuller-sigma")])
 def test_a_set_ends_where_the_p_value_is_alpha(name):
     rng = np.random.default_rng(1)

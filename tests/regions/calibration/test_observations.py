@@ -41,6 +41,7 @@ def by_definition(name, sigma, s, t):
     return special.logsumexp(gain / 2 + log_weights[:, None], axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["CLR", "CIL"])
 @pytest.mark.parametrize("case", CASES)
 def test_p_values_against_brute_force(name, case, monkeypatch):

@@ -43,6 +43,7 @@ def test_a_turn_is_orthogonal_and_takes_the_first_coordinate_to_the_axis(axis):
     assert abs(turn[0] @ axis) == pytest.approx(np.linalg.norm(axis))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [0.05, 1, 6, 40])
 def test_one_point_gives_the_one_sided_and_the_two_sided_normal_test(length):
     mean = length * np.array([0.6, 0, -0.8])
@@ -55,6 +56,7 @@ def test_one_point_gives_the_one_sided_and_the_two_sided_normal_test(length):
     np.testing.assert_allclose(powers, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steepness", [4, 30])
 def test_a_score_that_is_flat_and_then_steep(steepness):
     slope = np.array([[0, 0, 0], [steepness, 0, 0], [0, 0.7, 0]], float)
@@ -72,6 +74,7 @@ def test_the_probability_of_a_ball(k):
     np.testing.assert_allclose(found, special.chndtr(3.5**2, k, [0, 1, 16]), atol=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("label", "strength"), [("MM1", 2), ("MM2", 0.5)])
 def test_the_su_decision_agrees_with_highs(label, strength):
     cells, rng = iv.Design.moreira(3, 3 * strength, 0.4, kronecker=False)._cells, np.random.default_rng(0)

@@ -14,6 +14,7 @@ from ivjax._regions.least_favorable import mixture_search
 from ivjax._runtime import jax_settings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "t"), [(1, 0.0), (5, 30.0), (400, 3.0)])
 def test_the_supremum_bounds_the_size_of_rough_profiles_closely(k, t):
     rng, knots = np.random.default_rng(k), np.linspace(*strength.window(k, np.array(t)), 64)
