@@ -11,6 +11,7 @@ from .._numerics import checks
 from .._regions.any_shape.rules import AnyShapeRule
 from .._regions.any_shape.shape import Shape
 from .._regions.convex.rules import ConvexRule
+from .._regions.quartic.rules import QuarticRule
 from .._regions.rules import InvariantRule, VectorRule
 from .._runtime import devices
 from . import calibrated_qmc, qmc, vector_simulation
@@ -58,6 +59,8 @@ class Options(qmc.Sampling):
         if self.method == "qmc":
             nets = qmc.InvariantQmcJob(name, rule, m, t, self)
             return self.staged(nets, nets.block, qmc.FEWEST_BLOCKS)
+        if isinstance(rule, QuarticRule):
+            return ShapeJob(*task, rule)
         if not isinstance(rule, AnyShapeRule):
             return ShapeJob(*task, Shape(rule.statistic, "upper")) if is_lopsided else QuadratureJob(*task, floor)
         job = ShapeJob(*task, rule.shape())

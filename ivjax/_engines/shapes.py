@@ -1,4 +1,4 @@
-"""Power by quadrature for regions of any shape: the integral over tau of `conditional_power`.
+"""Power by quadrature for regions that are not convex: the integral over tau of the power given tau.
 
 The integral uses Lobatto panels on one lattice, so that cells share their values of tau and hence their critical
 values. A panel is cut while its own error exceeds both the tolerance and the error of the conditional powers in it.
@@ -17,7 +17,10 @@ from .._regions.any_shape import critical_values
 from .._regions.any_shape.critical_values import Thresholds
 from .._regions.any_shape.lines import FAR_TOO_ROUGH, breadth
 from .._regions.any_shape.shape import Shape
+from .._regions.quartic.rules import QuarticRule
+from .._runtime.arrays import take
 from .conditional_power import REACH, conditional_power
+from .counting import leverage
 from .running.jobs import ExactJob
 
 ACCURACY = 1e-5
@@ -72,7 +75,7 @@ def _slack(density: np.ndarray, width: np.ndarray) -> np.ndarray:
 class _OverTau:
     """The integral for some cells, each of which has a `member` of the statistic."""
 
-    shape: Shape
+    shape: Shape | QuarticRule
     alpha: float
     member: np.ndarray
     m: np.ndarray
@@ -83,6 +86,10 @@ class _OverTau:
     def _at_nodes(self, cell: np.ndarray, tau: np.ndarray, tolerance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Power and its error. Each pair of a member and a tau is solved once, as exactly as any cell needs."""
         pairs, pair = np.unique(self.member[cell] + 1j * tau, return_inverse=True)
+        if isinstance(self.shape, QuarticRule):
+            w, _, size_error = take(self.shape.solve(self.alpha, pairs.imag, pairs.real.astype(int)), pair)
+            power, error = self.shape.conditional_power(tau, self.member[cell], w, self.m[cell], self.t[cell])
+            return power, error + leverage(np.clip(power, 0, 1), self.alpha) * size_error
         pair_tolerance = np.full(len(pairs), np.inf)
         np.minimum.at(pair_tolerance, pair, _SIZE_TOLERANCES * tolerance)
         shape = self.shape.of_members(pairs.real.astype(int))
@@ -116,7 +123,7 @@ class _OverTau:
 
 @dataclasses.dataclass
 class ShapeJob(ExactJob):
-    shape: Shape
+    shape: Shape | QuarticRule
 
     accuracy = ACCURACY
     chunk = 512

@@ -278,6 +278,10 @@ class SampleStatistics:
     def stationary_angles(self) -> np.ndarray:
         """The local minima and maxima of AR, about which the narrow pieces of a set lie."""
 
+        if self.invariant and self.form.singularity is None:  # They are the eigenvectors of Q.
+            _, axes = np.linalg.eigh((whitened := self.form.r @ self.circle.axes).T @ whitened)
+            return (np.arctan2(axes[1], axes[0]) + np.pi / 2) % np.pi - np.pi / 2
+
         def signed(sign: int, repaired: bool, angle: np.ndarray) -> np.ndarray:
             return sign * self.anderson_rubin(self.circle.directions(angle), repaired)
 
@@ -288,4 +292,6 @@ class SampleStatistics:
     @functools.cached_property
     def peak_width(self) -> float:
         """About the narrowest that the likelihood's peak can be, as an angle."""
-        return float(1 + squared_length(self.form.r, self.sigma)) ** -0.5
+        r = self.form.r
+        length = np.sum((r @ self.circle.axes) ** 2) if self.wide else squared_length(r, self.sigma)
+        return float(1 + length) ** -0.5

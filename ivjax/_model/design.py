@@ -347,5 +347,7 @@ def parts_of(design: Any) -> tuple[Cells, ...]:
 def cells_of(design: Any) -> Cells:
     cells, *further = parts_of(design)
     if further:
-        raise ValueError("this needs a single rho; a grid of it serves only power, envelope and risk")
+        raise ValueError(
+            "this needs a single rho; a grid of it serves only power, envelope, risk, set_length and for_length"
+        )
     return cells

@@ -64,7 +64,12 @@ class Plan:
         # Asked to simulate a HAC design, run the general tests even if Sigma is a Kronecker product.
         general = cells.kind == "hac" and method in ("simulation", "qmc")
         vectors = general or (method == "simulation" and test._simulates_vectors(cells.setting))
-        return rule_for(test, cells.setting, prefer_vectors=vectors)
+        if not (test._knows_only_the_nulls_angle and cells.nulls_move):
+            return rule_for(test, cells.setting, prefer_vectors=vectors)
+        nulls, member_of = np.unique(cells.setting.beta0, return_inverse=True)
+        rule = rule_for(test, dataclasses.replace(cells.setting, beta0=nulls))
+        assert isinstance(rule, InvariantRule)
+        return dataclasses.replace(rule, member_of=member_of)
 
     def _make_jobs(self, options: list[Options]) -> list[Job]:
         """From options for each envelope and test.

@@ -3,6 +3,8 @@
 import enum
 from collections.abc import Callable
 
+import numpy as np
+
 from .._model.setting import Setting
 from .._regions.rules import InvariantRule, VectorRule
 from .._runtime.frozen import FrozenFunction
@@ -42,6 +44,9 @@ class Test:
     _has_event = False  # Its rate is conditional on an event.
     # "AR", "LM" or "CLR", if that is the test where Q is sufficient. Its set then has a formula, and is AR's at k = 1.
     _closed_form: str | None = None
+    # Where Q is sufficient, its rule changes with the null's angle on the `Circle`, and with nothing else of omega and
+    # beta0. Cells with one angle then share a member, even across designs with other errors.
+    _knows_only_the_nulls_angle = False
 
     def _default(self, situation: Situation) -> Default:
         """Whether a summary shows it unasked, where its needs are met."""
@@ -63,6 +68,10 @@ class Test:
 
     def _limit(self, setting: Setting) -> Limit:
         return Limit.REGULAR
+
+    def _breaks(self) -> np.ndarray:
+        """The angles of the nulls at which such a test changes abruptly."""
+        return np.zeros(0)
 
     def _set_doubt(self, k: int) -> str | None:
         """What to warn of when a confidence set is asked of it."""

@@ -8,6 +8,7 @@ from .._numerics import checks
 from .base import Test, require_built
 from .families import har, subvector
 from .families.anderson_rubin import AndersonRubin
+from .families.conditional_wald import ConditionalWald
 from .families.integrated_likelihood import IntegratedLikelihood
 from .families.kclass import KClass, OneSidedLikelihoodRatio
 from .families.likelihood_ratio import KroneckerQuasiLikelihoodRatio, LikelihoodRatio, QuasiLikelihoodRatio
@@ -41,6 +42,7 @@ def _constrained(weight: Weight) -> list[Test]:
 register("Large Q_S", AndersonRubin())
 register("Large score", LagrangeMultiplier())
 register("Large likelihood ratio, given T", LikelihoodRatio())
+register("Large [robust t² of LIML](#cw), given T", ConditionalWald())
 register("CLR's formula applied to the robust AR and LM", QuasiLikelihoodRatio())
 register("CQLR with [another measure of strength](#cqlr-kron-pi-clc-and-cil)", KroneckerQuasiLikelihoodRatio())
 register("A large blend of LM and AR", LinearCombination())

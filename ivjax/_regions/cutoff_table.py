@@ -61,9 +61,10 @@ def build(
     spline = scipy.interpolate.CubicSpline
     t = t[cells]
     members, row = np.unique(rule.member(cells), return_inverse=True)
-    low, high = np.sqrt(strength.window(rule.k, t))
-    if len(members) == 1:
-        low, high = low.min(keepdims=True), high.max(keepdims=True)
+    low, high = np.full(len(members), np.inf), np.zeros(len(members))
+    lows, highs = np.sqrt(strength.window(rule.k, t))
+    np.minimum.at(low, row, lows)
+    np.maximum.at(high, row, highs)
     low = np.maximum(low, _LEAST_ROOT_TAU)
 
     def roots_at(unit: np.ndarray) -> np.ndarray:

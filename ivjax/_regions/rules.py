@@ -57,6 +57,7 @@ class InvariantRule(abc.ABC):
 
     statistic: Statistic
     members: int = 1
+    member_of: np.ndarray | None = dataclasses.field(default=None, kw_only=True)  # By cell, where cells share members.
 
     form = "upper"
     symmetric = False  # Unchanged when z changes sign.
@@ -68,13 +69,17 @@ class InvariantRule(abc.ABC):
         return self.statistic.k
 
     def member(self, index: np.ndarray) -> np.ndarray:
+        if self.member_of is not None:
+            return self.member_of[index]
         return index if self.members > 1 else np.zeros_like(index)
 
     def for_cells(self, cells: np.ndarray) -> Self:
         """The rule with only these cells' members."""
         if self.members == 1:
             return self
-        return dataclasses.replace(self, statistic=take(self.statistic, cells), members=len(cells))
+        return dataclasses.replace(
+            self, statistic=take(self.statistic, self.member(cells)), members=len(cells), member_of=None
+        )
 
     @abc.abstractmethod
     def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._engines.running import progress
 from ..._numerics.errors import ConvergenceError
+from ..._procedures.families import conditional_wald
 from ..._report.inference_results import ConfidenceSet, TestResult
 from ..estimation import estimates
 from ..estimation.regressions import MENDED
@@ -50,6 +51,7 @@ def _notes(statistics: SampleStatistics, procedures: list[Procedure], by_default
     names = [procedure.name for procedure in procedures]
     if by_default and "CQLR" in names and "CLR" not in names and catalogue.likelihood_ratio_test(statistics) == "CLR":
         notes.append("CLR is slow with this many instruments, so ask for it by name. CQLR can have far less power.")
+    notes += [conditional_wald.PRICE] * (conditional_wald.NAME in names)
     notes += [wild.OUR_OWN] * (wild.LR_NAME in names)
     rules = [each.name for each in procedures if isinstance(each, AnyRuleProcedure)]
     notes += [f"{name} is a rule, so its p-value is only a decision: 0 if it rejects, and 1 if not." for name in rules]
@@ -86,8 +88,9 @@ def gather(
 ) -> Findings:
     rows = []
     notes = _notes(statistics, procedures, by_default)
-    if small_sample and "tF" in [each.name for each in procedures]:
-        notes.append("tF has no small-sample form, so its set can be narrower than the others.")
+    for name in ("tF", conditional_wald.NAME):
+        if small_sample and statistics.k == 1 and name in [each.name for each in procedures]:
+            notes.append(f"{name} has no small-sample form, so its set can be narrower than the others.")
     alone = [each for each in procedures if _is_subvector(each) and not each.has_projection]
     if by_default:  # LM's sets have stray pieces, and add nothing to CLR's.
         alone = [each for each in alone if each.name != "LM"]

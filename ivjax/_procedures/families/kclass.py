@@ -21,6 +21,7 @@ from ..._regions.interfaces import Statistic
 from ..._regions.rules import Cutoffs, InvariantRule, Outcome
 from ..._runtime.arrays import Array, Numeric, namespace, pytree, take
 from ..base import Limit, Test
+from . import conditional_wald
 from .likelihood_ratio import ClrRule, LrStatistic
 from .lr_distribution import eigenvalue_gaps
 
@@ -257,6 +258,11 @@ class KClass(Test):
         self._estimate_sigma = estimate_sigma
         self._squared = kind == "Wald"
 
+    @property
+    def _knows_only_the_nulls_angle(self) -> bool:  # type: ignore[override]
+        """They all do, but this one is CW where Q is sufficient, and shares its way to the length of a set."""
+        return self._squared and self._estimate_sigma and self._estimator == "LIML"
+
     def _limit(self, setting: Setting) -> Limit:
         """See `_TRule` and `_EstimatedSigmaTRule` for what happens to their equations."""
         if self._estimate_sigma:
@@ -264,6 +270,8 @@ class KClass(Test):
         return Limit.REGULAR if self._squared or self._estimator == "LIML" else Limit.EXTRAPOLATED
 
     def _invariant_rule(self, setting: Setting) -> InvariantRule:
+        if self._knows_only_the_nulls_angle:
+            return conditional_wald.invariant_rule(setting, self.name)
         endogeneity = setting.endogeneity(self.name)
         members = len(endogeneity)
         statistic = _TStatistic(

@@ -18,7 +18,7 @@ from ..base import Limit, Test, checked_name
 from ..needs import Errors, Needs
 from ..weighting.gaussian_scores import Recipe
 from ..weighting.line_ratio import LineRatio
-from ..weighting.priors import MM1, FirstStages, Following, Moreira, at_home
+from ..weighting.priors import MM1, FirstStages, Following, Moreira, Truths, at_home
 from ..weighting.weighted_ratios import PointRatio
 from ..weighting.weights import Weight
 from . import anderson_rubin
@@ -97,6 +97,17 @@ class WAP(Test):
         return Needs(several_regressors=several, invariant=not prior.has_vector_form)
 
     @property
+    def _knows_only_the_nulls_angle(self) -> bool:  # type: ignore[override]
+        return isinstance(self.weight._prior, Truths)
+
+    def _breaks(self) -> np.ndarray:
+        """Where a truth starts or stops counting, and where the null passes it."""
+        prior = self.weight._prior
+        if not isinstance(prior, Truths):
+            return super()._breaks()
+        return np.unique(np.stack([prior.low, prior.angle, prior.high])[:, prior.mass > 0])
+
+    @property
     def _unbiased(self) -> bool:
         return self.constraint in ("LU", "SU")
 
@@ -109,8 +120,9 @@ class WAP(Test):
         statistic = prior.invariant(setting)
         if statistic is None:
             return None
+        members = len(statistic.m) if isinstance(statistic, PointRatio) else 1
         if self.constraint == "nonsimilar":
-            return NonsimilarRule(statistic, 1, prior.symmetric) if isinstance(statistic, PointRatio) else None
+            return NonsimilarRule(statistic, members, prior.symmetric) if isinstance(statistic, PointRatio) else None
         if isinstance(statistic, LineRatio):
             if prior.symmetric:
                 return _CostlyRule(statistic, len(statistic.m_slope), True)
@@ -118,7 +130,9 @@ class WAP(Test):
                 return None
             return (UnbiasedRule if self._unbiased else _CostlyRule)(statistic, len(statistic.m_slope))
         # A symmetric region is unbiased already, and for an invariant one SU and LU are the same condition.
-        return (UnbiasedRule if self._unbiased and not prior.symmetric else ConvexRule)(statistic, 1, prior.symmetric)
+        if self._unbiased and not prior.symmetric:
+            return UnbiasedRule(statistic, members)
+        return (_CostlyRule if isinstance(prior, Truths) else ConvexRule)(statistic, members, prior.symmetric)
 
     def _simulates_vectors(self, setting: Setting) -> bool:
         """MM1's reduction to Q is worth checking, and its draws for a seed are those of S and T."""
@@ -126,6 +140,8 @@ class WAP(Test):
 
     def _limit(self, setting: Setting) -> Limit:
         prior = self.weight._prior
+        if isinstance(prior, Truths):
+            return Limit.REGULAR if prior.has_limit else Limit.NONE
         if isinstance(prior, Following):  # From inf to -inf, its first stages change sign.
             has_sign = isinstance(points := at_home(prior), FirstStages) and not points.holds_opposites
             return Limit.NONE if has_sign and not (setting.k == 1 and self._unbiased) else Limit.REGULAR

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..._model import coordinates
+from ..._model.circle import Circle
 from ..._model.setting import Setting
 from ..._regions.interfaces import Score, Statistic
 from ..._runtime.arrays import Array, matrix_power
@@ -17,6 +18,7 @@ NULL_DISTANCE = 1e-6
 # A weight for the vectors S and T is padded to one of these sizes, so that many share a program. Padding is paid for
 # in every draw, so they are close together, and a larger weight, whose run dwarfs its compilation, is left as it is.
 _PADDED_SIZES = (1, 4, 10, 24, 56, 112, 224)
+_SAME_MASS = 1e-3  # Relative. Two searches on the same problem agree this well.
 _SYMMETRISED = "-sym"  # Ends the label of MM1 or MM2.
 
 
@@ -88,6 +90,37 @@ class Polar(Prior):
         m, t = np.sqrt(self.r2) * [np.sin(self.theta), np.cos(self.theta)]
         m, t, log_mass = self.off_null(m, m, t)
         return weighted_ratios.PointRatio.of_weight(m, t, log_mass, setting.k, self.symmetric)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Truths(Prior):
+    """Masses on truths, each of which counts against a range of nulls.
+
+    Truths and nulls are angles on the `Circle` of omega. No change of units, or of y to y + b x, alters those, and a
+    truth lies at the difference of the two from the null.
+    """
+
+    r2: np.ndarray
+    angle: np.ndarray
+    low: np.ndarray  # The range of nulls, ends included.
+    high: np.ndarray
+    label: str = "WAP"
+
+    def _counts(self, nulls: np.ndarray) -> np.ndarray:
+        return (self.low <= nulls[:, None]) & (nulls[:, None] <= self.high) & (self.mass > 0)
+
+    @property
+    def has_limit(self) -> bool:
+        """Whether the two infinite nulls, which are one on the circle, get the same masses."""
+        ends = self._counts(np.array([-np.pi, np.pi]) / 2)
+        left, right = (np.stack([self.r2, self.angle, self.mass])[:, counts] for counts in ends)
+        return left.shape == right.shape and np.allclose(left, right, rtol=_SAME_MASS)
+
+    def invariant(self, setting: Setting) -> Statistic:
+        nulls = Circle.of(setting.require_omega(self.label)).angle(np.atleast_1d(setting.beta0))
+        theta = self.angle - nulls[:, None]
+        m, t = np.sqrt(self.r2) * np.sin(theta), np.sqrt(self.r2) * np.cos(theta)
+        return weighted_ratios.MovingRatio.of(m, t, self.mass * self._counts(nulls), setting.k, self.symmetric)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

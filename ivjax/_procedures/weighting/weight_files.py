@@ -10,10 +10,10 @@ import numpy as np
 from ..._model.cells import MAX_R2
 from ..._numerics import checks
 from ..._report import files
-from .priors import FirstStages, Following, Gaussian, Matrices, Moreira, Polar, Prior
+from .priors import FirstStages, Following, Gaussian, Matrices, Moreira, Polar, Prior, Truths
 
 FORMAT = "ivjax-weight"
-VERSION = 2
+VERSION = 3
 KINDS: dict[str, type[Prior]] = {
     "polar": Polar,
     "first stages": FirstStages,
@@ -21,8 +21,11 @@ KINDS: dict[str, type[Prior]] = {
     "gaussian": Gaussian,
     "moreira": Moreira,
     "following": Following,
+    "truths": Truths,
 }
-_AXES = {"mass": 1, "r2": 1, "theta": 1, "beta": 1, "a": 2, "mu": 2, "factors": 3}  # Of fields with a row a point.
+# Of the fields with a row for each point.
+_AXES = {"mass": 1, "r2": 1, "theta": 1, "beta": 1, "a": 2, "mu": 2, "factors": 3}
+_AXES |= dict.fromkeys(("angle", "low", "high"), 1)
 
 
 def _record(prior: Prior) -> dict[str, Any]:
@@ -34,7 +37,9 @@ def _record(prior: Prior) -> dict[str, Any]:
 
 
 def _least_version(prior: Prior) -> int:
-    """Version 2 adds kinds, which a reader of version 1 must refuse. Any other weight stays open to it."""
+    """Each version adds kinds, which an earlier reader must refuse. Any other weight stays open to it."""
+    if isinstance(prior, Truths):
+        return 3
     is_symmetrised = prior.is_symmetrised if isinstance(prior, Moreira) else prior.symmetric
     return 2 if isinstance(prior, Following) or (isinstance(prior, Gaussian | Moreira) and is_symmetrised) else 1
 

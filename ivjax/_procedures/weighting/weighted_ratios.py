@@ -1,5 +1,6 @@
 """Weighted likelihood ratios that depend on the data only through Q."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -11,16 +12,33 @@ from ..._model.densities import log_likelihood_ratio, log_tau_kernel, mirrored
 from ..._numerics import elementary, hypergeometric
 from ..._numerics.dof import AnyDof
 from ..._regions.interfaces import OfS, PointStatistic, Score, Statistic
-from ..._runtime.arrays import Array, Common, Numeric, pytree, static
+from ..._runtime.arrays import TINY, Array, Common, Numeric, pytree, static
 from ..families.lr_distribution import eigenvalue_gaps
 
 _PADDED_SIZES = (1, 4, 32, 256, 2048)  # Beyond the last, its multiples. Padding costs only the copying of each row.
+# A statistic aimed nearer the null than this, in the length of S's mean, is lost in rounding error, and its test has
+# reached its limit. A point at under a tenth of it, beside others, moves the average power by about 1e-6 of its mass.
+_LEAST_AIM = 0.01
 _LOG_OF_NOTHING = -1e30  # Unlike -inf, it can be subtracted from itself.
 
 
 @pytree
 class _Count(Common):
     value: Numeric
+
+
+def _padded(m: np.ndarray, t: np.ndarray, log_mass: np.ndarray) -> tuple[Array, Array, Array, _Count | None]:
+    """By member and point, and how many points come before the padding."""
+    count = m.shape[1]
+    size = next((size for size in _PADDED_SIZES if size >= count), count + -count % _PADDED_SIZES[-1])
+    padding = (0, 0), (0, size - count)
+    log_mass = np.pad(log_mass, padding, constant_values=_LOG_OF_NOTHING)
+    return (
+        np.pad(m, padding, "edge"),
+        np.pad(t, padding, "edge"),
+        log_mass,
+        _Count(np.int32(count)) if size > 1 else None,
+    )
 
 
 @pytree
@@ -40,11 +58,8 @@ class PointRatio(PointStatistic):
     @classmethod
     def of_weight(cls, m: np.ndarray, t: np.ndarray, log_mass: np.ndarray, k: int, symmetric: bool) -> "PointRatio":
         """One member, padded so that weights of many sizes share a program. The padding is never evaluated."""
-        count = len(m)
-        size = next((size for size in _PADDED_SIZES if size >= count), count + -count % _PADDED_SIZES[-1])
-        m, t = (np.pad(part, (0, size - count), "edge") for part in (m, t))
-        log_mass = np.pad(log_mass, (0, size - count), constant_values=_LOG_OF_NOTHING)
-        return cls(m[None], t[None], log_mass[None], k, symmetric, _Count(np.int32(count)) if size > 1 else None)
+        of_s, of_t, log_masses, used = _padded(m[None], t[None], log_mass[None])
+        return cls(of_s, of_t, log_masses, k, symmetric, used)
 
     @property
     def points(self) -> int:
@@ -74,6 +89,31 @@ class PointRatio(PointStatistic):
             sums = jax.lax.fori_loop(0, self.used.value, lambda i, state: add(state, [x[i] for x in points]), start)
         (top, total), (base, base_total) = sums
         return top - base + jnp.log(total / base_total)
+
+
+@pytree
+class MovingRatio(PointRatio):
+    """With a member for each null. Where no mass is left off the null, any valid test will do, and it is CLR."""
+
+    is_empty: Array = dataclasses.field(kw_only=True)
+
+    @classmethod
+    def of(cls, m: np.ndarray, t: np.ndarray, mass: np.ndarray, k: int, symmetric: bool) -> "MovingRatio":
+        """From arrays by null and point."""
+        farthest = np.max(np.abs(m) * (mass > 0), axis=1, keepdims=True)
+        m = m * np.maximum(_LEAST_AIM / np.maximum(farthest, TINY), 1)
+        counts = (mass > 0) & (np.abs(m) >= _LEAST_AIM / 10)
+        is_empty = ~counts.any(axis=1)
+        # The points that count go first, since the program stops after the most that any null has.
+        order = np.argsort(~counts, axis=1, kind="stable")[:, : max(counts.sum(axis=1).max(), 1)]
+        log_mass = np.where(counts, np.log(mass + TINY), _LOG_OF_NOTHING)
+        m, t, log_mass = (np.take_along_axis(part, order, axis=1) for part in (np.where(counts, m, 1), t, log_mass))
+        log_mass[is_empty] = 0
+        of_s, of_t, log_masses, used = _padded(m, t, log_mass)
+        return cls(of_s, of_t, log_masses, k, symmetric, used, is_empty=is_empty)
+
+    def __call__(self, q_s: Array, z: Array, tau: Array) -> Array:
+        return jnp.where(self.is_empty, eigenvalue_gaps(q_s, z, tau)[0] / 2, super().__call__(q_s, z, tau))
 
 
 def _accumulate(state: tuple[Array, Array], log_terms: list[Array]) -> tuple[Array, Array]:

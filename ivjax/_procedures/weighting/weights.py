@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._model.cells import MAX_R2, first_stages
-from ..._model.design import Design, cells_of
+from ..._model.design import Design, cells_of, parts_of
+from ..._model.truths import Whitened, checked_window
 from ..._numerics import checks, quadrature
 from ..._report import files
 from . import weight_files, weighted_ratios
-from .priors import MM1, MM2, FirstStages, Following, Gaussian, Matrices, Moreira, Native, Polar, Prior, at_home
+from .priors import MM1, MM2, FirstStages, Following, Gaussian, Matrices, Moreira, Native, Polar, Prior, Truths, at_home
 
 MAX_POINTS = 20_000
 
@@ -33,8 +34,8 @@ class Weight:
     """A distribution over alternatives, which says where power matters.
 
     `WAP(weight)` is the test with the most power on average over it. Build a weight with `Weight.points`,
-    `Weight.from_design` or `Weight.from_density`, not by calling the class. `Weight.hac`, `Weight.gaussian`,
-    `Weight.mm1` and `Weight.mm2` put mass on first stages, and serve under any covariance.
+    `Weight.from_design`, `Weight.from_density` or `Weight.for_length`, not by calling the class. `Weight.hac`,
+    `Weight.gaussian`, `Weight.mm1` and `Weight.mm2` put mass on first stages, and serve under any covariance.
 
     Masses are scaled to sum to one. Points on the null say nothing about power, and the test ignores them. A
     *symmetric* weight shares each mass equally between θ and −θ, which makes its test two-sided.
@@ -168,6 +169,65 @@ class Weight:
             assert cells.a is not None and cells.mu is not None
             return cls(FirstStages(_masses(mass, cells.m), symmetric, cells.a, cells.mu))
         return cls.points(cells.columns["r2"], cells.columns["theta"], mass, symmetric)
+
+    @classmethod
+    def for_length(
+        cls, truths: Design, mass: ArrayLike | None = None, metric: str = "arc", within: float | None = None
+    ) -> "Weight":
+        """The weight whose `WAP` test gives the invariant similar set of least average length over some truths.
+
+        A set's expected length is the integral over the nulls of one less the power. So at each null the best test is
+        the one with most power against the truths, each weighted by what a null there adds to its length. A truth is
+        taken as a strength and an endogeneity, so the set shifts and scales with y and x, on any data.
+
+        With the constraint "nonsimilar", the average of `set_length` bounds that of every valid invariant set. With
+        "LU", the set is the shortest that comes from a locally unbiased invariant test.
+
+        A set that is aimed at a few truths is valid at all, but can be long at others, and can be empty. For data,
+        spread the mass over every correlation, and up to instruments stronger than yours.
+
+        Args:
+            truths: A design with one regressor and a true β, in which invariant tests apply. It may have a grid of
+                `rho`. Its `beta0` plays no part.
+            mass: One mass for each truth, on any scale, in the order of `set_length`'s rows: by `rho`, then `lam`, then
+                `beta`. They are equal by default.
+            metric, within: How length is measured, as in `set_length`, except that the default is "arc". At a null
+                that is not `within` reach of any truth, the test is CLR.
+
+        Returns:
+            The weight. Its test is named "Shortest".
+
+        Raises:
+            ValueError: If the design is polar or has several regressors, its covariance is not a Kronecker product, or
+                it has over 20,000 truths. Also if `mass` has the wrong shape or a negative entry, no mass lies on a
+                nonzero first stage, or `within` is not positive or is given with "arc".
+            TypeError: If `truths` is not a `Design`, or another argument has the wrong type.
+
+        References:
+            Pratt (1961), for the link between length and power. The construction is ivjax's own.
+
+        Example:
+            >>> import ivjax as iv
+            >>> weight = iv.Weight.for_length(iv.Design.native(k=3, lam=[6, 18], beta=0, rho=[-0.5, 0, 0.5]))
+            >>> weight, iv.WAP(weight)
+            (<Weight: 6 truths>, <Shortest test>)
+        """
+        parts = parts_of(truths)
+        if not (setting := parts[0].setting).invariant:
+            raise ValueError(
+                "for_length needs truths whose covariance is a Kronecker product, and this one is off by "
+                f"{setting.covariance.kronecker_gap:.2g}; use Design.native, or the CW test, which takes any covariance"
+            )
+        r2, beta, unit = Whitened.of_all(parts, "for_length")
+        within = checked_window(metric, within)
+        if np.ndim(given := checks.finite("mass", np.ones(len(r2)) if mass is None else mass, low=0)) > 1:
+            raise ValueError(
+                f"mass has shape {given.shape}; pass a flat list, with one for each of the {len(r2)} truths"
+            )
+        # A truth's length grows by its unit times d tan(null), and the second factor is the same for all.
+        masses = checks.masses(_masses(given, np.sqrt(r2)) * (1 if within is None else unit), len(r2))
+        reach = np.inf if within is None else within / unit
+        return cls(Truths(masses, False, r2, *np.arctan([beta, beta - reach, beta + reach]), "Shortest"))
 
     @classmethod
     def from_density(
@@ -461,7 +521,8 @@ class Weight:
         return self._prior.symmetric
 
     def __repr__(self) -> str:
-        words = f"{len(self.mass)} point{'s' * (len(self.mass) > 1)}{', symmetric' * self.symmetric}"
+        noun = "truth" if isinstance(self._prior, Truths) else "point"
+        words = f"{len(self.mass)} {noun}{'s' * (len(self.mass) > 1)}{', symmetric' * self.symmetric}"
         if isinstance(at_home(self._prior), Moreira):
             words = self._prior.label
         return f"<Weight: {words}{', following' * isinstance(self._prior, Following)}>"
