@@ -142,6 +142,7 @@ def refine(
     m: Array,
     cells: np.ndarray,
     levels: int = _LEVELS,
+    tolerance: float = TOLERANCE,
 ) -> np.ndarray:
     """Values and error estimates at the cells, each refined until it stops changing."""
     value = np.zeros(len(cells))
@@ -154,7 +155,7 @@ def refine(
             if step:
                 error[active] = np.abs(finer - value[active])
             value[active] = finer
-            if step and not (active := active[~(error[active] <= TOLERANCE)]).size:
+            if step and not (active := active[~(error[active] <= tolerance)]).size:
                 break
         return active
 
@@ -175,7 +176,12 @@ def integrate(
 ) -> np.ndarray:
     """Power and its error at the cells."""
     power, error = refine(
-        lambda some, resolution: power_at(rule, alpha, m, t, some, resolution), rule.k, m, cells, levels
+        lambda some, resolution: power_at(rule, alpha, m, t, some, resolution),
+        rule.k,
+        m,
+        cells,
+        levels,
+        rule.coarsening * TOLERANCE,
     )
     return np.stack([np.clip(power, 0, 1), error])
 
@@ -184,7 +190,9 @@ def integrate(
 class QuadratureJob(ExactJob):
     floor: np.ndarray | None = None  # A known lower bound; where it is all but one, nothing is left to compute.
 
-    accuracy = 1e-6
+    @property
+    def accuracy(self) -> float:  # type: ignore[override]
+        return self.rule.coarsening * 1e-6
 
     @property
     def chunk(self) -> int:

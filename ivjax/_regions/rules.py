@@ -62,6 +62,7 @@ class InvariantRule(abc.ABC):
     form = "upper"
     symmetric = False  # Unchanged when z changes sign.
     tentative = False  # Its quadrature may fail, as nothing is known of the statistic; "auto" then falls back.
+    coarsening = 1  # Its power by quadrature may have this many times the usual error.
     table_limit = 513  # The most values of tau at which simulation may ask for critical values.
 
     @property

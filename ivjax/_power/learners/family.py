@@ -1,7 +1,7 @@
 """The WAP tests of all the weights on a design's cells, among which `learn_weight` and `improve` search."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +44,10 @@ class Family(abc.ABC):
     @property
     def equal_log_masses(self) -> np.ndarray:
         return np.full(len(self), -np.log(len(self)))
+
+    def separate_problems(self) -> Iterator["Family"]:
+        """Families of consecutive points, such that no mass in one moves the power in another."""
+        yield self
 
     @abc.abstractmethod
     def weight(self, mass: np.ndarray) -> Weight:

@@ -51,8 +51,8 @@ class LearnedWeight:
     note: str = ""
 
 
-def _learn(family: Family, tolerance: float, steps: int) -> tuple[Weight, float, float, float]:
-    """A weight, its regret, the lower bound and their error. It takes more draws while fresh ones show a wider gap."""
+def _learn(family: Family, tolerance: float, steps: int) -> tuple[np.ndarray, float, float, float]:
+    """Masses, their regret, the lower bound and the error. It takes more draws while fresh ones show a wider gap."""
     envelope, envelope_error = family.envelope()
     ascent = Ascent(family.search_share * tolerance, family.noise(tolerance))
     log_mass = family.equal_log_masses
@@ -66,7 +66,7 @@ def _learn(family: Family, tolerance: float, steps: int) -> tuple[Weight, float,
         lower_bound = float(np.exp(log_mass) @ (envelope - power - widening))
         if not family.simulated or regret - lower_bound <= tolerance:
             break
-    return family.weight(np.exp(log_mass)), regret, max(lower_bound, 0.0), float(np.max(error + envelope_error))
+    return np.exp(log_mass), regret, max(lower_bound, 0.0), float(np.max(error + envelope_error))
 
 
 def learn_weight(
@@ -84,10 +84,13 @@ def learn_weight(
     That shortfall is the test's *regret*. No test of the class has more average power under a weight than that weight's
     own test, so its average shortfall is a lower bound on every test's regret. The masses are moved until the two meet.
 
-    Where invariant tests apply, the weight is symmetric, the class is that of the "similar" `envelope`, and the
-    shortfall is from that envelope. On `Design.hac`, if Σ is not a Kronecker product or `constraint` is given, the
-    masses lie on the pairs (β, μ) and the shortfall is from the "SU" envelope. Power is then simulated, and the regret
-    and its bound come from fresh draws.
+    Where invariant tests apply, the weight is by default symmetric, and the class and the shortfall are those of the
+    "similar" `envelope`. With `constraint="similar"` they are those of the "one-sided" one: all invariant similar
+    tests, lopsided ones too. On a grid of `beta0`, the weight then moves with the null.
+
+    On `Design.hac`, if Σ is not a Kronecker product, or `constraint` is given with a single `beta0`, the masses lie on
+    the pairs (β, μ) and the shortfall is from the "SU" envelope. Power is then simulated, and the regret and its bound
+    come from fresh draws.
 
     Args:
         design: The alternatives, with one regressor and at most 4,000 distinct cells off the null. The test is tuned to
@@ -97,7 +100,8 @@ def learn_weight(
         tolerance: Stop when the regret is within this of its lower bound. The default is 2e-4, or 0.008 where power is
             simulated.
         steps: The most rounds that the search may take.
-        constraint: On `Design.hac`, the class of tests, as in `WAP`. It is "SU" (the default) or "similar".
+        constraint: The class of tests, as in `WAP`. It is "similar" or, on `Design.hac`, "SU". By default it is the
+            tests that treat both sides alike where invariant tests apply, and otherwise "SU".
         seed: It fixes the draws, where there are any.
         devices: As in `power`.
 
@@ -130,7 +134,9 @@ def learn_weight(
     )
     tolerance = default if tolerance is None else checks.between("tolerance", tolerance, least, 1)
     with using(family.options.devices):
-        weight, regret, lower_bound, error = _learn(family, tolerance, steps)
+        masses, *figures = zip(*(_learn(part, tolerance, steps) for part in family.separate_problems()), strict=True)
+    weight = family.weight(np.concatenate(masses))
+    regret, lower_bound, error = map(max, figures)
     converged = regret - lower_bound <= tolerance
     if not converged:
         message = f"learn_weight did not converge: regret {regret:.5f}, lower bound {lower_bound:.5f}; raise steps"
@@ -149,10 +155,10 @@ def family_of(
     """The class of tests that a user's arguments name."""
     cells = cells_of(design)
     constraint = None if constraint is None else checks.choice("constraint", constraint, ("SU", "similar"))
-    general = is_on_first_stages(cells, subject, constraint == "SU") or (cells.kind == "hac" and bool(constraint))
+    general = is_on_first_stages(cells, subject, constraint == "SU")
+    general |= cells.kind == "hac" and bool(constraint) and not cells.nulls_move
     options = checked(alpha, "qmc" if general else "quadrature", seed=seed, chosen=devices)
     warn_without_float64(options.devices)
     if general:
-        cells.require_one_null(subject)
         return HacFamily(design, options, constraint or "SU", subject)
-    return InvariantFamily(cells, options, subject)
+    return InvariantFamily(cells, options, subject, symmetric=constraint is None)

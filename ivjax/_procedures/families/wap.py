@@ -32,6 +32,12 @@ class _CostlyRule(ConvexRule):
         return np.arcsinh(self.cutoffs(alpha, tau, member).upper - self.value(q_s, z, tau, member))
 
 
+class _MovingRule(_CostlyRule):
+    # Each null has boundaries of its own, against many points. Where two of those vie, the last digit of power would
+    # take four fifths of the time.
+    coarsening = 30
+
+
 class WAP(Test):
     """The test with the most weighted average power (WAP) over the alternatives that you care about.
 
@@ -101,11 +107,12 @@ class WAP(Test):
         return isinstance(self.weight._prior, Truths)
 
     def _breaks(self) -> np.ndarray:
-        """Where a truth starts or stops counting, and where the null passes it."""
+        """Where a truth starts or stops counting. If there is only one beta, the test changes sides there too."""
         prior = self.weight._prior
         if not isinstance(prior, Truths):
             return super()._breaks()
-        return np.unique(np.stack([prior.low, prior.angle, prior.high])[:, prior.mass > 0])
+        low, angle, high = (np.unique(each[prior.mass > 0]) for each in (prior.low, prior.angle, prior.high))
+        return np.concatenate([low, high, angle if len(angle) == 1 else []])
 
     @property
     def _unbiased(self) -> bool:
@@ -132,7 +139,7 @@ class WAP(Test):
         # A symmetric region is unbiased already, and for an invariant one SU and LU are the same condition.
         if self._unbiased and not prior.symmetric:
             return UnbiasedRule(statistic, members)
-        return (_CostlyRule if isinstance(prior, Truths) else ConvexRule)(statistic, members, prior.symmetric)
+        return (_MovingRule if isinstance(prior, Truths) else ConvexRule)(statistic, members, prior.symmetric)
 
     def _simulates_vectors(self, setting: Setting) -> bool:
         """MM1's reduction to Q is worth checking, and its draws for a seed are those of S and T."""

@@ -120,7 +120,7 @@ class Rule:
     @staticmethod
     def _of(k: int, fineness: int, share: float) -> "Rule":
         root = math.sqrt(dof.size_class(k).largest)
-        counts = share * np.array([fineness * (20 + 4 * root), 30 + root])
+        counts = share * np.array([fineness * (15 + 4 * root), 25 + root])
         across, along = (quadrature.panels(np.array([0, 1]), int(count)) for count in counts)
         log_constant = -math.log(2 * math.pi) / 2
         if k > 1:

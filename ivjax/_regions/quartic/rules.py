@@ -18,7 +18,8 @@ from ..interfaces import Statistic
 from ..rules import Cutoffs, InvariantRule, Outcome
 from .region import Rule, Shape
 
-_TOLERANCE = 1e-8  # In the log of the size.
+_TOLERANCE = 1e-7  # In the log of the size.
+_SLOW = 0.7  # A Newton step that leaves more than this share of the gap does no better than bisection.
 _FAILED = 0.01  # Of the level, in the size.
 _LEAST_TAU = 1e-5  # The test has reached its limit there, and w would lose its digits below.
 _LEAST_W = 1e-15  # Stands in for zero, where the p-value is one.
@@ -46,23 +47,28 @@ class Solved(NamedTuple):
 
 @side_by_side
 def _solve(shared: tuple[Rule, Rule], row: tuple[Shape, Array, Array, Array]) -> Array:
-    """w, the size's rate and its relative error, by Newton's method on its log, which is nearly linear in w."""
-    rule, coarse = shared
+    """w, the size's rate and its relative error, by Newton's method on its log, which is nearly linear in w.
+
+    The coarse rule finds the root, and the fine one takes a last step, whose length is the error.
+    """
+    fine, coarse = shared
     shape, alpha, start, highest = row
 
-    def newton(search: roots.Search) -> tuple[Array, Array]:
-        lines = rule.lines(shape, search.x)
-        size = rule.size(shape, lines) + TINY
+    def step(rule: Rule, w: Array) -> tuple[Array, Array, Array]:
+        lines = rule.lines(shape, w)
+        size, rate = rule.size(shape, lines) + TINY, rule.size_rate(shape, lines) + TINY
         gap = jnp.log(alpha / size)
-        proposal = search.x - gap * size / rule.size_rate(shape, lines)
-        # The size has a cusp where the hump appears, about which Newton's method can cycle.
-        return gap, jnp.where(jnp.abs(gap) < 0.7 * jnp.abs(search.last_value), proposal, jnp.nan)
+        return gap, w - gap * size / rate, rate
+
+    def newton(search: roots.Search) -> tuple[Array, Array]:
+        """The size has a cusp where the hump appears, about which the method can cycle."""
+        gap, proposal, _ = step(coarse, search.x)
+        return gap, jnp.where(jnp.abs(gap) < _SLOW * jnp.abs(search.last_value), proposal, jnp.nan)
 
     first = roots.init(start, roots.Bracket(0 * highest, highest))
-    found = roots.solve(newton, first, lambda search: jnp.abs(search.last_value) > _TOLERANCE)
-    lines = coarse.lines(shape, found.last_x)
-    miss = jnp.abs(coarse.size(shape, lines) / alpha - 1) + jnp.abs(found.last_value)
-    return jnp.stack([found.last_x, coarse.size_rate(shape, lines), miss])
+    w = roots.solve(newton, first, lambda search: jnp.abs(search.last_value) > _TOLERANCE).last_x
+    gap, better, rate = step(fine, w)
+    return jnp.stack([better, rate, jnp.abs(gap)])
 
 
 @side_by_side
