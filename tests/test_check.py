@@ -56,7 +56,7 @@ def test_the_command_stops_in_time_and_keeps_the_rows_that_arrived(monkeypatch, 
     released = threading.Event()
     use(monkeypatch, right=RIGHT, endless=Workload(lambda on: released.wait()), late=RIGHT)
     try:
-        assert main(["check", "--minutes", "0.01", "--out", str(tmp_path / "rows.csv")]) == 0
+        assert main(["check", "--minutes", "0.01", "--out", str(tmp_path / "rows.csv")]) == 3
     finally:
         released.set()
     assert "Not checked within --minutes 0.01: endless; late." in capsys.readouterr().out

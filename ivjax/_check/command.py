@@ -19,6 +19,7 @@ from .._runtime import devices
 from .answers import Target, Workload
 from .measure import Row, describe, measure
 
+_OUT_OF_TIME = 3  # An exit status. A workload that hangs must not look like one that passed.
 _HEADINGS = (
     "agrees",
     "errors off",
@@ -87,7 +88,7 @@ def run(chosen: dict[str, Workload], on: Target, minutes: float, out: Path | Non
             print(_line(row.workload, row[2:-1], row.note, width), flush=True)
         if out:
             _save(out, rows)
-        status = int(not all(row.agrees for row in rows))
+        status = 1 if not all(row.agrees for row in rows) else 0 if len(rows) == len(chosen) else _OUT_OF_TIME
     finally:
         stop.set()
         atexit.register(_leave_at_once, worker, status)

@@ -5,6 +5,7 @@ if the package has one that neither reaches. Most designs start with a cell on t
 """
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,6 +18,7 @@ from .._inference.fit import Fit
 from .._inference.fitting import fit_arrays
 from .._inference.simulated.sample import Sample
 from .._model.design import Design
+from .._numerics.errors import SizeWarning
 from .._power import api
 from .._power.any_rule.risk import risk
 from .._power.any_rule.rule import Rule
@@ -96,7 +98,8 @@ def _by_fits(test: str, sample: Sample = _CLUSTERS) -> Callable[[Target], Answer
 
     def rate(_: Target) -> Answer:
         data_sets = (sample.rows(_native(1), index=index) for index in range(_NULL_DATA_SETS))
-        found = np.mean([fit_arrays(**rows).test(test).pvalue < 0.05 for rows in data_sets])
+        with warnings.catch_warnings(action="ignore", category=SizeWarning):  # Their size is what is being compared.
+            found = np.mean([fit_arrays(**rows).test(test).pvalue < 0.05 for rows in data_sets])
         return Answer.of(found, np.sqrt(found * (1 - found) / _NULL_DATA_SETS))
 
     return rate

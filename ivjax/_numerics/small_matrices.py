@@ -13,6 +13,7 @@ from .._runtime.compiler import stored
 # The ridge, in rounding errors of the trace: more than elimination loses, so that no pivot turns negative.
 _RIDGE = 30
 _LEAST_RIDGE = 1e-13  # As a share of the trace, for a covariance that has summed many rows.
+_MOST_SWEEPS = 30  # LAPACK's limit for Jacobi's method. Three to six are usual.
 
 
 def eliminate(matrix: Array, vector: Array) -> Array:
@@ -80,24 +81,68 @@ def whitened(matrices: Array, right: Array) -> tuple[Array, Array]:
     return jnp.moveaxis(table[:, k:], -1, 0), jnp.diagonal(table)
 
 
-def triangle(matrices: Array) -> Array:
-    """R of the QR decomposition, which has the same singular values and right vectors. Wide matrices stay as they are.
+def _triangle(columns: Array) -> Array:
+    """The columns of R in the QR decomposition, which has the same singular values and right vectors.
 
-    A GPU decomposes a batch of matrices of over 32 rows one by one, each with a square of that size. So a program takes
-    R first, by Gram and Schmidt's modified method, which gives it as accurately as reflections do (Bjorck 1967).
+    Gram and Schmidt's modified method gives R as accurately as reflections do (Bjorck 1967).
     """
-    rows, count = matrices.shape[-2:]
-    if namespace(matrices) is np or rows <= count:
-        return matrices
-    left = matrices.mT
     found = []
-    for place in range(count):
-        length = jnp.linalg.norm(left[..., :1, :], axis=-1, keepdims=True)
-        unit = stored(left[..., :1, :] / jnp.maximum(length, TINY))
-        loadings = stored(jnp.sum(left * unit, axis=-1))
+    for place in range(columns.shape[-2]):
+        length = jnp.linalg.norm(columns[..., :1, :], axis=-1, keepdims=True)
+        unit = stored(columns[..., :1, :] / jnp.maximum(length, TINY))
+        loadings = stored(jnp.sum(columns * unit, axis=-1))
         found.append(jnp.concatenate([jnp.zeros((*loadings.shape[:-1], place), loadings.dtype), loadings], axis=-1))
-        left = stored(left[..., 1:, :] - loadings[..., 1:, None] * unit)
-    return jnp.stack(found, axis=-2)
+        columns = stored(columns[..., 1:, :] - loadings[..., 1:, None] * unit)
+    return jnp.stack(found, axis=-1)
+
+
+def _made_orthogonal(table: Array, rows: int) -> Array:
+    """Jacobi's one-sided method: turn each pair of columns until their first `rows` entries are orthogonal.
+
+    The table is columns x entries x the stack. A pair that is already orthogonal to rounding is left exactly as it is,
+    so a matrix's result does not depend on how many sweeps the others need.
+    """
+    pairs = jnp.asarray(np.transpose(np.triu_indices(len(table), 1)))
+    rounding = len(table) * jnp.finfo(table.dtype).eps
+    negligible = rounding**4 * jnp.sum(table[:, :rows] ** 2, axis=(0, 1))  # A column that should be zero never settles.
+
+    def turn(table: Array, pair: Array) -> tuple[Array, Array]:
+        x, y = stored((table[pair[0]], table[pair[1]]))
+        xx, yy, xy = (jnp.sum(a[:rows] * b[:rows], axis=0) for a, b in ((x, x), (y, y), (x, y)))
+        turns = jnp.abs(xy) > jnp.maximum(rounding * jnp.sqrt(xx) * jnp.sqrt(yy), negligible)
+        cotangent = (yy - xx) / jnp.where(turns, 2 * xy, 1)  # Of twice the angle.
+        tangent = jnp.where(turns, 1 / (cotangent + jnp.copysign(jnp.hypot(1, cotangent), cotangent)), 0)
+        cosine, tangent = stored((jax.lax.rsqrt(1 + tangent**2), tangent))
+        table = table.at[pair[0]].set(cosine * (x - tangent * y))
+        return table.at[pair[1]].set(cosine * (y + tangent * x)), turns.any()
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, turned = jax.lax.scan(turn, state[0], pairs)
+        return table, turned.any(), state[2] + 1
+
+    start = table, jnp.array(True), jnp.array(0)
+    return jax.lax.while_loop(lambda state: state[1] & (state[2] < _MOST_SWEEPS), sweep, start)[0]
+
+
+def singular(matrices: Array) -> tuple[Array, Array]:
+    """The squared singular values, ascending, and the square of the last entry of each one's right vector.
+
+    A GPU's own routine takes matrices of over 32 rows one by one, each with a square of that size.
+    """
+    *stack, rows, count = matrices.shape
+    if namespace(matrices) is np:
+        _, values, vectors = np.linalg.svd(matrices, full_matrices=False)
+        return values[..., ::-1] ** 2, vectors[..., ::-1, -1] ** 2
+    columns = jnp.moveaxis(_triangle(matrices.mT) if rows > count else matrices.mT, (-2, -1), (0, 1))
+    last = jnp.zeros((count, 1, *stack), matrices.dtype).at[-1].set(1)
+    table = jnp.concatenate([columns, last], axis=1)
+    table = _made_orthogonal(table, columns.shape[1]) if count > 1 else table
+    values, entries = jnp.sum(table[:, :-1] ** 2, axis=1), table[:, -1] ** 2
+    # Counting the smaller ones is quicker than a sort, for so few.
+    earlier = np.tri(count, k=-1, dtype=bool).reshape(count, count, *[1] * len(stack))
+    ranks = jnp.sum(jnp.where(earlier, values[None] <= values[:, None], values[None] < values[:, None]), axis=1)
+    is_at = ranks[..., None] == np.arange(max(count - rows, 0), count)
+    return jnp.sum(is_at * values[..., None], axis=0), jnp.sum(is_at * entries[..., None], axis=0)
 
 
 def orthonormalise(columns: Array, count: int, tolerance: float) -> tuple[Array, Array]:

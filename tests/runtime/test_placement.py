@@ -11,8 +11,8 @@ from oracles import assert_within_errors, power_of
 import ivjax as iv
 from ivjax._data.forms.covariance import Covariance
 from ivjax._inference.simulated.units import Units
-from ivjax._numerics.small_matrices import triangle
-from ivjax._runtime import devices, programs
+from ivjax._numerics.small_matrices import singular
+from ivjax._runtime import devices
 
 DESIGN = iv.Design.polar(5, 9, [0.3, 1.2])
 
@@ -114,21 +114,21 @@ def test_sums_within_uneven_clusters_use_no_scatter(sizes):
 
 
 @pytest.mark.usefixtures("x64")
-def test_the_triangle_keeps_small_singular_values_and_zero_columns():
+def test_a_program_keeps_small_singular_values_and_zero_columns_without_lapack():
     tall = np.random.default_rng(0).normal(size=(3, 180, 3))
     tall[1, :, 2] = 1e4 * tall[1, :, 0] + 1e-3 * tall[1, :, 2]
     tall[2, :, 1] = 0
-    found, expected = (np.linalg.svd(each, compute_uv=False) for each in (jax.jit(triangle)(tall), tall))
-    np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-13)
+    _, values, vectors = np.linalg.svd(tall, full_matrices=False)
+    program = jax.jit(singular).lower(tall)
+    assert "custom_call" not in program.as_text()  # LAPACK can hang when several devices of one CPU call it at once.
+    squares, last_entries = program.compile()(tall)
+    np.testing.assert_allclose(np.sqrt(squares), values[:, ::-1], rtol=1e-7, atol=1e-13)
+    np.testing.assert_allclose(last_entries, vectors[:, ::-1, -1] ** 2, atol=1e-10)
 
 
 @pytest.mark.slow
-def test_power_with_many_instruments_decomposes_only_small_matrices(monkeypatch):
-    shapes, svd = [], jnp.linalg.svd
-    monkeypatch.setattr(jnp.linalg, "svd", lambda matrix, **kw: (shapes.append(matrix.shape[-2]), svd(matrix, **kw))[1])
-    monkeypatch.setattr(programs, "kept", lambda key, build: build())
+def test_power_with_several_regressors_and_many_instruments():
     design = iv.Design.multivariate(180, 1e6 * np.eye(2), [[0, 0], [0.002, 0]], np.eye(3))
     # With strong instruments both are Wald's tests, at a squared distance of 4.
     assert_within_errors(iv.power("CLR", design, draws=2**14), [0.05, 0.41543])
     assert abs(power_of(iv.power("CLR", design, coefficient=0, draws=2**14))[1] - 0.51601) < 0.012
-    assert set(shapes) == {3}

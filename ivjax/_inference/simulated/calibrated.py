@@ -27,7 +27,7 @@ from ..._regions.calibration.ray_conditions import FAILED_RESIDUAL, Level
 from ..._regions.interfaces import QuadraticScore
 from ..._regions.rules import VectorRule
 from ..._runtime import compiler, devices, host_random
-from ..._runtime.arrays import TINY, Array, Numeric, cast, is_common, joined, pytree, static, take
+from ..._runtime.arrays import Array, Numeric, cast, is_common, joined, pytree, static, take
 from .judges import Judge
 from .one_pass import Batch, in_symmetric_basis
 
@@ -140,7 +140,8 @@ class _Rays:
         is_solved = region.residual < FAILED_RESIDUAL * self.level.alpha
         if self.probes is not None:
             is_solved &= _is_resolved(score, self.probes)
-        return _Verdict(region.threshold + jnp.log(jnp.maximum(1 + s @ region.tilt, TINY)) - rise, rise, is_solved)
+        plane = 1 + s @ region.tilt  # Where it is not positive the test rejects, however low the score.
+        return _Verdict(jnp.where(plane > 0, region.threshold + jnp.log(plane) - rise, -1), rise, is_solved)
 
     @compiler.side_by_side
     def with_fixed_nodes(self, row: tuple[QuadraticScore, Array, Array, Turn]) -> _Verdict:

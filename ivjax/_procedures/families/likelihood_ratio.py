@@ -13,7 +13,7 @@ from ..._model import coordinates
 from ..._model.setting import Setting
 from ..._numerics import quadrature
 from ..._numerics.dof import AnyDof, Dof
-from ..._numerics.small_matrices import triangle
+from ..._numerics.small_matrices import singular
 from ..._regions.calibration.calibrated import CalibratedRule
 from ..._regions.convex.angles import Angles
 from ..._regions.interfaces import Decider, Statistic
@@ -134,10 +134,8 @@ def _joint_lr(s: Array, t: Array) -> tuple[Array, Array]:
     """LR and the ascending eigenvalues of T'T. Singular values keep the digits that Q would lose."""
     xp = namespace(s, t)
     k, p = t.shape[-2:]
-    both = triangle(xp.concatenate([s[..., None], t], axis=-1))
-    smallest = xp.linalg.svd(both, compute_uv=False)[..., -1] ** 2 if k > p else 0
-    of_t = xp.linalg.svd(both[..., 1:], compute_uv=False)[..., ::-1] ** 2
-    return xp.maximum(xp.sum(s * s, axis=-1) - smallest, 0), of_t
+    smallest = singular(xp.concatenate([s[..., None], t], axis=-1))[0][..., 0] if k > p else 0
+    return xp.maximum(xp.sum(s * s, axis=-1) - smallest, 0), singular(t)[0]
 
 
 @functools.cache

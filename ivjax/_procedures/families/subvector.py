@@ -16,7 +16,7 @@ import scipy.special
 
 from ..._model.setting import Setting
 from ..._numerics import chi, quadrature
-from ..._numerics.small_matrices import triangle
+from ..._numerics.small_matrices import singular
 from ..._regions.interfaces import Decider
 from ..._regions.rules import InvariantRule, Outcome, VectorRule
 from ..._runtime.arrays import Array, Numeric, namespace, pytree, static
@@ -38,11 +38,7 @@ class Roots(NamedTuple):
     @classmethod
     def of(cls, whitened: Array) -> "Roots":
         """From R in units in which omega is the identity, and the null gives its last column no weight."""
-        xp = namespace(whitened)
-        whitened = triangle(whitened)
-        restricted = xp.linalg.svd(whitened[..., :-1], compute_uv=False)
-        _, unrestricted, vectors = xp.linalg.svd(whitened, full_matrices=False)
-        return cls(*(part[..., ::-1] ** 2 for part in (restricted, unrestricted, vectors[..., -1])))
+        return cls(singular(whitened[..., :-1])[0], *singular(whitened))
 
 
 def conditional_tail(dof: int, least: Array, given: Array) -> Array:
