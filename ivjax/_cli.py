@@ -28,6 +28,7 @@ from ._numerics import checks
 from ._numerics.errors import ConvergenceError
 from ._power import envelopes
 from ._power.plan import Plan
+from ._procedures.families import har
 from ._procedures.registry import NAMED, listed
 from ._report import files
 from ._report.curves import Curves
@@ -170,7 +171,8 @@ def _sample(args: argparse.Namespace) -> Sample | None:
 
 def _has_rule(name: str) -> bool:
     """Tests that exist only on data, such as the bootstrap, have no curve under a known covariance."""
-    return name.lower() in map(str.lower, NAMED)
+    prefixed = har.PREFIXED.fullmatch(name)
+    return (prefixed[1] if prefixed else name).lower() in map(str.lower, NAMED)
 
 
 def _envelope(args: argparse.Namespace) -> None:
@@ -262,22 +264,25 @@ def _fit(args: argparse.Namespace) -> None:
     table_file = _table_file(args)
     model = _options(args, "cov clusters lags weights absorb time weight_type singletons")
     result = fit(args.formula, args.file, **model)
-    request = _options(args, "tests beta0 level small_sample seed draws")
-    report = json.dumps(result.to_dict(**request), indent=2) if args.json else result.summary(**request)
+    request = _options(args, "tests level small_sample seed draws")
+    report = (result.to_dict if args.json else result.summary)(beta0=args.beta0, **request)
     if power_file:
         tests = [name for name in args.tests or () if args.sample or _has_rule(name)]
+        unheeded = [f"the test {name}" for name in args.tests or () if name not in tests]
+        if unheeded := unheeded + ["--small-sample"] * args.small_sample + ["--draws"] * (args.draws is not None):
+            warnings.warn(f"--power does not take {' or '.join(unheeded)}; the rest does", UserWarning, stacklevel=1)
         vary = args.vary or "beta"
         scale = args.scale or 1.0
         null = args.beta0 if vary == "beta" else None
         curves = result.power(tests or None, null, vary=vary, scale=scale, **_options(args, "level seed sample"))
         _write(curves, power_file)
     if table_file:
-        request = _options(args, "estimator tests level draws digits first_stage") | {"labels": dict(args.label or ())}
-        text = table(result, _TABLE_FORMATS[table_file.suffix.lower()], **request)
+        layout = _options(args, "estimator digits first_stage") | {"labels": dict(args.label or ())}
+        text = table(result, _TABLE_FORMATS[table_file.suffix.lower()], **request, **layout)
         files.write_atomically(table_file, f"{text}\n".encode())
-    print(report)
+    print(json.dumps(report, indent=2) if args.json else report)
     if plot_file:
-        result.plot(plot_file, tests=args.tests, level=args.level)
+        result.plot(plot_file, **request)
 
 
 def _check(args: argparse.Namespace) -> int:

@@ -80,7 +80,8 @@ def test_importing_is_light_and_changes_no_setting():
 def test_the_architecture_page_names_only_files_that_exist():
     text = (PACKAGE.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
     named = set(re.findall(r"`([\w/]+\.py)`", text))
-    files = [path.as_posix() for folder in ("ivjax", "experiments") for path in (PACKAGE.parent / folder).rglob("*.py")]
+    folders = "ivjax", "experiments", "tests"
+    files = [path.as_posix() for folder in folders for path in (PACKAGE.parent / folder).rglob("*.py")]
     assert len(named) > 20 and [name for name in named if not any(one.endswith(f"/{name}") for one in files)] == []
 
 

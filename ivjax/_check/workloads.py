@@ -222,7 +222,7 @@ MAIN = {
     "Data sets, clusters": Workload(
         lambda on: _data_sets(on, ["AR", "CLR"], draws=on.draws(500, 1e5)), _by_fits("AR"), 0.02
     ),
-    "Two regressors, CLR": Workload(lambda on: _power(on, "CLR", joint(180, 10) if on.full else joint(40)), _SIZE),
+    "Two regressors, CLR": Workload(lambda on: _power(on, "CLR", joint(180, 10) if on.full else joint(20)), _SIZE),
     "Least favourable mixture": Workload(
         lambda on: _least_favourable(on, [_R2, 4, 9], [_THETA, *np.linspace(0.2, 1.3, 90 if on.full else 27)]),
         known(_NONSIMILAR, 1e-6),
@@ -246,6 +246,11 @@ FURTHER = {
     ),
     "t test's p-value": Workload(lambda on: Answer.of(p_value("t-2SLS", 5, 9, 3, 6, rho=0.5), 1e-6)),
     "MM1-SU by quadrature": Workload(lambda on: _power(on, "MM1-SU", _native(2)), _SIZE),
+    "CW by quadrature": Workload(
+        lambda on: _power(on, "CW", _native(4)), lambda on: _power(on, "CW", _native(4), method="qmc")
+    ),
+    "CW by qmc, HAC": Workload(lambda on: _power(on, "CW", _hac(on), draws=256), _SIZE),
+    "Shortest set": Workload(lambda on: _power(on, WAP(Weight.for_length(_native(4))), _native(2)), _SIZE),
     "Least favourable point": Workload(
         lambda on: _least_favourable(on, [_R2], _THETA, support="one-point", method="simulation", draws=10**5),
         known(_NONSIMILAR, 1e-6),

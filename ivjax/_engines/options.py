@@ -1,6 +1,7 @@
 """The options that every power calculation takes, and the choice of engine."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -150,6 +151,8 @@ def checked(
     method = checks.choice("method", method, ("auto", "quadrature", "qmc", "simulation"))
     draws = None if draws is None else checks.whole_number("draws", draws, 1, MAX_DRAWS)
     seed = checks.whole_number("seed", seed, 0, 2**32 - 1)
+    if method == "quadrature" and draws is not None:
+        warnings.warn("draws is ignored, since method='quadrature' takes none", UserWarning, stacklevel=3)
     chosen = devices.choose(chosen)
     tolerance = None if tolerance is None else checks.between("tolerance", tolerance, 1e-8, 1)
     return Options(alpha, draws, tolerance, seed, _dtype(dtype, chosen, checkpoint), method, chosen)

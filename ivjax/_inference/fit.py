@@ -20,7 +20,7 @@ from . import own_design
 from .estimation import estimates, rank, regressions, residuals, strength
 from .estimation.jackknife import UJIVE, Jackknife
 from .on_data import catalogue, remedies, wild
-from .on_data.procedure import Procedure
+from .on_data.procedure import Procedure, without_small_sample_form
 from .presentation import many_instruments, plots, summary
 from .presentation.findings import Findings, gather
 from .sample_statistics import SampleStatistics
@@ -444,6 +444,8 @@ class Fit:
 
     @staticmethod
     def _warn_of_size(procedure: Procedure) -> None:
+        if unheeded := without_small_sample_form([procedure]):
+            warnings.warn(unheeded, UserWarning, stacklevel=3)
         if (doubt := procedure.size_doubt) is not None:
             can_simulate = not own_rows.obstacle(procedure.statistics)
             aside = "fit.power(sample=True) simulates each test's size in these rows. " * can_simulate
@@ -465,18 +467,18 @@ class Fit:
 
         Args:
             test: A name, in any letter case, or a `Test`. The usual ones are "CLR" (conditional likelihood ratio), "AR"
-                (Anderson-Rubin), "LM" (score) and, under a robust covariance, "CQLR" and "MM2-SU". "AR-wild" suits few
-                clusters, as does "CLR-wild", which is ivjax's own and has more power. "AR-jackknife" suits many
-                instruments. The prefix "HAR-" or "HR-", as in "HAR-CLR", asks for the homoskedastic test's formula on
-                robust versions of its statistics.
+                (Anderson-Rubin), "LM" (score), "CW" (conditional Wald, which often has the shortest set of these) and,
+                under a robust covariance, "CQLR" and "MM2-SU". "AR-wild" suits few clusters, as does "CLR-wild", which
+                is ivjax's own and has more power. "AR-jackknife" suits many instruments. The prefix "HAR-" or "HR-", as
+                in "HAR-CLR", asks for the homoskedastic test's formula on robust versions of its statistics.
             beta0: The null value. With several regressors it has one entry for each, and a single number is repeated.
             small_sample: Whether to refer AR and Wald to the F distribution. Its denominator has the residual degrees
                 of freedom, or the clusters less one; that is the smaller count for two-way clusters, and the periods
                 for Driscoll-Kraay. With one instrument it does the same for LM, CLR and the SU tests, which equal AR.
-                It leaves all others alone.
+                Any other test warns that it has no such form.
             seed: It fixes the draws, where the p-value is simulated.
             draws: Their number, at least 1,024, which is rounded up to a power of two. The default is 16,384, or 1,024
-                for the wild tests.
+                for the wild tests. CLR with three or more regressors always averages over 8,192 directions.
             coefficient: The name of one endogenous regressor or control to test alone, with the others left free. The
                 tests are then "AR", "GKM", "HW", "CLR" and "LM" under homoskedasticity, and "LC" and "Wald" under any
                 covariance.
@@ -618,7 +620,7 @@ class Fit:
 
         Args:
             tests: A test or a list of them. The default is those of `Fit.summary` that have a power curve or, with one
-                instrument, AR, tF and Wald.
+                instrument, AR, CW, tF and Wald.
             beta0: With `vary="beta"`, the null value, which is zero by default. With `vary="beta0"`, the null values,
                 which by default lie about the estimate and at both infinities.
             vary: What moves along the curve.
@@ -712,10 +714,10 @@ class Fit:
         a robust covariance, its LC set.
 
         Args:
-            tests: A test or a list of them, as in `Fit.test`. The default is AR, LM and CLR, with these changes.
+            tests: A test or a list of them, as in `Fit.test`. The default is AR, LM, CLR and CW, with these changes.
 
-                - A robust fit with several instruments has CQLR too, and CLR only up to 10 instruments. With several
-                  regressors it has CQLR-kron in place of both.
+                - A robust fit with several instruments has CQLR too, and CLR and CW only up to 10 instruments.
+                - Several regressors have no CW. Under a robust covariance they have CQLR-kron in place of CLR and CQLR.
                 - From 20 instruments the UJIVE estimate comes first, with AR-jackknife if the rows are independent.
                   With one-way clusters it also does so from 10 instruments that are all dummies.
                 - Where `Fit.test` would warn of the size, AR-wild joins the others, and so does AR-jackknife from four
@@ -792,7 +794,7 @@ class Fit:
             >>> fit = iv.fit("lwage ~ exper + black + south + [educ ~ nearc2 + nearc4]", wooldridge.data("card"))
             >>> record = fit.to_dict()
             >>> record["n"], list(record["tests"]), list(record["tests"]["CLR"])
-            (3010, ['AR', 'LM', 'CLR'], ['statistic', 'pvalue', 'error', 'intervals'])
+            (3010, ['AR', 'LM', 'CLR', 'CW'], ['statistic', 'pvalue', 'error', 'intervals'])
         """
         source = many_instruments.recorded(self._statistics)
         findings = self._findings(source, tests, beta0, level, small_sample, seed, draws)
@@ -805,6 +807,9 @@ class Fit:
         tests: Any = None,
         level: float = 0.95,
         beta0: Any = None,
+        small_sample: bool = False,
+        seed: int = 0,
+        draws: int | None = None,
     ) -> "Figure":
         """Draw each test's p-value against the null value or, with two regressors, the joint confidence regions.
 
@@ -813,10 +818,11 @@ class Fit:
 
         Args:
             path: A file in which to save the figure. Its extension gives the format.
-            tests: A test or a list of them. The default is those of `Fit.summary`, without CLR where that is simulated.
+            tests: A test or a list of them. The default is those of `Fit.summary`, without CW or a simulated CLR.
             level: The confidence level to mark.
             beta0: The null values to draw, or a pair of grids for two regressors. By default they span every bounded
                 piece of the sets.
+            small_sample, seed, draws: As in `Fit.test`.
 
         Returns:
             The Matplotlib figure.
@@ -837,7 +843,11 @@ class Fit:
 
         draw = plots.p_value_figure if self._statistics.p == 1 else plots.region_figure
         chosen = catalogue.default_tests(self._reported, slow=False) if tests is None else listed(tests)
-        procedures = [catalogue.procedure_for(self._statistics, test) for test in chosen or ["AR"]]
+        procedures = [
+            catalogue.procedure_for(self._statistics, test, small_sample, seed, draws) for test in chosen or ["AR"]
+        ]
+        if unheeded := without_small_sample_form(procedures):
+            warnings.warn(unheeded, UserWarning, stacklevel=2)
         # The view holds the AR set, where there is one, and the bootstrap's if that is drawn.
         singularity = self._form.singularity
         references = [each for each in procedures if each.name == wild.NAME]

@@ -129,7 +129,7 @@ def fit_arrays(
         endog: The endogenous regressor, or a column for each of several.
         instruments: A column for each excluded instrument. It may be a SciPy sparse matrix.
         controls: A column for each exogenous regressor, if there are any.
-        intercept: Whether to add a constant to the controls.
+        intercept: Whether to add a constant to the controls. Fixed effects in `absorb` hold one in any case.
         cov, lags, weight_type, singletons: As in `fit`.
         clusters, weights, time: As in `fit`, but as arrays and not column names.
         absorb: Fixed effects, as an array of labels or a list of such arrays. They cannot have slopes.

@@ -92,8 +92,8 @@ def over_nulls(statistics: SampleStatistics, beta0: Any, alpha: float, scale: fl
 
 
 def default_tests(statistics: SampleStatistics, sample: bool) -> list[str]:
-    """A summary's. With one instrument those are all AR, so the t ratio's two tests stand beside it."""
+    """A summary's. With one instrument LM and CLR are AR, so the t ratio's tests take their place."""
     names = [name for name in catalogue.default_tests(statistics, True) if name in NAMED]
     wild_tests = [wild.NAME, wild.LR_NAME][: statistics.k] if sample else []
     on_data = [name for name in wild_tests if name in catalogue.joint_tests(statistics)]
-    return (["AR", "tF", "Wald"] if statistics.k == 1 else names) + on_data
+    return (["AR", "CW", "tF", "Wald"] if statistics.k == 1 else names) + on_data

@@ -7,6 +7,7 @@ import json
 import math
 import os
 import re
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -261,6 +262,8 @@ class Curves:
             below = "the envelope" if is_envelope and shortfall is True else reference
             parts, labels = list(gaps.values()), [labels[place] for place in gaps]
         if heat_maps.suit(parts) and not scaled if heat is None else checks.truth("heat", heat):
+            if scaled:
+                warnings.warn("scaled is ignored, since heat maps keep the design's axes", UserWarning, stacklevel=2)
             figure = heat_maps.figure(parts, labels, below)
         else:
             figure = figures.power_panels(parts, labels, scaled, styles, below)

@@ -78,8 +78,15 @@ def test_each_weight_matches_its_dense_version(name):
         score = rule(iv.WAP(WEIGHTS[name]), GENERAL).score.resolved(t[None])
         dense = dense_statistic(name, vec_r)  # The two differ by a term in T alone.
         assert np.ptp(jax.jit(lambda score, s, t: score.given(t)[0](s))(score, s, t) - dense) < 2e-3
-        if score.observe(s[0], t) is not None:
-            assert np.ptp([score.observe(row, t) for row in s] - dense) < 1e-8
+
+
+@pytest.mark.parametrize("name", WEIGHTS)
+def test_each_weight_at_one_point_matches_its_dense_version(name):
+    for strength in (1, 40):
+        s, t, vec_r = sample(strength)
+        score = rule(iv.WAP(WEIGHTS[name]), GENERAL).score.resolved(t[None])
+        if score.observe(s[0], t) is not None:  # A finite mixture has nothing more precise than its program.
+            assert np.ptp([score.observe(row, t) for row in s] - dense_statistic(name, vec_r)) < 1e-8
 
 
 @pytest.mark.slow

@@ -126,7 +126,7 @@ def test_a_program_keeps_small_singular_values_and_zero_columns_without_lapack()
     np.testing.assert_allclose(last_entries, vectors[:, ::-1, -1] ** 2, atol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_power_with_several_regressors_and_many_instruments():
     design = iv.Design.multivariate(180, 1e6 * np.eye(2), [[0, 0], [0.002, 0]], np.eye(3))
     # With strong instruments both are Wald's tests, at a squared distance of 4.

@@ -45,6 +45,10 @@ class AnyRuleProcedure(Procedure):
         fields = [field for field in self.function.fields if field.startswith(draw.REJECTS)]
         return {field: self.procedure_for(self.statistics, field.removeprefix(draw.REJECTS)) for field in fields}
 
+    @property
+    def f_dof(self) -> int | None:
+        return next((each.f_dof for each in self.named.values() if each.f_dof), None)
+
     def _field(self, field: str, alpha: float, beta0: np.ndarray) -> np.ndarray | float:
         statistics = self.statistics
         if field in self.named:

@@ -74,7 +74,6 @@ class RuleProcedure(Procedure):
 
     @property
     def f_dof(self) -> int | None:
-        """The denominator degrees of freedom, if the statistic is referred to F."""
         return self.statistics.form.f_dof if self.request.small_sample and self.is_anderson_rubin else None
 
     @property

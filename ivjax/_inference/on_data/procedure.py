@@ -60,6 +60,11 @@ class Procedure(abc.ABC):
         return False
 
     @property
+    def f_dof(self) -> int | None:
+        """The denominator degrees of freedom, if the statistic is referred to F."""
+        return None
+
+    @property
     def size_doubt(self) -> Doubt | None:
         """Why the test is likely to over-reject on these data, if it is."""
         return self.statistics.size_doubt(None)
@@ -87,6 +92,14 @@ class Procedure(abc.ABC):
         alpha = 1 - level
         found = [self.projected(alpha, j) for j in range(len(names))] if len(names) > 1 else [self.accepted(alpha)]
         return {name: ConfidenceSet(self.name, level, pieces) for name, pieces in zip(names, found, strict=True)}
+
+
+def without_small_sample_form(procedures: list[Procedure]) -> str | None:
+    """What to tell a user who asked for that form, of the tests that have none."""
+    names = [each.name for each in procedures if each.request.small_sample and each.f_dof is None]
+    if not names:
+        return None
+    return f"{', '.join(names)} ha{'ve' if names[1:] else 's'} no small-sample form, and so no correction was made."
 
 
 class Form(Procedure):
@@ -145,6 +158,10 @@ class EachCoefficient(Procedure):
     @property
     def name(self) -> str:
         return self.parts[0].name
+
+    @property
+    def f_dof(self) -> int | None:
+        return self.parts[0].f_dof
 
     def outcomes(self, beta0: np.ndarray) -> Outcome:
         raise ValueError(

@@ -30,8 +30,8 @@ class SubvectorAR(CoefficientForm):
         return self.split.k - self.split.nuisance
 
     @property
-    def _f_dof(self) -> int | None:
-        return self.statistics.form.dof if self.request.small_sample else None
+    def f_dof(self) -> int | None:
+        return self.statistics.form.dof if self.request.small_sample and self._is_anderson_rubin else None
 
     @property
     def _is_anderson_rubin(self) -> bool:
@@ -39,7 +39,7 @@ class SubvectorAR(CoefficientForm):
 
     @property
     def size_doubt(self) -> Doubt | None:
-        return self.statistics.size_doubt(self._f_dof if self._is_anderson_rubin else None)
+        return self.statistics.size_doubt(self.f_dof)
 
     @functools.cached_property
     def _unrestricted(self) -> np.ndarray:
@@ -54,8 +54,8 @@ class SubvectorAR(CoefficientForm):
     def outcomes(self, beta0: np.ndarray) -> Outcome:
         test = subvector.AR if self._is_anderson_rubin else self.test
         statistic, p, _ = test.outcome(self._dof, self._roots(self.split.angle(beta0[:, 0])))
-        if self._is_anderson_rubin and self._f_dof:
-            p = scipy.special.fdtrc(self._dof, self._f_dof, statistic)
+        if self.f_dof:
+            p = scipy.special.fdtrc(self._dof, self.f_dof, statistic)
         return Outcome(statistic, p, 0 * p)
 
     def _least_root_at_most(self, critical: float) -> Intervals:
@@ -76,7 +76,7 @@ class SubvectorAR(CoefficientForm):
 
     def accepted(self, alpha: float) -> Intervals:
         if self._is_anderson_rubin:
-            return self._least_root_at_most(ar_critical(self._dof, alpha, self._f_dof))
+            return self._least_root_at_most(ar_critical(self._dof, alpha, self.f_dof))
         return self._own_set(alpha)
 
 

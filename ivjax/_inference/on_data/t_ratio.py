@@ -39,7 +39,7 @@ class WaldProcedure(Form):
         return self.statistics.structural["2SLS"]
 
     @property
-    def _dof(self) -> int | None:
+    def f_dof(self) -> int | None:
         return self._structural.t_dof if self.request.small_sample else None
 
     def _estimate(self, name: str) -> tuple[float, float]:
@@ -57,12 +57,12 @@ class WaldProcedure(Form):
             ratios = ratios @ vectors / np.sqrt(np.maximum(values, 1e-16))
         statistic = np.sum(ratios**2, axis=1)
         p = len(names)
-        pvalue = scipy.special.fdtrc(p, self._dof, statistic / p) if self._dof else scipy.special.chdtrc(p, statistic)
+        pvalue = scipy.special.fdtrc(p, self.f_dof, statistic / p) if self.f_dof else scipy.special.chdtrc(p, statistic)
         return Outcome(statistic, pvalue, 0 * pvalue)
 
     def _interval(self, name: str, alpha: float) -> Intervals:
         estimate, error = self._estimate(name)
-        half = t_quantile(alpha, self._dof) * error
+        half = t_quantile(alpha, self.f_dof) * error
         return [(estimate - half, estimate + half)]
 
     def accepted(self, alpha: float) -> Intervals:

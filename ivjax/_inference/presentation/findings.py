@@ -8,13 +8,14 @@ import numpy as np
 
 from ..._engines.running import progress
 from ..._numerics.errors import ConvergenceError
+from ..._power.plan import distinct
 from ..._procedures.families import conditional_wald
 from ..._report.inference_results import ConfidenceSet, TestResult
 from ..estimation import estimates
 from ..estimation.regressions import MENDED
 from ..on_data import catalogue, jackknife_ar, remedies, two_step, wild
 from ..on_data.any_rule import AnyRuleProcedure
-from ..on_data.procedure import EachCoefficient, Procedure, Request
+from ..on_data.procedure import EachCoefficient, Procedure, Request, without_small_sample_form
 from ..sample_statistics import SampleStatistics
 from . import many_instruments
 
@@ -88,9 +89,7 @@ def gather(
 ) -> Findings:
     rows = []
     notes = _notes(statistics, procedures, by_default)
-    for name in ("tF", conditional_wald.NAME):
-        if small_sample and statistics.k == 1 and name in [each.name for each in procedures]:
-            notes.append(f"{name} has no small-sample form, so its set can be narrower than the others.")
+    notes += filter(None, [without_small_sample_form(procedures)])
     alone = [each for each in procedures if _is_subvector(each) and not each.has_projection]
     if by_default:  # LM's sets have stray pieces, and add nothing to CLR's.
         alone = [each for each in alone if each.name != "LM"]
@@ -99,12 +98,13 @@ def gather(
             alone.append(catalogue.for_each(statistics, two_step.NAME, Request(small_sample)))
         else:
             notes.append("For one coefficient's set without the loss from projection, ask for LC by name.")
-    for each in progress.each_of(procedures, [each.name for each in procedures]):
+    names = distinct([each.name for each in procedures])
+    for each, name in progress.each_of(list(zip(procedures, names, strict=True)), names):
         if isinstance(each, EachCoefficient):
             continue
         try:
             sets = each.sets(level) if statistics.p == 1 or each.has_projection else {}
-            rows.append((each.result(beta0), labelled(each, sets)))
+            rows.append((dataclasses.replace(each.result(beta0), test=name), labelled(each, sets)))
         except (ValueError, ConvergenceError) as error:
             # A test that nobody asked for must not cost the rest, as a simulated one can at an extreme level.
             if not (by_default and (each.simulated or each.name == jackknife_ar.NAME)):

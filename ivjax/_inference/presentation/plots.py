@@ -9,6 +9,7 @@ import numpy as np
 from ..._model.circle import Intervals
 from ..._numerics import checks
 from ..._numerics.errors import ConvergenceError
+from ..._power.plan import distinct
 from ..estimation import estimates
 from ..on_data.procedure import Procedure
 from ..sample_statistics import SampleStatistics
@@ -17,6 +18,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FAR = 15  # In standard errors from LIML.
+
+
+def _by_name(procedures: list[Procedure]) -> dict[str, Procedure]:
+    return dict(zip(distinct([each.name for each in procedures]), procedures, strict=True))
 
 
 def _view(statistics: SampleStatistics, index: int, pieces: Intervals) -> tuple[float, float]:
@@ -40,12 +45,11 @@ def _whole_grid(procedures: list[Procedure], references: list[Procedure], level:
     """Null values across every bounded piece of the sets; and the main view, if some piece lies far beyond it."""
     statistics = procedures[0].statistics
     slow = any(procedure.simulated for procedure in procedures)
-    found = {each.name: each for each in (*references, *procedures)}
+    own = _by_name(procedures)
+    found = {each.name: each for each in references} | own
     sets = {name: _pieces(each, level) for name, each in found.items()}
     main = _view(statistics, 0, [piece for pieces in sets.values() for piece in pieces])
-    bounded = np.reshape(
-        [piece for each in procedures for piece in sets[each.name] if np.isfinite(piece).all()], (-1, 2)
-    )
+    bounded = np.reshape([piece for name in own for piece in sets[name] if np.isfinite(piece).all()], (-1, 2))
     centre, half = np.mean(main), np.ptp(main) / 2
     reach = np.arcsinh((np.append(main, bounded) - centre) / half)
     ends = np.min(reach[2:] - 0.1, initial=reach[0]), np.max(reach[2:] + 0.1, initial=reach[1])
@@ -65,7 +69,7 @@ def p_value_figure(procedures: list[Procedure], references: list[Procedure], lev
     if beta0 is None:
         beta0, main = _whole_grid(procedures, references, level)
     grid = np.sort(checks.grid("beta0", beta0))
-    curves = {procedure.name: procedure.outcomes(grid[:, None]).pvalue for procedure in procedures}
+    curves = {name: procedure.outcomes(grid[:, None]).pvalue for name, procedure in _by_name(procedures).items()}
     return figures.p_value_curves(grid, curves, level, statistics.form.endogenous[0], *main)
 
 
@@ -99,7 +103,7 @@ def region_figure(procedures: list[Procedure], references: list[Procedure], leve
     axes = [np.sort(checks.grid("beta0", axis)) for axis in beta0]
     grid = np.stack(np.meshgrid(*axes), axis=-1)
     margins = {}
-    for procedure in procedures:
+    for name, procedure in _by_name(procedures).items():
         p = procedure.outcomes(grid.reshape(-1, 2)).pvalue.reshape(grid.shape[:2])
-        margins[procedure.name] = np.log(np.maximum(p, 1e-300) / (1 - level))
+        margins[name] = np.log(np.maximum(p, 1e-300) / (1 - level))
     return figures.joint_regions(axes, margins, level, statistics.form.endogenous, statistics.estimates["LIML"])

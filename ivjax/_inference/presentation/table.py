@@ -12,6 +12,7 @@ from ..._report.inference_results import Text
 from ..._report.latex_table import latex
 from ..estimation.jackknife import UJIVE
 from ..fit import Fit
+from ..on_data.procedure import Request
 from ..sample_statistics import SampleStatistics
 from . import many_instruments, table_cells, table_notes
 from .labels import Labels
@@ -97,6 +98,8 @@ def table(
     digits: int | None = None,
     labels: Mapping[str, str] | None = None,
     first_stage: bool = False,
+    small_sample: bool = False,
+    seed: int = 0,
 ) -> Text:
     """Fits side by side, as a table for a paper.
 
@@ -116,7 +119,7 @@ def table(
             or, where that is slow, projected AR. Where a test does not exist, the cell is empty and a note says why.
         level: The sets' confidence level.
         controls: Whether to show the controls' coefficients, or the names of those to show.
-        draws: For the sets that are simulated, as in `Fit.test`.
+        draws, seed, small_sample: For the sets, as in `Fit.test`.
         digits: Decimals of the estimates, errors and sets, with more where a number would show as 0 or two ends as
             equal. The default is four significant digits, and five for sets.
         labels: What to call outcomes, terms, fixed effects, clusters and weights, such as `{"educ": "Schooling"}`. An
@@ -134,7 +137,8 @@ def table(
         ConvergenceError: As in `Fit.confidence_set`.
 
     Warns:
-        UserWarning: If a LaTeX table cannot be made to fit the page, or holds characters that pdflatex lacks.
+        UserWarning: If a LaTeX table cannot be made to fit the page, or holds characters that pdflatex lacks. Also if
+            `tests` is given and every column is OLS.
 
     Example:
         >>> import ivjax as iv
@@ -156,6 +160,8 @@ def table(
     level = checks.probability("level", level)
     digits = None if digits is None else checks.whole_number("digits", digits, 0, MOST_DIGITS)
     first_stage = checks.truth("first_stage", first_stage)
+    small_sample = checks.truth("small_sample", small_sample)
+    seed = checks.whole_number("seed", seed, 0, 2**32 - 1)
     label = Labels(labels)
     style = Style(digits, label)
     shown = [name for column in columns for name in column.fit._form.endogenous]
@@ -163,7 +169,7 @@ def table(
 
     terms = [column.regression.terms if others else column.regression.endogenous for column in columns]
     estimates = [table_cells.coefficients(each, shown, style) for each in terms]
-    sets, refusals = table_cells.sets(columns, tests, level, draws, style)
+    sets, refusals = table_cells.sets(columns, tests, level, Request(small_sample, seed, draws), style)
     diagnostics = [table_cells.diagnostics(column, label) for column in columns]
     models = [table_cells.model(column, label) for column in columns]
     estimators = [column.estimator for column in columns]

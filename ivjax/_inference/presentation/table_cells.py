@@ -2,11 +2,13 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..._engines.running import progress
 from ..._numerics.errors import ConvergenceError
+from ..._power.plan import distinct
 from ..._procedures.registry import listed
 from ..._report.inference_results import ConfidenceSet, NonrobustSet
 from ..._report.latex_text import Figures
@@ -15,6 +17,7 @@ from ..estimation.jackknife import Jackknife
 from ..estimation.regressions import LeastSquares, Structural, Terms
 from ..fit import Fit
 from ..on_data import catalogue, jackknife_ar, two_step
+from ..on_data.procedure import Request, without_small_sample_form
 from ..sample_statistics import SampleStatistics
 from . import many_instruments, summary
 from .findings import sets_of
@@ -101,16 +104,17 @@ def _default_tests(statistics: SampleStatistics) -> list[str]:
     )
 
 
-def _requests(statistics: SampleStatistics, tests: Any) -> list[tuple[Any, bool]]:
+def _requests(statistics: SampleStatistics, tests: Any, small_sample: bool) -> list[tuple[Any, bool]]:
     """Each test, and whether it is referred to F. That is the remedy under homoskedasticity."""
     if tests is not None:
-        return [(test, False) for test in listed(tests)]
+        return [(test, small_sample) for test in listed(tests)]
     doubted = statistics.homoskedastic and statistics.size_doubt(None) is not None
-    return [(test, False) for test in _default_tests(statistics)] + [("AR", True)] * doubted
+    requests = [(test, small_sample) for test in _default_tests(statistics)] + [("AR", True)] * doubted
+    return list(dict.fromkeys(requests))
 
 
 def sets(
-    columns: list[Column], tests: Any, level: float, draws: int | None, style: Style
+    columns: list[Column], tests: Any, level: float, request: Request, style: Style
 ) -> tuple[list[Cells], list[list[str]]]:
     """Each column's sets, and why any cell is empty. A test that was asked for and runs on no column is an error."""
     cells: list[Cells] = [{} for _ in columns]
@@ -119,19 +123,23 @@ def sets(
     instrumented = [place for place, column in enumerate(columns) if column.is_instrumented]
     for place in progress.each_of(instrumented, [columns[place].heading for place in instrumented]):
         fit = columns[place].fit
-        for order, (test, small_sample) in enumerate(_requests(fit._reported, tests)):
+        for order, (test, small_sample) in enumerate(_requests(fit._reported, tests, request.small_sample)):
             try:
-                procedure = catalogue.procedure_for(fit._statistics, test, small_sample, draws=draws)
+                procedure = catalogue.procedure_for(fit._statistics, test, small_sample, request.seed, request.draws)
                 found = sets_of(procedure, level, small_sample)
             except (ValueError, ConvergenceError) as error:
                 refusals.setdefault(order, []).append(error)
                 # The reason comes before the semicolon, and the advice after it is not for a paper's reader.
                 reasons[place].append(f"{str(error).partition('; ')[0]}.")
                 continue
+            reasons[place] += filter(None, [without_small_sample_form([procedure])])
             for name, each in found.items():
-                mark = f" ({each.note})" if isinstance(each, NonrobustSet) else " (small sample)" * small_sample
+                mark = f" ({each.note})" if isinstance(each, NonrobustSet) else ""
+                mark += " (small sample)" * bool(procedure.f_dof)
                 row = f"{100 * level:g}% {each.test} set for {style.label(name)}{mark}"
-                cells[place][row, ""] = _set(each, style.digits)
+                cells[place][distinct([*(key[0] for key in cells[place]), row])[-1], ""] = _set(each, style.digits)
+    if tests is not None and not instrumented:
+        warnings.warn("tests is ignored, since an OLS column has no sets", UserWarning, stacklevel=3)
     has_ujive = any(columns[place].jackknife for place in instrumented)
     for refused in refusals.values():
         if len(refused) == len(instrumented) and (tests is not None or not (any(cells) or has_ujive)):

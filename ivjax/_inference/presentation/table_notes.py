@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from ..._procedures.families import conditional_wald
 from ..._procedures.registry import listed
 from ..._report.inference_results import NOT_ROBUST
 from ..estimation import strength
@@ -49,6 +50,7 @@ def doubts(column: Column, tests: Any, terms: Terms, first_stage: bool) -> list[
         found += _size_notes(statistics, tests)
         names = [] if tests is None else [test.lower() for test in listed(tests) if isinstance(test, str)]
         found.append(wild.OUR_OWN if wild.LR_NAME.lower() in names else None)
+        found.append(conditional_wald.PRICE if conditional_wald.NAME.lower() in names else None)
         if first_stage and statistics.wide:
             found.append(f"The first stage is left out, as it has {statistics.k:,} instruments.")
     found.append(MENDED if terms.mended else None)

@@ -40,7 +40,7 @@ class Rule(Test):
             `|` in place of `if`, `and` and `or`.
         params: If given, it is passed as a second argument: a number or an array, or tuples, lists and dicts of them.
             Other values of the same shapes compile nothing.
-        given: An event, as a function of `d`, and of `params` too if it takes two arguments. Rates are then
+        given: An event, as a function of `d`, and of `params` too if it needs two arguments. Rates are then
             conditional on it, as for results that are reported only if F exceeds 10.
         name: Its name in results. The default is "Rule".
 

@@ -262,6 +262,9 @@ def improve(
         tolerance = checks.between("tolerance", tolerance, least, 1)
     with using(family.options.devices):
         search = _Search(test, design, family, slack, tolerance)
+        if tolerance is not None and search.tolerance > tolerance:
+            message = f"tolerance is raised to {search.tolerance:g}, since the power of {test.name} is simulated"
+            warnings.warn(message, UserWarning, stacklevel=2)
         verdict = search.run(steps)
         between = search.between(verdict.test)
     gain = verdict.gain.value

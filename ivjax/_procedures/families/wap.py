@@ -61,7 +61,8 @@ class WAP(Test):
 
         name: The test's name in results. The default is "WAP", "MM1" or "MM2", followed by any constraint but
             "similar".
-        mu: For "LU", up to 16 first stages μ, one in each row. The default is those of the design.
+        mu: For "LU", up to 16 first stages μ, one in each row. The default is those of the design. An invariant
+            test, and any with one instrument, meets the condition at every μ, and so at these.
 
     Raises:
         TypeError: If `weight` is not a `Weight`, or `name` or `constraint` is not text.

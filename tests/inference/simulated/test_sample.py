@@ -260,3 +260,12 @@ def test_the_command(tmp_path, capsys):
     expected = power("AR-wild", iv.Design.polar(2, 9, [0, 0.8]), sample=iv.Sample(clusters=[5] * 20 + [9]), draws=400)
     assert_array_equal(frame.query("curve == 'AR-wild'").power, expected)
     assert "AR (limit)" in capsys.readouterr().out and main(["envelope", "--tails", "5"]) == 2
+
+
+@pytest.mark.slow
+def test_an_su_test_rejects_where_its_plane_is_negative_however_low_the_score():
+    sample, design = (
+        iv.Sample(clusters=[1] * 10 + [3] * 20 + [700, 40]),
+        iv.Design.native(3, 1e4, 0, beta0=0.03, rho=0.6),
+    )
+    assert iv.power("MM2-SU", design, sample=sample, draws=8).to_frame().power.item() == 1  # As in each fit.
