@@ -168,7 +168,7 @@ def test_bad_input_gets_one_line_and_status_2(arguments, message, capsys, tmp_pa
     assert not (tmp_path / "results").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_damaged_cache_entry_heals(tmp_path):
     def run():
         command = [sys.executable, "-m", "ivjax", "envelope", "--kind", "SU", "--tests", "CLR", "--r2", "9"]

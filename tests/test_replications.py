@@ -6,7 +6,7 @@ from oracles import reference
 from scipy import stats
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_finite_sample_rows_of_the_2004_table():
     published = reference("ams04_table1").query("n == 50 and k != 2")
     expected = published[ams2004_table1.TESTS].to_numpy()
@@ -14,7 +14,7 @@ def test_finite_sample_rows_of_the_2004_table():
     np.testing.assert_array_less(np.abs(ams2004_table1.replicate(published, 10_000) - expected), 4.5 * error)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("column", [0, 2])
 def test_mikushevas_table(column):
     k, draws = mikusheva.INSTRUMENTS[column], 2000

@@ -30,7 +30,7 @@ def blocks_done(path):
     return sum(done for done, _ in json.loads(path.read_text())["jobs"].values()) if path.exists() else 0
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     path = tmp_path / "run.checkpoint"
     arguments = "envelope --kind SU --tests LM AR --r2 9 --theta 0.3 1.2 --method simulation --draws 3e6 --seed 5"

@@ -43,7 +43,7 @@ def test_invariant_tests_agree_with_quadrature(dtype):
     assert error_of(found).max() < 0.5 * np.sqrt(0.25 / found.settings[0]["draws"])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("tests", "dtype"), [(["MM2", "CQLR", "MM2-SU"], "float64"), (["CLR"], "float32")])
 def test_the_general_route_agrees_with_quadrature_under_a_kronecker_sigma(tests, dtype):
     found = iv.power(tests, KRONECKER, method="qmc", dtype=dtype)
@@ -59,13 +59,13 @@ def test_neighbouring_cells_share_their_draws_of_t():
     assert_within_errors(iv.power("MM2", design, method="qmc"), power_of(iv.power("MM2", design)))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_sharing_between_tests_changes_no_result():
     together, alone = iv.power(["MM2", "MM2-SU"], GENERAL, draws=64), iv.power("MM2-SU", GENERAL, draws=64)
     np.testing.assert_allclose(power_of(together)[3:], power_of(alone), atol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("test", "design", "draws"),
     [
@@ -91,7 +91,7 @@ def test_the_error_covers_calibration_on_draws():
     assert error_of(curves).max() < 5e-4
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("k", [2, 5, 10, 20])
 def test_size_from_weak_to_very_strong_instruments(k):
     design = iv.Design.moreira(k, k * np.array([0.5, 8, 1000]), 0, kronecker=False)
@@ -99,21 +99,21 @@ def test_size_from_weak_to_very_strong_instruments(k):
     assert np.abs(power_of(found) - 0.05).max() < 0.001 and error_of(found).max() < 4e-4
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("test", ["CLR", "MM2-SU"])
 def test_size_where_the_score_test_collapses(test):
     found = iv.power(test, iv.Design.hac(*collapse()[:2], 0), draws=2048)
     assert abs(power_of(found)[0] - 0.05) < 0.001 and error_of(found)[0] < 4e-4
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_rays_agree_with_plain_simulation_for_a_biased_test():
     design = iv.Design.moreira(3, 12, [-0.8, -0.2, 0.3, 1.0], kronecker=False)
     fast, plain = (iv.power(["MM1", "MM1-SU"], design, method=method, draws=128) for method in ("qmc", "simulation"))
     assert np.all(np.abs(power_of(fast) - power_of(plain)) < 4.5 * np.hypot(error_of(fast), error_of(plain)))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("test", "design", "method", "tolerance"),
     [

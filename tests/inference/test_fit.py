@@ -170,7 +170,7 @@ def test_beta0_is_in_the_set_exactly_when_its_test_accepts(cov):
     assert shapes >= {empty, interval, line, rays, two_arcs, rays_and_arc}
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("test", "cov"),
     [

@@ -28,7 +28,7 @@ def quantiles(degrees):
     return scipy.stats.chi.isf(scipy.special.ndtr(-NORMAL), degrees)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("ks", "dtype", "tolerance"),
     [

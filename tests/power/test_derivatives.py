@@ -41,7 +41,7 @@ def test_the_second_derivative_in_the_angle():
     assert_derivatives(lambda x: power(8.0, x[0], 1.0).mean(), [0.5], 1e-5)
 
 
-@slow
+@pytest.mark.release
 @pytest.mark.parametrize(("constraint", "symmetric"), [("similar", True), ("similar", False), ("LU", False)])
 def test_in_beta_lambda_and_mass(constraint, symmetric):
     power = iv.power_function(NATIVE, constraint=constraint, symmetric=symmetric)
@@ -52,7 +52,7 @@ def test_in_beta_lambda_and_mass(constraint, symmetric):
     assert_derivatives(average, [0.8, 6, 2], 1e-5)
 
 
-@slow
+@pytest.mark.release
 @pytest.mark.parametrize("constraint", ["similar", "SU"])
 def test_under_a_general_covariance(constraint):
     power = iv.power_function(GENERAL, constraint=constraint, draws=64)
@@ -63,7 +63,7 @@ def test_under_a_general_covariance(constraint):
     assert_derivatives(average, [0.8, 2, 2], 3e-3)  # The rays are solved to 3e-4 of alpha.
 
 
-@slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("design", "make", "constraint", "tolerance"),
     [

@@ -29,7 +29,7 @@ def test_the_bounds_close_and_hold_for_other_tests(constraint):
     assert abs(average - learned.lower_bound) < 4.5 * (learned.weight.mass @ error_of(plain) + learned.error)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(("k", "constraint"), [(2, "SU"), (3, "similar")])
 def test_power_function_matches_power_and_finite_differences(k, constraint):

@@ -119,7 +119,7 @@ def test_a_failure_between_the_cells_leaves_the_result(monkeypatch):
     assert found.converged and found.between.empty
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_under_hac_errors_other_draws_confirm_the_gain():
     found = iv.improve("LM", HAC, slack=0.005, tolerance=0.016)
     assert found.converged and found.test.constraint == "SU" and 0 < found.error < 0.01
@@ -131,14 +131,14 @@ def test_under_hac_errors_other_draws_confirm_the_gain():
     assert len(found.between) and found.between.error.max() < 0.007
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_under_hac_errors_no_su_test_matches_a_one_sided_one():
     one_sided = iv.WAP(iv.Weight.from_design(HAC, np.tile([0, 1, 1], 4)), name="upward")
     with pytest.warns(iv.ConvergenceWarning, match="No test of the class matches upward: every SU test"):
         assert iv.improve(one_sided, HAC, tolerance=0.03).upper_bound == -np.inf
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_simulated_test_on_an_invariant_design():
     simulated = iv.improve(iv.Conditional(lambda s, t: jnp.sum(s * s), vectors=True), FEW, 0.01, tolerance=0.016)
     assert simulated.converged and simulated.error > 1e-5

@@ -6,7 +6,7 @@ from oracles import power_of
 import ivjax as iv
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_learned_test_halves_clrs_shortfall_also_between_its_training_points():
     def design(exponents, angles):
         return iv.Design.polar(5, np.sqrt(5) * 2.0**exponents, angles * np.pi / 2)
@@ -27,7 +27,7 @@ def test_unfinished_learning_says_so():
         iv.learn_weight(iv.Design.polar(5, 4, 0))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(("constraint", "symmetric"), [("similar", True), ("LU", False)])
 def test_power_function_matches_power_and_finite_differences(constraint, symmetric):

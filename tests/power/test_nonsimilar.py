@@ -29,7 +29,7 @@ def test_reference_table():
             assert 0.0499 < found.size(STRENGTHS).max() <= 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("kind", "similar", "angles", "alpha"),
     [
@@ -45,7 +45,7 @@ def test_bounds_are_tight_over_the_papers_grid(kind, similar, angles, alpha):
     assert (lower - power_of(iv.envelope(paper_grid(5, angles), similar, alpha=alpha))).min() > -1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_one_point_search_over_a_grid_that_comes_close_to_the_null():
     r2, theta = [1.1, 18, 143], [1e-3, 0.05, 0.2, 1.0, 1.56]
     similar = power_of(iv.envelope(iv.Design.polar(5, r2, theta)))
@@ -98,7 +98,7 @@ def test_one_point_violation_by_brute_force():
     assert_rate(statistic(min(worst, 100), 0, 1) > critical, 0.05 + found.violation, errors=4.5 * np.sqrt(2))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_simulation_agrees_with_quadrature():
     exact, simulated = (
         iv.least_favorable(*HARD, support="one-point", method=m, draws=200_000) for m in ("auto", "simulation")
@@ -147,7 +147,7 @@ def test_size_figure_marks_the_atoms():
     np.testing.assert_allclose(found.plot().axes[0].collections[0].get_offsets()[:, 0], found.atoms)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("k", "cutoff", "gap"), [(2, 3.856, 0.008), (5, 3.890, 0.030), (10, 4.183, 0.043), (20, None, None)]
 )

@@ -37,7 +37,7 @@ def test_the_bounds_hold_a_linear_programmes_answer_and_show_a_gain():
     assert f"from {bounds['lower']:.4f} to {bounds['upper']:.4f}" in str(curves)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("method", "dtype"), [("qmc", "float64"), ("qmc", "float32"), ("simulation", "float64")])
 def test_it_is_valid_but_not_similar_on_fresh_draws(method, dtype):
     nulls = iv.Design.hac(np.eye(2), np.array([0, 0.37, -0.81, 1.234, -2.6, 5.1, 40])[:, None], 0)
@@ -58,7 +58,7 @@ def test_the_largest_size_bounds_the_size_between_the_vertices(seed):
     assert largest - 1e-5 < lattice.largest_sizes(levels).max() < largest + 0.003
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_rotation_invariant_weight_gives_the_invariant_envelope():
     angles = np.arange(24) * np.pi / 12
     design = iv.Design.hac(np.kron([[1, 0.5], [0.5, 1]], np.eye(2)), 2 * np.c_[np.cos(angles), np.sin(angles)], 1.1)
@@ -67,7 +67,7 @@ def test_a_rotation_invariant_weight_gives_the_invariant_envelope():
     assert bounds["lower"] <= lower <= upper <= bounds["upper"] < bounds["lower"] + 0.005
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("k", "widest", "alpha"), [(2, 0.005, 0.05), (2, 0.005, 0.01), (3, 0.01, 0.05)])
 def test_the_bounds_close_and_the_test_is_valid_in_the_papers_design(k, widest, alpha):
     sigma = iv.Design.moreira(k, 2 * k, 0, kronecker=False).sigma
@@ -87,7 +87,7 @@ def test_its_average_power_lies_within_the_bounds(k, widest, alpha):
     assert bounds["upper"] - bounds["lower"] < widest
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("weight", [iv.Weight.mm2(2), iv.Weight.mm1(2), iv.Weight.gaussian([-1, 2], scale=2)], ids=repr)
 def test_a_gaussian_weights_average_power_is_that_of_its_own_draws(weight, x64):
     rng, count = np.random.default_rng(0), 40_000

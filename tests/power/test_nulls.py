@@ -40,13 +40,13 @@ def test_the_reference_table(model):
 
 
 @pytest.mark.programs("quadrature")
-@pytest.mark.parametrize("test", ["LM1", "Wald", "t-LIML", pytest.param("MM1-SU", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("test", ["LM1", "Wald", "t-LIML", pytest.param("MM1-SU", marks=pytest.mark.release)])
 def test_a_grid_agrees_with_one_null_at_a_time(test):
     expected = one_at_a_time(lambda design: iv.power(test, design), native)
     assert_allclose(power_of(iv.power(test, native(NULLS))), expected, atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("test", ["t-2SLS", "Wald-2SLS"])
 def test_the_conditional_t_tests_reach_their_limit(test):
     found = power_of(iv.power(test, native([np.inf, -0.4, 500, -500], 6)))

@@ -78,7 +78,7 @@ def test_power_against_draws_of_the_reduced_form():
     assert_close(iv.power(["AR", "LM"], design(2), coefficient=1, draws=2**14), np.transpose(rates), draws)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("p", [2, 3])
 def test_rejection_rates_on_whole_data_sets_match_the_curves(p):
     rng, count, n, rates = np.random.default_rng(p), 300, 1000, []

@@ -74,7 +74,7 @@ def test_identities():
     assert np.ptp(mirrored, axis=1).max() < 1e-8
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_engines_agree(dtype):
     simulated = everything(SMALL, method="simulation", draws=200_000, dtype=dtype)
@@ -82,7 +82,7 @@ def test_the_engines_agree(dtype):
     assert error_of(simulated).max() < 1.02 * np.sqrt(0.25 / 200_000)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("k", "alpha"), [(1, 0.05), (2, 0.2), (200, 0.001)])
 def test_the_engines_agree_at_the_edges(k, alpha):
     design = iv.Design.polar(k, [60, 1e4], [0.03, 0.5, 1.55])
@@ -95,7 +95,7 @@ def test_the_engines_agree_at_the_edges(k, alpha):
         assert_within_errors(compute(alpha=alpha, method="simulation", dtype="float32", draws=400_000), power_of(exact))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_standard_errors_are_honest():
     design = iv.Design.polar(5, 9, 0.6)
     exact = power_of(iv.power("CLR", design))
@@ -154,7 +154,7 @@ def test_weights_from_a_density_and_a_design():
     np.testing.assert_allclose(iv.Weight.from_design(native).theta, iv.power("AR", native).to_frame().theta)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_users_statistic_can_be_simulated():
     curves = iv.power(iv.Conditional(likelihood_ratio, "mine"), SMALL, method="simulation")
     assert_within_errors(curves, power_of(iv.power("CLR", SMALL)))
@@ -171,7 +171,7 @@ def test_t_tests_are_unbiased_where_the_wald_test_is_not():
     assert t.min() > -4.5 and abs(t.iloc[2]) < 4.5 and abs(wald.iloc[2]) < 4.5 and wald.iloc[0] < -20
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_wide_one_sided_region():
     design = iv.Design.polar(5, [9, 20], 0.6)
     m, t = np.sqrt([9, 20]) * [[np.sin(0.6)], [np.cos(0.6)]]

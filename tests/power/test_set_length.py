@@ -84,7 +84,7 @@ def test_sets_on_simulated_data_are_as_predicted():
     assert_sets_as_predicted((iv.fit_arrays(*y.T, z, intercept=False) for y in data), predicted, beta, 3)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_sets_on_serially_correlated_data_are_as_predicted():
     """Each error is an MA(1), and the instruments are waves of two frequencies, so Sigma is no Kronecker product."""
     rng, n, beta, mu = np.random.default_rng(1), 4000, 0.5, np.array([1.5, 1.5])

@@ -44,7 +44,7 @@ def test_the_density_has_the_moments_of_a_wishart_matrix(kappa1, kappa2):
     assert_allclose(moments, [1, 2 * k + kappa1 + kappa2, determinant], rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "row", [pytest.param(row, marks=[] if row.Index in (1, 4) else pytest.mark.slow) for row in TABLE.itertuples()]
 )
@@ -92,7 +92,7 @@ def test_cells_that_need_no_search():
     assert_allclose(bounds(5, 900, 400), 1, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("design", [(2, 1, 1), (3, 0.2, 0.01), (500, 10, 10), (500, 1e4, 800)])
 def test_the_bounds_are_close_in_awkward_cells(design):
     lower, upper = bounds(*design)

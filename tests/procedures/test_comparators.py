@@ -14,7 +14,7 @@ FORMULA = "lwage ~ exper + black + [educ ~ nearc2 + nearc4 + momdad14]"
 NAMES = ["CQLR-kron", "PI-CLC", "CIL"]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("name", ["collapse", "moreira"])
 def test_reference_table(name):
     rows = reference("hac_comparators").query("design == @name")
@@ -82,7 +82,7 @@ def test_pi_clc_is_ar_without_a_first_stage_and_lm_with_a_strong_one():
         assert fit.test("PI-CLC").pvalue == pytest.approx(fit.test(twin).pvalue, rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("name", NAMES)
 def test_size_on_whole_heteroskedastic_data_sets(name):
     rng, count, rejected = np.random.default_rng(0), 1000, 0

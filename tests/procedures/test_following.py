@@ -97,7 +97,7 @@ def test_a_symmetrised_density_is_the_mean_of_both_sides(weight):
         assert twice.symmetric and scores(twice, DESIGN, r, 0.3) == pytest.approx([expected] * 2)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_symmetrised_mm1_is_two_sided_by_either_engine():
     test, cells = iv.WAP(iv.Weight.mm1().symmetrised()), iv.Design.native(3, 8, [0, 0.5], rho=0.8)
     _, cell = iv.envelope(cells).to_frame().itertuples()

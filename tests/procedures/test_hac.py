@@ -147,7 +147,7 @@ def test_simple_tests_and_envelopes_against_brute_force():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_with_a_kronecker_sigma_the_general_tests_are_the_invariant_ones():
     native = iv.Design.native(K, 10 * (4 + 1 / K) / K, [-0.5, 0, 1.2], rho=0.9)
     for general, invariant, draws in (
@@ -161,7 +161,7 @@ def test_with_a_kronecker_sigma_the_general_tests_are_the_invariant_ones():
         assert_within_errors(iv.power(general, KRONECKER, method="simulation", draws=draws), exact)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("k", [1, 2, 5, 10, 20])
 def test_su_conditions_hold_on_fresh_draws(k):

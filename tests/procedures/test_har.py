@@ -56,7 +56,7 @@ def test_under_a_kronecker_covariance_it_is_the_invariant_test():
     assert_within_errors(all_but, exact)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_it_is_the_limit_of_whole_data_sets():
     def draw(key):
         columns = jax.random.normal(key, (1500, 4))

@@ -25,7 +25,7 @@ def test_one_regressor_gives_the_existing_results():
     assert iv.power(["LM", "CLR"], general).to_frame().equals(iv.power(["LM", "CLR"], native).to_frame())
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("k", "p"), [(5, 2), (6, 3), (2, 2)])
 def test_size_holds_whatever_the_rank(k, p):
     beta0 = np.linspace(-1, 1, p)
@@ -53,7 +53,7 @@ def test_power_against_simulated_reduced_forms():
     assert_rate(lm > stats.chi2.isf(0.05, 2), score, errors=5)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_envelopes_bound_clr_and_reduce_to_one_regressor():
     design = iv.Design.multivariate(5, [[12, 3], [3, 6]], [[0, 0], [0.6, -0.5]], omega(2))
     curves = (

@@ -98,7 +98,7 @@ def test_conditional_handles_a_region_in_rings():
     assert stats.chi2.cdf(4 + half_width, 5) - stats.chi2.cdf(4 - half_width, 5) == pytest.approx(0.1, abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("alpha", "q_t"), [(0.05, 9.0), (0.6, 40.0)])
 def test_wap_and_lu_regions_on_fresh_draws(alpha, q_t):
     q_s, q_st = null_q(5, q_t, 200_000, 0)

@@ -49,7 +49,7 @@ def test_p_values_match_brute_force():
     assert abs(found.pvalue - 0.05) < 3.5 * np.hypot(np.sqrt(0.05 * 0.95 / len(s)), found.error)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_engines_agree_and_hold_the_level():
     design = iv.Design.hac(collapse().sigma, 2 * DIRECTION, [0, 1])
     curves = iv.power("CLR", design), iv.power("CLR", design, method="simulation", draws=200)

@@ -59,7 +59,7 @@ def test_a_damaged_weight_file_is_refused(damage, message, tmp_path):
         iv.Weight.load(tmp_path / "weight")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_minimax_has_under_half_of_clrs_shortfall_off_its_grid():
     design = iv.Design.polar(7, np.sqrt(7) * 2 ** np.arange(-1.7, 8, 0.7), np.linspace(0.04, 1.55, 14))
     ours, clr = (power_of(iv.envelope(design)) - power_of(iv.power(["minimax", "CLR"], design)).reshape(2, -1)).max(
@@ -79,7 +79,7 @@ def test_minimax_on_data_is_near_clr_and_ar_with_one_instrument():
     assert single.test("minimax").pvalue == pytest.approx(single.test("AR").pvalue, rel=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_minimax_is_learned_on_demand_for_other_k():
     design = iv.Design.polar(24, [20, 60], [0.5, 1.0, 1.5])
     ours, clr = (power_of(iv.envelope(design)) - power_of(iv.power(["minimax", "CLR"], design)).reshape(2, -1)).max(

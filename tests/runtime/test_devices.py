@@ -52,7 +52,7 @@ def test_four_devices(tmp_path):
     assert_same_as_on_one_device(tmp_path / "out")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_two_processes_of_which_only_the_first_writes_what_they_share(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -134,7 +134,7 @@ def test_an_accelerators_batches_give_the_same_results(monkeypatch):
     np.testing.assert_allclose(found[1], usual[1], rtol=1e-13)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_main_programs_lower_for_a_tpu(monkeypatch):
     """`make check-gpu` compiles every program, but only for GPUs."""
     lowered, real = set(), devices.program

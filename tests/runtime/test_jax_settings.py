@@ -100,12 +100,12 @@ def test_no_setting_changes_a_seeded_result():
     np.testing.assert_equal(found, expected)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_mesh_or_a_default_device_changes_nothing():
     python(ON_SEVERAL_DEVICES, JAX_PLATFORMS="cpu")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_wide_vectors_change_nothing():
     """jaxlib 0.10.2 miscompiles arctan for them."""
     narrow, wide = (

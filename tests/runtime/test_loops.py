@@ -51,7 +51,7 @@ USES = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("use", ["envelope", "tests", "p-values", *map(slow, list(USES)[3:])])
 def test_k_from_2_to_20_needs_two_sets_of_programs(use, compiles):
     for k in (2, 6):
@@ -218,7 +218,7 @@ def run_script(text, timeout):
     return done.stdout
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_threads_give_the_numbers_of_calls_in_turn():
     """In a process of its own, so that a hang fails the test. Several programs that call LAPACK could hang."""
     script = """
@@ -266,7 +266,7 @@ def test_a_forked_process_works_before_jax_starts_and_names_spawn_after():
     assert float(before) == pytest.approx(float(here)) and "get_context('spawn')" in after
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_manuals_monte_carlo_runs_in_a_pool(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "how-to" / "loops.md").read_text(encoding="utf-8")
     script = tmp_path / "study.py"

@@ -46,7 +46,7 @@ def value_in_a_program(test, point):
     return rule.value(q_s, q_st / np.sqrt(q_t), np.sqrt(q_t), np.zeros(1, int)).item()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("seed", "part"), list(enumerate(PARTS)))
 def test_no_cache_or_checkpoint_takes_two_statistics_for_one(seed, part, tmp_path, x64):
     functions = [

@@ -101,7 +101,7 @@ def test_reports_lead_with_it():
     json.dumps(fit.to_dict("AR"))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_its_interval_covers():
     found = np.array([ujive(JUDGES, shifts(seed)) for seed in range(2000)])
     assert 0.93 <= np.mean(np.abs(found[:, 0]) < 1.96 * found[:, 1]) <= 0.97

@@ -310,7 +310,7 @@ def test_a_bootstrap_set_that_is_too_large_points_to_it(many):
         iv.fit(JUDGES, many, "HC1").confidence_set("AR-wild")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_what_the_jackknife_needs_is_named(monkeypatch):
     data = cases(n=400, judges=8)
     for options in ({"cov": "cluster", "clusters": "court"}, {"cov": "HAC"}):

@@ -200,7 +200,7 @@ def assert_covers(pvalues, exactly):
     assert np.all(rate < 0.05 + 3 * error) and (not exactly or np.all(rate > 0.05 - 3 * error)), rate
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("own", "nuisance"), [(4, 0), (4, 10), (4, 1e4), (200, 4), (200, 1e4)])
 def test_subvector_sets_cover(own, nuisance):
     fits = (iv.fit_arrays(*arrays(seed, own, nuisance)) for seed in range(1500))
@@ -209,7 +209,7 @@ def test_subvector_sets_cover(own, nuisance):
     assert_covers(pvalues, min(own, nuisance) > 100)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("own", "nuisance"), [(4, 2), (4, 1e4), (1e4, 1e4)])
 def test_lc_and_the_joint_tests_hold_their_level_under_heteroskedasticity(own, nuisance):
     pvalues, a = [], two_step.weight(4, 0.05)

@@ -279,7 +279,7 @@ def test_draws_reach_the_summary_and_the_table():
     assert iv.table(fit, tests="AR-wild", draws=4096) != iv.table(fit, tests="AR-wild")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore::ivjax.SizeWarning")
 @pytest.mark.parametrize(
     "name",
@@ -302,7 +302,7 @@ def test_the_bootstrap_holds_its_level(name):
     assert abs(found[0] - expected) < allowed and found[2:].max() < expected + allowed
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore::ivjax.SizeWarning")
 @pytest.mark.parametrize("test", ["AR-wild", "CLR-wild"])
 def test_the_bootstrap_holds_its_level_in_a_panel(test):

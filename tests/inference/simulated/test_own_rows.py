@@ -23,7 +23,7 @@ def data(seed=0):
     return {"y": 30 * u + w, "endog": x, "instruments": np.transpose(z) @ np.triu(np.ones((3, 3))), "controls": w}
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "options",
     [
@@ -49,8 +49,8 @@ def test_each_decision_is_a_fits(options):
         assert found[index, place, cell] == (result.pvalue < 0.05) or abs(result.pvalue - 0.05) < 5 * result.error
 
 
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore::ivjax.SizeWarning")
-@slow
 def test_the_size_is_that_of_left_out_residuals_with_random_signs():
     rows, rng = data(), np.random.default_rng(1)
     regressors = np.column_stack([np.ones(150), rows["controls"], rows["instruments"]])

@@ -63,7 +63,7 @@ def test_each_decision_is_a_fits(sample, k, tests):
     assert_agrees_with_fits(tests, sample, k, count=15)
 
 
-@slow
+@pytest.mark.release
 def test_users_vectors_and_weights_decide_as_on_a_fit():
     of_vectors = iv.Conditional(lambda s, t: s[0] ** 2 + (s @ t) ** 2 / (t @ t), vectors=True)
     weight = iv.Weight.from_design(iv.Design.hac(np.kron(OMEGA, np.eye(2)), [1, 0.2], [-2, 3], beta0=0.5))
@@ -90,7 +90,7 @@ def test_the_bounds_on_robust_clrs_critical_value_change_no_decision(alpha, monk
     assert np.mean(decided) > 0.3
 
 
-@slow
+@pytest.mark.release
 def test_a_calibrated_test_with_strong_instruments():
     design = iv.Design.native(3, 3000, 0.035, rho=0.5)
     found = decisions(["CLR"], design, UNEVEN, 40).ravel()
@@ -105,7 +105,7 @@ def test_ar_has_its_exact_size_under_normal_errors():
     assert abs(frame.power.item() - exact) < 4 * frame.error.item()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "sample",
     [
@@ -126,7 +126,7 @@ def heteroskedastic(key):
     return columns[:, :2], columns[:, 2:] * columns[:, :1], None
 
 
-@slow
+@pytest.mark.release
 def test_the_limit_of_a_users_process():
     sample = iv.Sample.from_function(heteroskedastic, cov="HC1")
     design = iv.Design.native(2, [4, 16], [-1, 0, 0.7], rho=0.5)

@@ -61,7 +61,7 @@ def test_on_whole_data_sets_the_errors_are_the_fits():
     assert_allclose(iv.risk(["Fuller", "unbiased"], design, 0.5, sample=sample, draws=401).value, expected, 1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("options", [{"draws": 2**16}, {"sample": iv.Sample(40), "draws": 4000}])
 def test_the_stated_error_is_the_spread_over_seeds(options):
     frames = [iv.risk("LIML", iv.Design.native(3, 8, 0, rho=0.5), seed=seed, **options) for seed in range(100)]

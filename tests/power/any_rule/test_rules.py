@@ -49,7 +49,7 @@ def test_the_search_reaches_a_correlation_of_one():
     assert worst.size == pytest.approx(0.1131, abs=2e-4) and abs(worst.rho) == 1
 
 
-@slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "limits, expected",
     [
@@ -65,7 +65,7 @@ def test_the_t_tests_published_sizes(limits, expected):
     assert iv.size("Wald", 1, **limits)["size"].item() == pytest.approx(expected, abs=5e-4)
 
 
-@slow
+@pytest.mark.release
 @pytest.mark.parametrize("start", [10, 400])
 def test_the_cut_off_of_lee_mccrary_moreira_and_porter(start):
     assert iv.Rule(t_and_f, start).corrected(1).params == pytest.approx(104.67, rel=0.01)
@@ -79,7 +79,7 @@ def test_corrections_that_are_known_or_impossible():
         iv.Rule(lambda d, cutoff: (d.f > cutoff) | (d.q_s > 1), 1).corrected(1, lam=4, rho=0)
 
 
-@slow
+@pytest.mark.release
 def test_named_tests_have_their_level():
     frame = iv.size(["CLR", "AR"], 3, alpha=0.1)
     assert_allclose(frame["size"], 0.1, atol=1e-6)
@@ -121,7 +121,7 @@ def test_a_rule_that_restates_a_test_has_its_power():
     assert_agree(iv.Design.native(4, 9, [-1, 0.5, 2], omega=[[2, 1], [1, 3]], beta0=0.5), rules, ["LM", "CLR", "Wald"])
 
 
-@slow
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["auto", "simulation"])
 def test_the_same_under_a_general_covariance(method):
     design = iv.Design.moreira(3, 8, 0.5, kronecker=False, beta0=[-1, 0.5, np.inf])
@@ -150,7 +150,7 @@ def test_the_fields_are_those_of_the_designs_own_draws(design):
         )
 
 
-@slow
+@pytest.mark.release
 @pytest.mark.parametrize("rho", [(0.9, 1), (0.7, 0.9)])
 def test_the_stated_error_is_the_spread_over_seeds(rho):
     found = [iv.size(iv.Rule(t_and_f, 10), 1, rho=rho, tolerance=1e-4, seed=seed).iloc[0] for seed in range(30)]
@@ -206,7 +206,7 @@ def reads_everything(d):
     ) ^ d.rejects("CQLR")
 
 
-@slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore::ivjax.SizeWarning")
 @pytest.mark.parametrize(
     "sample, k", [(iv.Sample(40, controls=1), 3), (iv.Sample(clusters=[4] * 15), 2), (iv.Sample(40, cov="HC1"), 1)]

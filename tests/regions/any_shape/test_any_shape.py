@@ -38,8 +38,8 @@ def assert_exact(curves, expected, slack=0.0):
     ("name", "k", "rho", "alpha"),
     [
         ("t-2SLS", 5, 0.5, 0.1),
-        pytest.param("t-2SLS", 5, 0.99, 0.01, marks=pytest.mark.slow),
-        pytest.param("Wald-2SLS", 5, 0.9, 0.01, marks=pytest.mark.slow),
+        pytest.param("t-2SLS", 5, 0.99, 0.01, marks=pytest.mark.release),
+        pytest.param("Wald-2SLS", 5, 0.9, 0.01, marks=pytest.mark.release),
     ],
 )
 def test_2sls_against_its_closed_form(name, k, rho, alpha):
@@ -56,7 +56,7 @@ def test_every_t_and_wald_test_has_size_alpha_and_the_t_tests_are_unbiased():
     assert max(slopes[name] for name in T_AND_WALD[:6]) < 1e-3 < 0.05 < slopes["Wald-2SLS"]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("name", "k", "lam", "rho", "beta0"),
     [("CLR1-less", 5, 10, 0.9, 0.0), ("Wald-Fuller-sigma", 5, 100, 0.99, 0.0), ("t-Fuller", 5, 40, 0.3, -1.0)],
@@ -105,7 +105,7 @@ def test_a_users_region_may_have_rings_and_jumps():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_an_oscillating_statistic_falls_back_and_says_so():
     design = iv.Design.polar(5, 1e4, 0.02)
     with pytest.raises(iv.ConvergenceError, match="oscillates"):
@@ -137,7 +137,7 @@ def test_mm1_against_its_definition(rho, beta0, strength):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_mm1_agrees_with_its_vector_form_for_any_phi():
     design = iv.Design.hac(np.kron(OMEGA, [[2.0, 0.7], [0.7, 0.5]]), [2.0, -1.0], [-0.8, 0.5, 1.6], beta0=0.5)
     exact = iv.power(["MM1", "MM1-SU"], design)
@@ -158,7 +158,7 @@ def test_mm1_is_exact_on_homoskedastic_data(name):
         assert fit.test(name, end).pvalue == pytest.approx(0.05, abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_mm1_su_where_a_far_ray_grazes_the_boundary():
     design = iv.Design.moreira(10, 5, np.arange(-6, 7) / np.sqrt(5))
     test = iv.WAP(iv.Weight.mm1(10 / np.sqrt(109 / 3.61)), "SU")
