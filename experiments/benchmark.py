@@ -17,6 +17,7 @@ from benchmarks.many_judges import many_judges
 from benchmarks.quasi_random import quasi_random
 from benchmarks.rules import rules
 from benchmarks.searches import least_favourable
+from benchmarks.short_sets import short_sets
 from common import Output, parser
 
 
@@ -49,6 +50,7 @@ def main() -> None:
             least_favourable,
             weights,
             data,
+            short_sets,
             many_judges,
             data_sets,
             rules,

@@ -16,7 +16,7 @@ MASSES = np.repeat(
     np.exp(-((np.arcsin(CORRELATIONS) / SPREAD) ** 2) / 2) * np.gradient(np.arcsin(CORRELATIONS)), len(STRENGTHS)
 )
 MASSES /= MASSES.sum()
-NULL_ANGLES = 12  # From 0 to pi / 2, for the nonsimilar test's gain. It is tiny and smooth.
+NULL_ANGLES = 6  # From 0 to pi / 2, for the nonsimilar test's gain. It is tiny and smooth.
 DATA_SETS = 1000  # For the chance of an empty set.
 HAC_DRAWS = 256
 TWO_SIDED, SHORTEST = "Two-sided bound", "Shortest"
@@ -28,8 +28,8 @@ STYLES = {
 }
 
 
-def truths(k: int, rho: np.ndarray = CORRELATIONS, beta0: object = 0.0) -> iv.Design:
-    return iv.Design.native(k, np.sqrt(k) * STRENGTHS, 0, rho=rho, beta0=beta0)
+def truths(k: int, rho: np.ndarray = CORRELATIONS) -> iv.Design:
+    return iv.Design.native(k, np.sqrt(k) * STRENGTHS, 0, rho=rho)
 
 
 def shortest(k: int, constraint: str = "similar") -> iv.Test:
@@ -49,17 +49,14 @@ def lengths(k: int) -> pd.DataFrame:
 
 def nonsimilar_gain(k: int) -> float:
     """In the average arc, by the midpoint rule. A null at an angle meets the same truths as one at minus that angle."""
-    angles = np.pi / 2 * (np.arange(NULL_ANGLES) + 0.5) / NULL_ANGLES
-    # Every truth in the units that make omega the identity, so that all share their nulls.
-    beta = np.repeat(-np.tan(np.arcsin(CORRELATIONS)), len(STRENGTHS))
-    lam = np.tile(np.sqrt(k) * STRENGTHS, len(CORRELATIONS))
-    r2, theta = lam * (1 + beta**2), np.arctan(beta)
+    # The truths in the units that make omega the identity, so that all share their nulls.
+    lam, beta = np.sqrt(k) * STRENGTHS, -np.tan(np.arcsin(CORRELATIONS))
+    masses = MASSES.reshape(len(beta), len(lam)).T.ravel()
     gains = []
-    for angle in angles:
-        design = iv.Design.polar(k, r2, theta - angle, grid=False)
-        weight = iv.Weight.points(r2, theta - angle, MASSES, symmetric=False)
-        similar, nonsimilar = (power_of(iv.power(iv.WAP(weight, each), design)) for each in ("similar", "nonsimilar"))
-        gains.append(MASSES @ (nonsimilar - similar))
+    for null in np.tan(np.pi / 2 * (np.arange(NULL_ANGLES) + 0.5) / NULL_ANGLES):
+        curves = iv.power([shortest(k), shortest(k, "nonsimilar")], iv.Design.native(k, lam, beta, beta0=null))
+        similar, nonsimilar = power_of(curves).reshape(2, -1)
+        gains.append(masses @ (nonsimilar - similar))
     return np.pi * np.mean(gains)
 
 
@@ -73,9 +70,9 @@ def chances_of_empty(k: int) -> dict[str, float]:
         omega = np.array([[1, rho], [rho, 1]])
         outcome, first_stage = rng.multivariate_normal([0, 0], omega, k).T
         fit = iv.fit_estimates(outcome, first_stage + np.sqrt(strength / np.sqrt(k)), np.kron(omega, np.eye(k)))
-        liml = fit.estimate("LIML").estimate
+        liml = fit.estimates["LIML"]
         for name, test in tests.items():
-            empty[name] += (fit.test(test, liml).pvalue < 0.05 and fit.confidence_set(test).is_empty) / DATA_SETS
+            empty[name] += (fit.test(test, liml).pvalue < 0.05 and not fit.confidence_set(test).intervals) / DATA_SETS
     return empty
 
 
@@ -94,14 +91,14 @@ def averages(sets: pd.DataFrame, k: int) -> list[dict]:
         }
         for name, row in means.iterrows()
     ]
-    bound = means.arc[SHORTEST] - nonsimilar_gain(k)
+    bound = means.arc[SHORTEST] - max(nonsimilar_gain(k), 0)
     return [*rows, dict.fromkeys(rows[0], "") | {"k": k, "Set": "Nonsimilar bound", "Arc": f"{bound:.4f}"}]
 
 
 def hac_rows() -> list[dict]:
-    spread = np.diag(np.geomspace(0.7, 1.4, 4))  # Each instrument's variance, which is the reverse for x.
-    mild = np.block([[spread, 0.3 * np.sqrt(spread * spread[::-1, ::-1])]] * 2)
-    mild[4:] = np.hstack([mild[:4, 4:], spread[::-1, ::-1]])
+    variances = np.geomspace(0.7, 1.4, 4)  # Of y's coefficients. Those of x are the reverse.
+    deviations = np.sqrt(np.concatenate([variances, variances[::-1]]))
+    mild = np.kron([[1, 0.3], [0.3, 1]], np.eye(4)) * np.outer(deviations, deviations)
     designs = {
         "Mild": iv.Design.hac(mild, np.full(4, 2.0), 0),
         "Strong": iv.Design.moreira(4, 16, 0, rho=0.3, kronecker=False),

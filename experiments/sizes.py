@@ -14,7 +14,7 @@ import ivjax as iv
 
 STRENGTH, RHO = 4, 0.5  # lambda / k, and the errors' correlation.
 WORST_RHO = 0.99  # With no first stage, this is where CLR-wild's size is largest.
-CALIBRATED, WILD = ["CLR", "MM2-SU"], ["AR-wild", "CLR-wild"]
+CALIBRATED, WILD = ["CLR", "CW", "MM2-SU"], ["AR-wild", "CLR-wild"]
 TESTS = ["AR", "AR, F", "LM", "CQLR", *CALIBRATED, *WILD]
 WORST = "CLR-wild, λ = 0"
 PANEL = "Driscoll-Kraay, T = 50, k = 3, 3 lags"
@@ -59,7 +59,7 @@ def from_engine(name: str, samples: int) -> dict[str, str]:
         ]
 
     is_robust = name != HOMOSKEDASTIC
-    groups = [["AR", "LM", "CQLR", *WILD], CALIBRATED] if is_robust else [["AR", "LM", "CQLR", "CLR"]]
+    groups = [["AR", "LM", "CQLR", *WILD], CALIBRATED] if is_robust else [["AR", "LM", "CQLR", "CLR", "CW"]]
     row = {test: cell for tests in groups for test, cell in zip(tests, sizes(tests), strict=True)}
     # AR against F is AR against chi-square at another level.
     rows = sample.rows(design)
@@ -92,7 +92,7 @@ def from_fits(count: int, calibrated: int) -> dict[str, str]:
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--samples", type=int, default=4000, help="data sets for each design")
-    options.add_argument("--calibrated", type=int, default=300, help="how many CLR and MM2-SU see in the panel")
+    options.add_argument("--calibrated", type=int, default=300, help="how many CLR, CW and MM2-SU see in the panel")
     options.add_argument("--designs", metavar="PATTERN", help="print only the designs whose names match")
     args, rows = options.parse_args(), []
     for name in filter(re.compile(args.designs or "").search, [*CASES, PANEL]):
@@ -101,8 +101,8 @@ def main() -> None:
         print(rows[-1], flush=True)
     if not args.designs:
         note = (
-            f"{args.samples:,} data sets for each design, and half as many for robust CLR and MM2-SU. The panel has "
-            f"{args.samples // 2:,} and {args.calibrated}, and {args.samples // 2 * 5:,} at λ = 0. "
+            f"{args.samples:,} data sets for each design, and half as many for robust CLR, CW and MM2-SU. The panel "
+            f"has {args.samples // 2:,} and {args.calibrated}, and {args.samples // 2 * 5:,} at λ = 0. "
             "Standard errors are in parentheses."
         )
         Output(args.out).table("sizes", rows, note)

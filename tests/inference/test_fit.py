@@ -37,10 +37,11 @@ def simulated(seed, strength, k=2, invalid=0.0, n=150):
 def test_card_matches_r():
     for row in reference("card").itertuples():
         fit = iv.fit(f"lwage ~ {CONTROLS} + [educ ~ {row.instruments}]", card())
-        result = fit.test(row.test, small_sample=True)
+        small_sample = row.test == "AR" or fit.k == 1
+        result = fit.test(row.test, small_sample=small_sample)
         assert (result.statistic, result.pvalue) == pytest.approx((row.statistic, row.pvalue), rel=1e-9)
         np.testing.assert_allclose(
-            fit.confidence_set(row.test, small_sample=True).intervals, [[row.low, row.high]], atol=2e-6
+            fit.confidence_set(row.test, small_sample=small_sample).intervals, [[row.low, row.high]], atol=2e-6
         )
 
 

@@ -87,6 +87,7 @@ def test_the_papers_coordinates_give_the_point_optimal_test():
         assert iv.power_function(design)(beta=0.9, lam=8.0)[1] == pytest.approx(envelope[1], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_lambda_scales_the_designs_first_stage():
     power = iv.power_function(GENERAL, draws=16)
     assert power(beta=0.9, lam=2.0) == pytest.approx(np.asarray(power(0.9, np.ones(2), 1.0)))

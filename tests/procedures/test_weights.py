@@ -50,7 +50,7 @@ def test_format_version_1_still_opens():
         (lambda data: data.replace(b"0.75", b"0.76"), "damaged"),
         (lambda data: pickle.dumps(json.loads(data)), "damaged"),
         (lambda data: (REFERENCE / "curves_v1.json").read_bytes(), "not written by Weight.save"),
-        (lambda data: data.replace(b'"format_version": 1', b'"format_version": 3'), "upgrade"),
+        (lambda data: data.replace(b'"format_version": 1', b'"format_version": 4'), "upgrade"),
     ],
 )
 def test_a_damaged_weight_file_is_refused(damage, message, tmp_path):

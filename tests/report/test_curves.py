@@ -82,7 +82,7 @@ def test_unreadable_files_are_named(tmp_path):
         iv.load(tmp_path / "missing")
 
 
-@pytest.mark.programs("quadrature")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["$x^$", r"$\nothing$", r"a\$b$", "cost in $", "_first", "$a$\n$b_$", r"$\beta$"])
 def test_any_name_can_be_drawn(name):
     figure = iv.power(iv.PStar("P*B", name=name), iv.Design.polar(2, 4, 1)).plot()

@@ -234,7 +234,7 @@ def test_threads_give_the_numbers_of_calls_in_turn():
     run_script(script, 600)
 
 
-@pytest.mark.programs("shapes")
+@pytest.mark.slow
 def test_a_call_that_may_fall_back_leaves_the_warning_filters_alone(monkeypatch):
     """They are shared by all threads, so even a change that is undone would hide another thread's warnings."""
 

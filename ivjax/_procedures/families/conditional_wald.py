@@ -32,9 +32,9 @@ from .lr_distribution import eigenvalue_gaps
 
 NAME = "CW"
 PRICE = (
-    "CW's set is often shorter than AR's and CLR's, at a price. The test is biased: it rejects some false values less "
-    "often than the true one. Its set can be longer at high endogeneity or under strong heteroskedasticity. The test "
-    "must be chosen before the sets are seen, since the shorter of two valid sets is not valid."
+    "CW's set is often shorter, at a price: the test is biased (it rejects some false values less often than the true "
+    "one), and its set can be longer at high endogeneity or under strong heteroskedasticity. The test must be chosen "
+    "before the sets are seen."
 )
 _MOST_K_FOR_A_SUMMARY = 500  # Under homoskedasticity. The solver is tested no further.
 

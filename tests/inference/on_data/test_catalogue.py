@@ -54,9 +54,9 @@ def test_a_design_is_refused_for_its_k_and_p():
 @pytest.mark.parametrize(
     ("k", "p", "cov", "blur", "expected"),
     [
-        (1, 1, "HC1", 1, "AR LM CLR"),
-        (3, 1, "homoskedastic", 1, "AR LM CLR"),
-        (3, 1, "HC1", 1, "AR LM CQLR CLR"),
+        (1, 1, "HC1", 1, "AR LM CLR CW"),
+        (3, 1, "homoskedastic", 1, "AR LM CLR CW"),
+        (3, 1, "HC1", 1, "AR LM CQLR CLR CW"),
         (11, 1, "HAC", 1, "AR LM CQLR"),
         (25, 1, "cluster", 1, "AR LM CQLR AR-wild"),
         (3, 1, "HC1", 0, "AR LM"),

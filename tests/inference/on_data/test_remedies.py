@@ -94,7 +94,8 @@ def test_few_degrees_of_freedom_under_the_default_covariance():
     for test in ("AR", "LM", "CLR"):
         message = warning_of(fit, test)
         assert "100 degrees of freedom" in message and "AR with small_sample=True" in message
-    assert "small_sample=True" in warning_of(fit, "CLR", small_sample=True)
+    with pytest.warns(UserWarning, match="no small-sample form"):
+        assert "small_sample=True" in warning_of(fit, "CLR", small_sample=True)
     exact = fit.test("AR", 1, small_sample=True)
     assert exact.pvalue == pytest.approx(stats.f.sf(exact.statistic, 99, 100))
     assert str(fit.confidence_set("AR", small_sample=True)) in iv.table(fit)

@@ -26,7 +26,9 @@ def oddly_named():
 def test_the_summary_fits_one_screen_and_comes_in_order():
     fit = iv.fit(SHORT, CARD)
     summary = fit.summary()
-    assert len(summary.splitlines()) <= 24 and max(map(len, summary.splitlines())) <= 96
+    assert len(fit.summary(["AR", "LM", "CLR"]).splitlines()) <= 24
+    assert len(summary.splitlines()) <= 24 + 4  # CW's row, and its price.
+    assert max(map(len, summary.splitlines())) <= 96
     parts = ["Outcome", "0.240315 (0.04057)", "Sargan's J of 1.86", "19.68) is above its 5% critical value", "CLR  "]
     places = [summary.index(part) for part in parts]
     assert places == sorted(places)

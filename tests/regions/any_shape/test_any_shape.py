@@ -47,7 +47,7 @@ def test_2sls_against_its_closed_form(name, k, rho, alpha):
     assert_exact(curves, brute_force.two_stage_power(k, rho, *means(curves), alpha, name.startswith("t")))
 
 
-@pytest.mark.programs("shapes")
+@pytest.mark.slow
 def test_every_t_and_wald_test_has_size_alpha_and_the_t_tests_are_unbiased():
     curves = iv.power(T_AND_WALD, iv.Design.native(5, 30, [0.49, 0.5, 0.51], omega=OMEGA, beta0=0.5), alpha=0.1)
     below, at_null, above = power_of(curves).reshape(-1, 3).T
