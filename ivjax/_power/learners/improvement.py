@@ -211,7 +211,7 @@ def improve(
     seed: int = 0,
     devices: DeviceChoice = None,
 ) -> Improvement:
-    """The test that gains most power over a given one on average, while losing almost none anywhere in a design.
+    """The test of a class that gains most power over a given one on average, while losing almost none in any cell.
 
     An envelope takes another test in each cell, so a gap below it need not mean that one test could do better
     everywhere. This settles the matter, with a bound on what any test of the class can gain. The classes are those of

@@ -39,7 +39,7 @@ class _MovingRule(_CostlyRule):
 
 
 class WAP(Test):
-    """The test with the most weighted average power (WAP) over the alternatives that you care about.
+    """The test of a class with the most weighted average power (WAP) over the alternatives that you care about.
 
     It rejects for large values of the likelihood ratio averaged over the weight. A weight on one point gives the
     point-optimal test, which touches the envelope there. The test works in `power`, `Fit.test` and

@@ -33,7 +33,7 @@ def _scale(scale: float) -> float:
 class Weight:
     """A distribution over alternatives, which says where power matters.
 
-    `WAP(weight)` is the test with the most power on average over it. Build a weight with `Weight.points`,
+    `WAP(weight)` is the similar test with the most power on average over it. Build a weight with `Weight.points`,
     `Weight.from_design`, `Weight.from_density` or `Weight.for_length`, not by calling the class. `Weight.hac`,
     `Weight.gaussian`, `Weight.mm1` and `Weight.mm2` put mass on first stages, and serve under any covariance.
 
