@@ -185,7 +185,7 @@ def test_a_grid_of_rho(tmp_path):
     assert len(curves.plot(heat=False).axes) == 3 and design.sigma.shape == (9, 2, 2)
     assert len(iv.power("AR", iv.Design.native(1, 4, [0, 1], rho=[0, 0.5])).plot().axes) == 2
     with pytest.raises(ValueError, match="single rho"):
-        iv.set_length("AR", design)
+        iv.improve("AR", design)
 
 
 @pytest.mark.slow
