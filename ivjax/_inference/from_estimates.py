@@ -24,8 +24,8 @@ def fit_estimates(reduced_form: Any, first_stage: Any, cov: Any, *, gram: Any = 
         cov: The joint covariance, of size (p + 1)k, of `reduced_form` and then each column of `first_stage`. Or the
             pair of standard errors `(se_outcome, se_first_stage)`, which takes all the coefficients as **independent**.
             That suits separate samples and uncorrelated variants, and is wrong for one sample.
-        gram: Z'Z net of the controls, up to scale. It weights the instruments in 2SLS, the effective F, and the "LC"
-            and "HAR-" tests. The default is the inverse covariance of `reduced_form`, which makes 2SLS the
+        gram: Z'Z net of the controls, up to scale. It weights the instruments in 2SLS, the effective F, and the "CW",
+            "LC" and "HAR-" tests. The default is the inverse covariance of `reduced_form`, which makes 2SLS the
             inverse-variance weighted estimate.
         n: The sample size. `small_sample=True` needs it, and takes n − k − 1 degrees of freedom, so subtract any
             controls. It also scales the weights of the MM tests, in place of 100.

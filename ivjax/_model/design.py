@@ -106,7 +106,7 @@ class Design:
                 concentration parameter.
             beta: The true coefficient β.
             rho: The correlation of the two reduced-form errors, whose variances are then one. It may be a grid, for
-                `power`, `envelope` and `risk`. Their results then have a column "rho".
+                `power`, `envelope`, `risk`, `set_length` and `Weight.for_length`. Results then have a column "rho".
             omega: Their 2 × 2 covariance Ω, with the outcome first, in place of `rho`.
             beta0: The null value. It may be the grid in place of `beta`, and may hold `inf` and `-inf`. The truth then
                 stays and the null moves, as for a confidence set. One less the power is the chance that the set holds
@@ -337,10 +337,10 @@ class Design:
         return f"<Design.{self._cells.kind}: k={self.k}, {len(self)} cell{'s' * (len(self) != 1)}>"
 
 
-def parts_of(design: Any) -> tuple[Cells, ...]:
+def parts_of(design: Any, name: str = "design") -> tuple[Cells, ...]:
     """The cells of each rho."""
     if not isinstance(design, Design):
-        raise TypeError(f"design is a {type(design).__name__}; build one with Design.polar or Design.native")
+        raise TypeError(f"{name} is a {type(design).__name__}; build one with Design.polar or Design.native")
     return design._cells, *design._further
 
 

@@ -178,7 +178,8 @@ class Weight:
 
         A set's expected length is the integral over the nulls of one less the power. So at each null the best test is
         the one with most power against the truths, each weighted by what a null there adds to its length. A truth is
-        taken as a strength and an endogeneity, so the set shifts and scales with y and x, on any data.
+        taken as a strength and an endogeneity, so the set shifts with y and scales with y and x, on any data. A change
+        of sign mirrors it only if the masses are symmetric in the endogeneity.
 
         With the constraint "nonsimilar", the average of `set_length` bounds that of every valid invariant set. With
         "LU", the set is the shortest that comes from a locally unbiased invariant test.
@@ -191,8 +192,9 @@ class Weight:
                 `rho`. Its `beta0` plays no part.
             mass: One mass for each truth, on any scale, in the order of `set_length`'s rows: by `rho`, then `lam`, then
                 `beta`. They are equal by default.
-            metric, within: How length is measured, as in `set_length`, except that the default is "arc". At a null
-                that is not `within` reach of any truth, the test is CLR.
+            metric, within: How length is measured, as in `set_length`, except that the default is "arc". `within` is
+                in the units of `truths`, not of later data. At a null that is not `within` reach of any truth, the
+                test is CLR, so the set can have stray pieces there. On data, keep to "arc".
 
         Returns:
             The weight. Its test is named "Shortest".
@@ -212,7 +214,7 @@ class Weight:
             >>> weight, iv.WAP(weight)
             (<Weight: 6 truths>, <Shortest test>)
         """
-        parts = parts_of(truths)
+        parts = parts_of(truths, "truths")
         if not (setting := parts[0].setting).invariant:
             raise ValueError(
                 "for_length needs truths whose covariance is a Kronecker product, and this one is off by "
@@ -224,6 +226,8 @@ class Weight:
             raise ValueError(
                 f"mass has shape {given.shape}; pass a flat list, with one for each of the {len(r2)} truths"
             )
+        if not np.any(r2):
+            raise ValueError("every truth has lam=0, where all similar sets are equally long; add one with lam > 0")
         # A truth's length grows by its unit times d tan(null), and the second factor is the same for all.
         masses = checks.masses(_masses(given, np.sqrt(r2)) * (1 if within is None else unit), len(r2))
         reach = np.inf if within is None else within / unit
