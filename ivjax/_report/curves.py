@@ -332,4 +332,5 @@ def load(path: str | os.PathLike[str]) -> Curves:
         >>> iv.load("curves.json").to_frame()["power"].round(3).tolist()
         [0.05, 0.269]
     """
-    return files.read_saved(files.as_path("path", path), FORMAT, VERSION, _curves, "Curves.save (Weight.load opens a weight)")
+    writer = "Curves.save; a weight's file opens with Weight.load"
+    return files.read_saved(files.as_path("path", path), FORMAT, VERSION, _curves, writer)
