@@ -63,7 +63,7 @@ def nonsimilar_gain(k: int) -> float:
 def chances_of_empty(k: int) -> dict[str, float]:
     """Over truths drawn from the masses. A set that holds LIML is not empty, and needs no search."""
     rng = np.random.default_rng(k)
-    tests = {"AR": "AR", SHORTEST: shortest(k)}
+    tests = {"AR": "AR", SHORTEST: shortest(k)} if k > 1 else {SHORTEST: shortest(k)}
     empty = dict.fromkeys(tests, 0.0)
     for truth in rng.choice(len(MASSES), DATA_SETS, p=MASSES):
         rho, strength = CORRELATIONS[truth // len(STRENGTHS)], STRENGTHS[truth % len(STRENGTHS)]
@@ -87,7 +87,7 @@ def averages(sets: pd.DataFrame, k: int) -> list[dict]:
             "Length": f"{row.length:.3f}",
             "Arc": f"{row.arc:.4f}",
             "Unbounded": f"{row.unbounded:.3f}",
-            "Empty": "" if name == TWO_SIDED else f"{empty[name]:.3f}" if k > 1 and name in empty else "0",
+            "Empty": "" if name == TWO_SIDED else f"{empty[name]:.3f}" if name in empty else "0",
         }
         for name, row in means.iterrows()
     ]
@@ -106,7 +106,7 @@ def hac_rows() -> list[dict]:
     rows = []
     for name, design in designs.items():
         sets = iv.set_length(["AR", "CLR", "CW"], design, draws=HAC_DRAWS).iloc[1:]
-        cells = {row.curve: f"{row.length:.2f} ({row.error:.2f}); {row.unbounded:.2f}" for row in sets.itertuples()}
+        cells = {row.curve: f"{row.length:.3f} ({row.error:.3f}); {row.unbounded:.2f}" for row in sets.itertuples()}
         rows.append({"Heteroskedasticity": name} | cells)
     return rows
 
@@ -126,7 +126,7 @@ def figure_of(sets: pd.DataFrame) -> Figure:
             axis.set_xticks(table.index)
             axis.spines[["top", "right"]].set_visible(False)
             axis.grid(color="0.92")
-    axes[0, 0].set_ylim(-22, 45)
+    axes[0, 0].set_ylim(-22, 53)
     figure.supxlabel("Endogeneity, $|\\rho|$", fontsize=10)
     figure.supylabel("Expected length against CLR's, %", fontsize=10)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
@@ -142,7 +142,7 @@ def main() -> None:
     exact = sets[sets.curve != "tF"]
     note = (
         f"No error in a length or an arc exceeds {max(exact.error.max(), exact.arc_error.max()):.0e}, or for tF "
-        f"{sets.error.max():.0e}. A chance of an empty set that is not 0 comes from {DATA_SETS:,} data sets."
+        f"{sets.error.max():.0e}. A chance of an empty set with decimals comes from {DATA_SETS:,} data sets."
     )
     output.table("shortest", [row for k in INSTRUMENTS for row in averages(sets, k)], note)
     output.table("shortest_hac", hac_rows())

@@ -277,7 +277,7 @@ def _fit(args: argparse.Namespace) -> None:
         curves = result.power(tests or None, null, vary=vary, scale=scale, **_options(args, "level seed sample"))
         _write(curves, power_file)
     if table_file:
-        layout = _options(args, "estimator digits first_stage") | {"labels": dict(args.label or ())}
+        layout: dict[str, Any] = _options(args, "estimator digits first_stage") | {"labels": dict(args.label or ())}
         text = table(result, _TABLE_FORMATS[table_file.suffix.lower()], **request, **layout)
         files.write_atomically(table_file, f"{text}\n".encode())
     print(json.dumps(report, indent=2) if args.json else report)

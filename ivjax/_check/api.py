@@ -23,7 +23,7 @@ def request(devices: DeviceChoice, full: bool, dtype: Any, only: Any) -> tuple[d
     every = MAIN | FURTHER
     if only is None:
         return every if full else MAIN, on
-    chosen = {}
+    chosen: dict[str, Workload] = {}
     for word in only if isinstance(only, list | tuple) and only else [only]:
         found = {name: one for name, one in every.items() if isinstance(word, str) and word.lower() in name.lower()}
         if not found:

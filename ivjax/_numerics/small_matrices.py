@@ -96,7 +96,7 @@ def _triangle(columns: Array) -> Array:
     return jnp.stack(found, axis=-1)
 
 
-def _made_orthogonal(table: Array, rows: int) -> Array:
+def _made_orthogonal(table: jax.Array, rows: int) -> jax.Array:
     """Jacobi's one-sided method: turn each pair of columns until their first `rows` entries are orthogonal.
 
     The table is columns x entries x the stack. A pair that is already orthogonal to rounding is left exactly as it is,
@@ -106,7 +106,7 @@ def _made_orthogonal(table: Array, rows: int) -> Array:
     rounding = len(table) * jnp.finfo(table.dtype).eps
     negligible = rounding**4 * jnp.sum(table[:, :rows] ** 2, axis=(0, 1))  # A column that should be zero never settles.
 
-    def turn(table: Array, pair: Array) -> tuple[Array, Array]:
+    def turn(table: jax.Array, pair: jax.Array) -> tuple[jax.Array, jax.Array]:
         x, y = stored((table[pair[0]], table[pair[1]]))
         xx, yy, xy = (jnp.sum(a[:rows] * b[:rows], axis=0) for a, b in ((x, x), (y, y), (x, y)))
         turns = jnp.abs(xy) > jnp.maximum(rounding * jnp.sqrt(xx) * jnp.sqrt(yy), negligible)
@@ -116,11 +116,11 @@ def _made_orthogonal(table: Array, rows: int) -> Array:
         table = table.at[pair[0]].set(cosine * (x - tangent * y))
         return table.at[pair[1]].set(cosine * (y + tangent * x)), turns.any()
 
-    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def sweep(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         table, turned = jax.lax.scan(turn, state[0], pairs)
         return table, turned.any(), state[2] + 1
 
-    start = table, jnp.array(True), jnp.array(0)
+    start: tuple[jax.Array, ...] = table, jnp.array(True), jnp.array(0)
     return jax.lax.while_loop(lambda state: state[1] & (state[2] < _MOST_SWEEPS), sweep, start)[0]
 
 
@@ -137,12 +137,12 @@ def singular(matrices: Array) -> tuple[Array, Array]:
     last = jnp.zeros((count, 1, *stack), matrices.dtype).at[-1].set(1)
     table = jnp.concatenate([columns, last], axis=1)
     table = _made_orthogonal(table, columns.shape[1]) if count > 1 else table
-    values, entries = jnp.sum(table[:, :-1] ** 2, axis=1), table[:, -1] ** 2
+    squares, entries = jnp.sum(table[:, :-1] ** 2, axis=1), table[:, -1] ** 2
     # Counting the smaller ones is quicker than a sort, for so few.
     earlier = np.tri(count, k=-1, dtype=bool).reshape(count, count, *[1] * len(stack))
-    ranks = jnp.sum(jnp.where(earlier, values[None] <= values[:, None], values[None] < values[:, None]), axis=1)
+    ranks = jnp.sum(jnp.where(earlier, squares[None] <= squares[:, None], squares[None] < squares[:, None]), axis=1)
     is_at = ranks[..., None] == np.arange(max(count - rows, 0), count)
-    return jnp.sum(is_at * values[..., None], axis=0), jnp.sum(is_at * entries[..., None], axis=0)
+    return jnp.sum(is_at * squares[..., None], axis=0), jnp.sum(is_at * entries[..., None], axis=0)
 
 
 def orthonormalise(columns: Array, count: int, tolerance: float) -> tuple[Array, Array]:

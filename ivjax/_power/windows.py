@@ -76,9 +76,8 @@ class Windows(abc.ABC):
         The score has mean zero there, so LM and its like lose power in a gap that could fall between any nodes.
         """
         centre, width = self._truths[truth], self._peak_width[truth]
-        grid = centre + width * np.sinh(
-            np.linspace(*np.arcsinh(np.array([low - centre, high - centre]) / width), _SURVEYED)
-        )
+        first, last = np.arcsinh(np.array([low - centre, high - centre]) / width)
+        grid = centre + width * np.sinh(np.linspace(first, last, _SURVEYED))
         distance = self._signed_distance(truth, 1, grid)
         found = [grid[:0]]
         for sign in (1, -1):

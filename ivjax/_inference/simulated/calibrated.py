@@ -195,7 +195,8 @@ class AlongRays(Judge):
 
     def _within_bounds(self, batch: Batch, *rows: Any) -> _Verdict:
         if not self._has_bounds:
-            return _Verdict(*np.zeros((2, *batch.shape[:2])), np.zeros(batch.shape[:2], bool))
+            room, rise = np.zeros((2, *batch.shape[:2]))
+            return _Verdict(room, rise, np.zeros(batch.shape[:2], bool))
         alpha = self.options.alpha
         probes = gaussian_scores.probes(batch.k)
         with devices.using(devices.precise()):

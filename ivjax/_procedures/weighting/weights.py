@@ -231,7 +231,8 @@ class Weight:
         # A truth's length grows by its unit times d tan(null), and the second factor is the same for all.
         masses = checks.masses(_masses(given, np.sqrt(r2)) * (1 if within is None else unit), len(r2))
         reach = np.inf if within is None else within / unit
-        return cls(Truths(masses, False, r2, *np.arctan([beta, beta - reach, beta + reach]), "Shortest"))
+        angle, low, high = np.arctan([beta, beta - reach, beta + reach])
+        return cls(Truths(masses, False, r2, angle, low, high, "Shortest"))
 
     @classmethod
     def from_density(

@@ -122,11 +122,11 @@ class QuarticRule(InvariantRule):
         return Solved(w, size_rate, alpha * miss)
 
     def cutoffs(self, alpha: float, tau: np.ndarray, member: np.ndarray) -> Cutoffs:
-        w, size_rate, size_error = self.solve(alpha, tau, member)
+        w, size_rate, size_error = map(np.asarray, self.solve(alpha, tau, member))
         return Cutoffs(w, np.zeros_like(w), size_rate, size_error=size_error)
 
     def conditional_power(
-        self, tau: np.ndarray, member: np.ndarray, w: np.ndarray, m: np.ndarray, t: np.ndarray
+        self, tau: np.ndarray, member: np.ndarray, w: Array, m: np.ndarray, t: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Power given tau, and its error."""
         mirrored = np.where(self.statistic.c[member] < 0, -m, m)
