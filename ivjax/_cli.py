@@ -33,6 +33,7 @@ from ._procedures.registry import NAMED, listed
 from ._report import files
 from ._report.curves import Curves
 from ._runtime import devices, program_cache
+from ._runtime.warning import warn
 
 _TABLE_FORMATS = {".tex": "latex", ".md": "markdown"}
 
@@ -270,7 +271,7 @@ def _fit(args: argparse.Namespace) -> None:
         tests = [name for name in args.tests or () if args.sample or _has_rule(name)]
         unheeded = [f"the test {name}" for name in args.tests or () if name not in tests]
         if unheeded := unheeded + ["--small-sample"] * args.small_sample + ["--draws"] * (args.draws is not None):
-            warnings.warn(f"--power does not take {' or '.join(unheeded)}; the rest does", UserWarning, stacklevel=1)
+            warn(f"--power does not take {' or '.join(unheeded)}; the rest does")
         vary = args.vary or "beta"
         scale = args.scale or 1.0
         null = args.beta0 if vary == "beta" else None

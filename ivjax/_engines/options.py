@@ -1,7 +1,6 @@
 """The options that every power calculation takes, and the choice of engine."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +14,7 @@ from .._regions.convex.rules import ConvexRule
 from .._regions.quartic.rules import QuarticRule
 from .._regions.rules import InvariantRule, VectorRule
 from .._runtime import devices
+from .._runtime.warning import warn
 from . import calibrated_qmc, qmc, vector_simulation
 from .counting import BLOCK
 from .quadrature import QuadratureJob
@@ -152,7 +152,7 @@ def checked(
     draws = None if draws is None else checks.whole_number("draws", draws, 1, MAX_DRAWS)
     seed = checks.whole_number("seed", seed, 0, 2**32 - 1)
     if method == "quadrature" and draws is not None:
-        warnings.warn("draws is ignored, since method='quadrature' takes none", UserWarning, stacklevel=3)
+        warn("draws is ignored, since method='quadrature' takes none")
     chosen = devices.choose(chosen)
     tolerance = None if tolerance is None else checks.between("tolerance", tolerance, 1e-8, 1)
     return Options(alpha, draws, tolerance, seed, _dtype(dtype, chosen, checkpoint), method, chosen)

@@ -1,7 +1,6 @@
 """Inference on a data set."""
 
 import os
-import warnings
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -16,6 +15,7 @@ from .._power.api import envelope, power
 from .._procedures.registry import listed
 from .._report.curves import Curves
 from .._report.inference_results import Estimate, Overidentification, SetOrSets, TestResult, Text
+from .._runtime.warning import warn
 from . import own_design
 from .estimation import estimates, rank, regressions, residuals, strength
 from .estimation.jackknife import UJIVE, Jackknife
@@ -161,7 +161,7 @@ class Fit:
         is_known = self._form.first_stage_variance is not None or self._form.blind_spot
         form = self._form if is_known else self._in_full("the effective F").form
         if form.blind_spot:
-            warnings.warn(strength.why_unmeasured(form.blind_spot), UserWarning, stacklevel=2)
+            warn(strength.why_unmeasured(form.blind_spot))
             return None
         return estimates.effective_f(form)
 
@@ -299,7 +299,7 @@ class Fit:
         """
         structural = self._regression(estimator)
         if isinstance(structural, Jackknife) and (doubt := structural.centring_doubt):
-            warnings.warn(doubt, UserWarning, stacklevel=2)
+            warn(doubt)
         return regressions.frame(structural.terms, level, self._statistics.small_sample(small_sample), structural.t_dof)
 
     def vcov(self, estimator: str = "2SLS") -> "pd.DataFrame":
@@ -393,7 +393,7 @@ class Fit:
 
         form = self._in_full("the first stage's table").full
         if form.blind_spot:
-            warnings.warn(strength.why_unmeasured(form.blind_spot), UserWarning, stacklevel=2)
+            warn(strength.why_unmeasured(form.blind_spot))
         frames = {}
         small_sample = self._statistics.small_sample(small_sample)
         for place, name in enumerate(form.endogenous):
@@ -431,7 +431,7 @@ class Fit:
         structural = self._in_full("the J test").structural["2SLS"]
         result = structural.overidentification()
         if (doubt := structural.overidentification_doubt) is not None:
-            warnings.warn(doubt, SizeWarning, stacklevel=2)
+            warn(doubt, SizeWarning)
         return result
 
     def _null(self, beta0: Any, coefficient: str | None = None) -> np.ndarray:
@@ -445,11 +445,11 @@ class Fit:
     @staticmethod
     def _warn_of_size(procedure: Procedure) -> None:
         if unheeded := without_small_sample_form([procedure]):
-            warnings.warn(unheeded, UserWarning, stacklevel=3)
+            warn(unheeded)
         if (doubt := procedure.size_doubt) is not None:
             can_simulate = not own_rows.obstacle(procedure.statistics)
             aside = "fit.power(sample=True) simulates each test's size in these rows. " * can_simulate
-            warnings.warn(str(remedies.size_warning(procedure.statistics, doubt, aside)), SizeWarning, stacklevel=3)
+            warn(str(remedies.size_warning(procedure.statistics, doubt, aside)), SizeWarning)
 
     def test(
         self,
@@ -847,7 +847,7 @@ class Fit:
             catalogue.procedure_for(self._statistics, test, small_sample, seed, draws) for test in chosen or ["AR"]
         ]
         if unheeded := without_small_sample_form(procedures):
-            warnings.warn(unheeded, UserWarning, stacklevel=2)
+            warn(unheeded)
         # The view holds the AR set, where there is one, and the bootstrap's if that is drawn.
         singularity = self._form.singularity
         references = [each for each in procedures if each.name == wild.NAME]

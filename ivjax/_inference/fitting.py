@@ -1,18 +1,18 @@
 """From a formula or from arrays to a `Fit`."""
 
-import warnings
 from typing import Any
 
 from .._data.forms.reduced_form import ReducedForm
 from .._data.forms.wide import form_of
 from .._data.samples.rows import Given
 from .._data.samples.sample import sample_from_arrays
+from .._runtime.warning import warn
 from .fit import Fit
 
 
 def _fitted(form: ReducedForm) -> Fit:
     for warning in form.warnings:
-        warnings.warn(warning, UserWarning, stacklevel=3)
+        warn(warning)
     return Fit(form)
 
 

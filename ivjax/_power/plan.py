@@ -5,7 +5,6 @@ import collections
 import dataclasses
 import itertools
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -27,6 +26,7 @@ from .._regions.calibration.calibrated import CalibratedRule
 from .._regions.rules import InvariantRule, VectorRule
 from .._report.curves import Curves, Part, plain
 from .._runtime import devices
+from .._runtime.warning import warn
 from . import envelopes, limits
 from .learners import minimax  # noqa: F401  (Importing minimax names its test.)
 
@@ -225,7 +225,7 @@ def run(plans: Sequence[Plan], progress: bool | None, checkpoint: str | os.PathL
     parts = [plan._curves([next(results) for _ in own]) for plan, own in zip(plans, by_plan, strict=True)]
     curves = list(map(_joined, zip(*parts, strict=True))) if "rho" in first._cells.columns else parts[0]
     for doubt in dict.fromkeys(doubt for plan, own in zip(plans, parts, strict=True) for doubt in plan._doubts(own)):
-        warnings.warn(doubt, UserWarning, stacklevel=3)
+        warn(doubt)
     return Curves(curves, devices.is_first_process(chosen))
 
 

@@ -7,7 +7,6 @@ integral is the expected arc length (Mikusheva 2010, lemma 1).
 """
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +20,7 @@ from .._numerics import checks, lobatto
 from .._numerics.errors import ConvergenceWarning
 from .._procedures.base import Test
 from .._procedures.registry import listed, resolve
+from .._runtime.warning import warn
 from .api import DeviceChoice
 from .plan import Plan
 from .windows import Windows, windows_of
@@ -54,7 +54,7 @@ def _expected_length(name: str, power_in: Callable[[Cells], np.ndarray], windows
         excess = of_rule / np.maximum(_TOLERANCE * (windows.peak_length[panels.owner] + length), of_power)
         if state.is_last and (excess > 1).any():
             message = f"the integral for the length of the {name} set did not settle; see the error column"
-            warnings.warn(message, ConvergenceWarning, stacklevel=6)
+            warn(message, ConvergenceWarning)
         pieces = 2 * (excess > 1) + 2 * (excess > _FAR_TOO_ROUGH)
         return lobatto.Verdict(pieces, np.stack([length, of_rule + of_power], axis=1))
 
@@ -165,7 +165,7 @@ def set_length(
     at_infinity = (Design(part.at_nulls(rows, np.full(len(rows), np.inf))) for part in parts)
     frames = [Plan(each, options, [kind], tests).run(progress, None).to_frame() for each in at_infinity]
     for doubt in filter(None, (test._set_doubt(setting.k) for test in tests)):
-        warnings.warn(doubt, UserWarning, stacklevel=2)
+        warn(doubt)
     if "rho" in parts[0].columns:
         frames = [each.assign(rho=part.columns["rho"][0]) for each, part in zip(frames, parts, strict=True)]
     names = frames[0]["curve"][:: len(rows)]

@@ -7,12 +7,12 @@ import json
 import math
 import os
 import re
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._numerics import checks
+from .._runtime.warning import warn
 from . import files, shortfalls
 from .shortfalls import Part
 
@@ -263,7 +263,7 @@ class Curves:
             parts, labels = list(gaps.values()), [labels[place] for place in gaps]
         if heat_maps.suit(parts) and not scaled if heat is None else checks.truth("heat", heat):
             if scaled:
-                warnings.warn("scaled is ignored, since heat maps keep the design's axes", UserWarning, stacklevel=2)
+                warn("scaled is ignored, since heat maps keep the design's axes")
             figure = heat_maps.figure(parts, labels, below)
         else:
             figure = figures.power_panels(parts, labels, scaled, styles, below)

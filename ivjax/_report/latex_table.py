@@ -7,12 +7,12 @@ further rows. The first of `_STYLES` that fits is used, so a narrow table is lef
 import enum
 import itertools
 import re
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime.warning import warn
 from .inference_results import Text
 from .latex_text import Figures, beyond_pdflatex, escaped, width
 
@@ -118,11 +118,9 @@ def _fitted(rows: list[list[str]]) -> tuple[_Style, np.ndarray]:
         if least.sum() <= room:
             break
     else:
-        warnings.warn(
+        warn(
             f"a table of {len(columns) - 1} columns is wider than a plain article's text; split it, pass a smaller "
             "digits=, or set it sideways",
-            UserWarning,
-            stacklevel=4,
         )
     # Spare room goes to the labels, and then to leaving every cell whole, so that the columns break alike.
     least[0] = np.clip(room - least[1:].sum(), least[0], max(least[0], natural[0]))
@@ -174,11 +172,9 @@ def latex(sections: Sequence[list[list[str]]], notes: list[str]) -> Text:
     """The first section is the header. The notes follow the table as a paragraph."""
     rows = [row for section in sections for row in section]
     if foreign := beyond_pdflatex(" ".join([*(cell for row in rows for cell in row), *notes])):
-        warnings.warn(
+        warn(
             f"pdflatex cannot set {''.join(dict.fromkeys(foreign))!r:.40} by itself; rename what holds these "
             "characters, or use a package or an engine, such as lualatex, with a font that has them",
-            UserWarning,
-            stacklevel=3,
         )
     style, limits = _fitted(rows)
     lines = [

@@ -10,7 +10,6 @@ import functools
 import os
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from . import compiler, jax_settings, programs
 from .arrays import Array, inputs, is_common, join_common, split_common, take
+from .warning import warn
 
 Devices = tuple[Any, ...]  # JAX has no public type for a device.
 Choice = int | Sequence[Any] | None  # As a user gives them.
@@ -96,9 +96,7 @@ def host() -> Devices:
 
 def warn_without_float64(devices: Devices) -> None:
     if not has_float64(devices):
-        warnings.warn(
-            f"{devices[0].platform} devices have no float64, so quadrature runs on the host CPU", stacklevel=4
-        )
+        warn(f"{devices[0].platform} devices have no float64, so quadrature runs on the host CPU")
 
 
 def current() -> Devices:

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from ..._report import files
 from ..._runtime import devices
+from ..._runtime.warning import warn
 
 FORMAT = "ivjax-checkpoint"
 VERSION = 1
@@ -127,4 +127,4 @@ class Checkpoint:
         except (OSError, ValueError) as error:
             self._failures += 1
             if last or self._failures == _TOLERATED_FAILURES:
-                warnings.warn(f"the checkpoint was not saved, but the run is not affected: {error}", stacklevel=2)
+                warn(f"the checkpoint was not saved, but the run is not affected: {error}")

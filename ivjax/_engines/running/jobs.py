@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import time
-import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -12,6 +11,7 @@ import numpy as np
 from ..._numerics.errors import ConvergenceError, ConvergenceWarning
 from ..._regions.rules import InvariantRule
 from ..._runtime import devices
+from ..._runtime.warning import warn
 from .checkpoint import Checkpoint, Progress
 from .progress import Bar
 
@@ -88,11 +88,10 @@ class ExactJob(Job):
 
     def finish(self, total: np.ndarray) -> np.ndarray:
         if self.backup is None and (unsettled := ~(total[1] <= self.accuracy)).any():
-            warnings.warn(
+            warn(
                 f"quadrature for {self.curves[0]} did not reach {self.accuracy:g} in {unsettled.sum()} cells; the "
                 f"error column shows what it reached (up to {total[1].max():.1g})",
                 ConvergenceWarning,
-                stacklevel=7,  # The user's call of `power`.
             )
         return total
 
@@ -126,7 +125,7 @@ class _Runner:
             if result[1].max() <= job.accuracy:
                 return job, result
         message = f"quadrature for {job.curves[0]} did not converge, so its power falls back to method='qmc'"
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        warn(message, ConvergenceWarning)
         return job.backup, self._complete(job.backup, self._jobs + index)
 
 

@@ -6,11 +6,11 @@ Errors are examined only after fixed numbers of units, so where a run stops does
 import contextlib
 import copy
 import math
-import warnings
 
 import numpy as np
 
 from ..._numerics.errors import ConvergenceWarning
+from ..._runtime.warning import warn
 from .jobs import Job
 
 _GROWTH = 1.2  # From one stage to the next. At most a fifth of the draws are wasted, and the looks stay few.
@@ -89,4 +89,4 @@ def warn_if_missed(name: str, error: np.ndarray, tolerance: float, draws: int | 
             else f"it stopped after {draws:,} draws, at the limit of draws= or of its solver"
         )
         message = f"the error of {name} is above tolerance={tolerance:g} in {missed} cells (up to {error.max():.2g})"
-        warnings.warn(f"{message}; {cause}", ConvergenceWarning, stacklevel=6)
+        warn(f"{message}; {cause}", ConvergenceWarning)

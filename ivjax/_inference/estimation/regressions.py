@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from ..._data.forms.reduced_form import FullForm
 from ..._data.samples.collinearity import triangular_factor
 from ..._numerics import checks
 from ..._report.inference_results import Overidentification
+from ..._runtime.warning import warn
 from . import estimates, leverage
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def frame(terms: Terms, level: Any, small_sample: Any, t_dof: int) -> "pd.DataFr
     alpha = 1 - checks.probability("level", level)
     dof = t_dof if checks.truth("small_sample", small_sample) else None
     if terms.mended:
-        warnings.warn(MENDED, UserWarning, stacklevel=3)
+        warn(MENDED)
     t = terms.estimates / np.maximum(terms.errors, 1e-150)
     half = t_quantile(alpha, dof) * terms.errors
     pvalue = 2 * (scipy.special.stdtr(dof, -np.abs(t)) if dof else scipy.special.ndtr(-np.abs(t)))
@@ -61,7 +61,7 @@ def covariance_frame(terms: Terms, matrix: np.ndarray, mended: bool) -> "pd.Data
     import pandas as pd
 
     if mended:
-        warnings.warn(_INDEFINITE, UserWarning, stacklevel=3)
+        warn(_INDEFINITE)
     names = pd.Index(terms.names, name="term")
     return pd.DataFrame(matrix, index=names, columns=names)
 

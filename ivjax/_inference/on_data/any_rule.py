@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..._power.any_rule.rule import Rule
 from ..._procedures.estimators import UNBIASED
 from ..._regions.rules import Outcome
 from ..._report.inference_results import Decision, TestResult
+from ..._runtime.warning import warn
 from ..estimation import estimates, leverage, regressions
 from ..sample_statistics import SampleStatistics
 from ..sets import search
@@ -86,7 +86,7 @@ class AnyRuleProcedure(Procedure):
             message = (
                 f"the event on which {self.name} is conditional does not hold in these data; its decision ignores that"
             )
-            warnings.warn(message, UserWarning, stacklevel=4)
+            warn(message)
 
     def result(self, beta0: np.ndarray) -> TestResult:
         self._warn_outside_the_event(beta0)

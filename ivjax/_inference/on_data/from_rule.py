@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..._procedures.families.anderson_rubin import ChiSquareRule
 from ..._procedures.moments import MomentTest, batches, directions
 from ..._regions.calibration.calibrated import NULL_DRAWS
 from ..._regions.rules import InvariantRule, Outcome, VectorRule
+from ..._runtime.warning import warn
 from ..estimation.leverage import Doubt
 from ..sample_statistics import SampleStatistics, ar_critical
 from ..sets import closed_form, projection, search
@@ -138,7 +138,7 @@ class RuleProcedure(Procedure):
         if statistics.invariant and (exact := self._exact_set(alpha)) is not None:
             return exact
         if doubt := self.test._set_doubt(statistics.k):
-            warnings.warn(doubt, UserWarning, stacklevel=4)
+            warn(doubt)
         landmarks = statistics.stationary_angles
         if self.robust_invariant:
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from ..._power.plan import distinct
 from ..._procedures.registry import listed
 from ..._report.inference_results import ConfidenceSet, NonrobustSet
 from ..._report.latex_text import Figures
+from ..._runtime.warning import warn
 from ..estimation import regressions, strength
 from ..estimation.jackknife import Jackknife
 from ..estimation.regressions import LeastSquares, Structural, Terms
@@ -139,7 +139,7 @@ def sets(
                 row = f"{100 * level:g}% {each.test} set for {style.label(name)}{mark}"
                 cells[place][distinct([*(key[0] for key in cells[place]), row])[-1], ""] = _set(each, style.digits)
     if tests is not None and not instrumented:
-        warnings.warn("tests is ignored, since an OLS column has no sets", UserWarning, stacklevel=3)
+        warn("tests is ignored, since an OLS column has no sets")
     has_ujive = any(columns[place].jackknife for place in instrumented)
     for refused in refusals.values():
         if len(refused) == len(instrumented) and (tests is not None or not (any(cells) or has_ujive)):

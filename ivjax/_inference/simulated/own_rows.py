@@ -6,7 +6,6 @@ from a fit that leaves its cluster (or row, or block of periods) out, with a ran
 
 import dataclasses
 import itertools
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,6 +22,7 @@ from ..._model.design import Design, cells_of
 from ..._report.curves import Curves
 from ..._runtime.arrays import Array, pytree, static
 from ..._runtime.compiler import stored
+from ..._runtime.warning import warn
 from ..estimation import leverage
 from ..on_data import wild
 from ..on_data.left_out import left_out_residuals
@@ -188,5 +188,5 @@ def power(statistics: SampleStatistics, design: Design, options: Options, tests:
     source = OwnRows(statistics, design)
     plan = SamplePlan(source, options, tests)
     for doubt in source.doubts:
-        warnings.warn(doubt, UserWarning, stacklevel=3)
+        warn(doubt)
     return plan.run(None, None)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -20,6 +19,7 @@ from ..._model.cells import Cells
 from ..._model.design import Design, cells_of, parts_of
 from ..._numerics import checks
 from ..._power.plan import DataSets, Plan
+from ..._runtime.warning import warn
 from . import population
 from .job import MAX_K, SampleJob, SamplePlan, Source
 from .one_pass import Grid
@@ -314,7 +314,7 @@ class Sample(DataSets):
         values = job.values()
         if left_out := job.draws - values.shape[-1]:
             message = f"{left_out:,} of the {job.draws:,} data sets are singular or nearly so, and are left out"
-            warnings.warn(message, UserWarning, stacklevel=3)
+            warn(message)
         return enumerate(np.moveaxis(values, 2, 0))
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 
 import numpy as np
 import scipy.special
@@ -18,6 +17,7 @@ from ..._regions.least_favorable.nonsimilar import Mixture, NonsimilarRule
 from ..._report.least_favorable import LeastFavorable
 from ..._runtime import devices
 from ..._runtime.arrays import logsumexp
+from ..._runtime.warning import warn
 from ..point_optimal import SIMULATED, similar_job
 from . import mixture_bounds
 
@@ -99,11 +99,10 @@ def solve(k: int, m: np.ndarray, t: np.ndarray, two_sided: bool, options: Option
 
 def warn_unconverged(count: int, total: int) -> None:
     if count:
-        warnings.warn(
+        warn(
             f"the least favourable search did not converge in {count} of {total} cells; "
             "the bounds are still valid, but further apart than they need be",
             ConvergenceWarning,
-            stacklevel=3,
         )
 
 

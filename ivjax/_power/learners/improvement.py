@@ -1,7 +1,6 @@
 """The test that gains most over a given one while losing almost nothing, and a bound on what any test can gain."""
 
 import dataclasses
-import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..._procedures.families.wap import WAP
 from ..._procedures.registry import resolve
 from ..._runtime.devices import Choice as DeviceChoice
 from ..._runtime.devices import using
+from ..._runtime.warning import warn
 from ..plan import Plan
 from . import hac_learning, optimiser
 from .ascent import Ascent
@@ -195,7 +195,7 @@ class _Search:
                 frames.append(frame(design, *_difference(_power(test, design, options, 0), given)[:2]))
             except ConvergenceError as error:  # The result on the user's own cells still stands.
                 message = f"the gain between the cells is missing at {len(design)} points: {error}"
-                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+                warn(message, ConvergenceWarning)
         return pd.concat(frames, ignore_index=True) if frames else frame(self.design, *self.given[:2]).iloc[:0]
 
 
@@ -264,7 +264,7 @@ def improve(
         search = _Search(test, design, family, slack, tolerance)
         if tolerance is not None and search.tolerance > tolerance:
             message = f"tolerance is raised to {search.tolerance:g}, since the power of {test.name} is simulated"
-            warnings.warn(message, UserWarning, stacklevel=2)
+            warn(message)
         verdict = search.run(steps)
         between = search.between(verdict.test)
     gain = verdict.gain.value
@@ -272,7 +272,7 @@ def improve(
     converged = matched and search.has_converged(verdict)
     note = _finding(test.name, family, slack, verdict, converged)
     if not converged:
-        warnings.warn(note, ConvergenceWarning, stacklevel=2)
+        warn(note, ConvergenceWarning)
     if len(between):
         note += f" Between the cells its gain runs from {between.gain.min():.2g} to {between.gain.max():.2g}"
         note += f", with standard errors of up to {between.error.max():.1g}." if search.simulated else "."

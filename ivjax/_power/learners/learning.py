@@ -1,7 +1,6 @@
 """Learning the weight whose WAP test has the smallest worst-case shortfall from an envelope."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ..._procedures.families.wap import WAP
 from ..._procedures.weighting.weights import Weight
 from ..._runtime.devices import Choice as DeviceChoice
 from ..._runtime.devices import using, warn_without_float64
+from ..._runtime.warning import warn
 from . import hac_learning, optimiser
 from .ascent import Ascent
 from .differentiable import is_on_first_stages
@@ -140,7 +140,7 @@ def learn_weight(
     converged = regret - lower_bound <= tolerance
     if not converged:
         message = f"learn_weight did not converge: regret {regret:.5f}, lower bound {lower_bound:.5f}; raise steps"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     note = f"Among {family.tests} tests. {family.caveat}"
     return LearnedWeight(weight, WAP(weight, family.constraint, "Learned"), regret, lower_bound, converged, error, note)
 

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +19,7 @@ from ..._regions.convex.rules import ConvexRule, reach
 from ..._regions.interfaces import Statistic
 from ..._regions.rules import Cutoffs, InvariantRule, Outcome, constant_cutoffs
 from ..._runtime.arrays import Array, pytree
+from ..._runtime.warning import warn
 from ..base import Test, checked_name
 from ..needs import Needs
 from ..weighting import weighted_ratios
@@ -81,10 +81,9 @@ class _Rule(ConvexRule):
     def cutoff(self, alpha: float) -> float:
         cutoff, size = _cutoff(self.k, self.m, self.t, self.form_name, self.chi_square, alpha)
         if size > alpha * (1 + 1e-4):
-            warnings.warn(
+            warn(
                 f"with the chi-square cut-off, {self.form_name} rejects a true null with probability up to "
                 f"{size:.4f} at k={self.k}, above alpha={alpha:g}; cutoff='size-correct' holds the level",
-                stacklevel=2,
             )
         return cutoff
 

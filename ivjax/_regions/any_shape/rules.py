@@ -1,11 +1,10 @@
 """The rules of tests whose region may have any shape."""
 
-import warnings
-
 import numpy as np
 
 from ..._numerics.errors import ConvergenceWarning
 from ..._runtime.arrays import Numeric
+from ..._runtime.warning import warn
 from ..rules import Cutoffs, InvariantRule, Outcome
 from . import critical_values, p_values, precision
 from .p_values import PValues
@@ -24,11 +23,10 @@ def _in_batches(count: int) -> list[slice]:
 
 def _warn_if_inexact(p: np.ndarray, error: np.ndarray, tau: np.ndarray) -> None:
     if (inexact := error > np.maximum(_WORTH_A_WARNING * p, _NEGLIGIBLE_ERROR)).any():
-        warnings.warn(
+        warn(
             f"the p-value at Q_T={tau[inexact][0] ** 2:.6g} may be off by {error[inexact][0]:.1g}, because the "
             "statistic is too rough there for quadrature to do better",
             ConvergenceWarning,
-            stacklevel=4,
         )
 
 

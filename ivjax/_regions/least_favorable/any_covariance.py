@@ -1,10 +1,10 @@
 """The nonsimilar WAP test for any Sigma. It is calibrated at each T as the similar test is, to a level of its own."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 from ..._numerics.errors import ConvergenceWarning
+from ..._runtime.warning import warn
 from ..calibration.calibrated import CalibratedRule
 from ..convex.rules import LOPSIDED_LIMIT
 from ..interfaces import QuadraticScore
@@ -34,7 +34,7 @@ class NonsimilarVectorRule(CalibratedRule):
             self._found[alpha] = lattice_search.best_test(self.score.as_mixture(), alpha)
             if (gap := self._found[alpha][1].upper - self._found[alpha][1].lower) > _WIDEST_GAP:
                 message = f"the nonsimilar bounds stay {gap:.2g} apart; the test is valid but may not be the best"
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                warn(message, ConvergenceWarning)
         return self._found[alpha]
 
     def level_profile(self, alpha: float) -> LevelProfile:

@@ -11,7 +11,6 @@ keeps the conditional sizes at the minimum, scaled down until its size is provab
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -27,6 +26,7 @@ from ..._numerics.errors import ConvergenceWarning
 from ..._runtime import devices
 from ..._runtime.arrays import Array, Numeric, logsumexp, pytree, static, take
 from ..._runtime.compiler import cache_sized, stored
+from ..._runtime.warning import warn
 from ..convex.angles import Angles
 from ..convex.boundary import Boundary
 from ..convex.rules import LOPSIDED_LIMIT, ConvexRule
@@ -167,7 +167,7 @@ class NonsimilarRule(ConvexRule):
             mixtures = least_favourable_mixtures(self, alpha, np.arange(self.members))
             if not all(mixture.converged for mixture in mixtures):
                 message = "the least favourable search did not converge; the test is valid but may not be the best"
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                warn(message, ConvergenceWarning)
             self.profiles[alpha] = [mixture.profile for mixture in mixtures]
         return self.profiles[alpha]
 
