@@ -30,6 +30,8 @@ MOVED |= {
     "_inference.evidence": "_inference.sample_statistics",
     "_report.answers": "_report.inference_results",
     "_report.distribution": "_report.least_favorable",
+    "_power.any_rule.draw": "_procedures.draws.users_function",
+    "_power.any_rule.draw:Reading": "_procedures.draws.users_function:FunctionOfDraw",
     "_data.sample:Sample": "_data.samples.sample:DataSet",
     "_data.sample:Roles": "_data.samples.rows:Roles",
     "_inference.evidence:Evidence": "_inference.sample_statistics:SampleStatistics",

@@ -50,7 +50,8 @@ def design(statistics: SampleStatistics, beta: Any, beta0: Any, scale: float = 1
     if not statistics.invariant:
         return Design(hac_cells(covariance, first_stage.T, checks.grid("beta", beta), beta0))
     cells = cells_of(Design.multivariate(k, first_stage.T @ first_stage, beta, statistics.omega, beta0=beta0))
-    return Design(dataclasses.replace(cells, setting=dataclasses.replace(cells.setting, sigma=covariance)))
+    length = np.linalg.norm(first_stage)
+    return Design(cells.with_setting(sigma=covariance, direction=first_stage[:, 0] / length if length else None))
 
 
 def _reach(statistics: SampleStatistics, null: np.ndarray, alpha: float) -> float:

@@ -133,7 +133,8 @@ class SampleStatistics:
 
     @functools.cached_property
     def covariance(self) -> Covariance:
-        return Covariance(self.sigma, self.form.n, self.full.root_zz, self.omega)
+        residual_omega = self.omega if self.homoskedastic else self.form.metric
+        return Covariance(self.sigma, self.form.n, self.full.root_zz, residual_omega)
 
     @functools.cached_property
     def structural(self) -> dict[str, Structural]:

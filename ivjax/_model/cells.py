@@ -59,9 +59,14 @@ class Cells:
 
     @property
     def direction(self) -> np.ndarray:
-        """Of the first stage, where only its length was given. A sample spreads it over the instruments."""
+        """Of the first stage, where only its length was given. By default a sample spreads it over the instruments."""
         k = self.setting.k
+        if self.setting.direction is not None:
+            return self.setting.direction
         return np.full(k, k**-0.5) if self.is_limit else np.eye(k)[0]
+
+    def with_setting(self, **changes: Any) -> "Cells":
+        return dataclasses.replace(self, setting=dataclasses.replace(self.setting, **changes))
 
     @property
     def nulls_move(self) -> bool:
@@ -109,7 +114,8 @@ class Cells:
     def at_nulls(self, rows: np.ndarray, beta0: np.ndarray) -> "Cells":
         """The truths of these rows, each with its own null value."""
         if self.mu is None:
-            return native_cells(self.setting, self.columns["lam"][rows], self.columns["beta"][rows], beta0)
+            cells = native_cells(self.setting, self.columns["lam"][rows], self.columns["beta"][rows], beta0)
+            return dataclasses.replace(cells, is_limit=self.is_limit)
         return _hac_cells(self.setting, self.mu[rows], self.columns["beta"][rows], beta0)
 
 
@@ -159,6 +165,19 @@ def first_stages(mu: Any, k: int | None = None) -> np.ndarray:
     if array.ndim != 2 or array.size == 0 or k not in (None, array.shape[1]):
         raise ValueError(f"mu has shape {np.shape(mu)}; it must be a vector of length k={k or 'k'}, or rows of them")
     return array
+
+
+def first_stage_direction(first_stage: Any, k: int | None = None) -> np.ndarray:
+    """A user's `first_stage=`, as a unit vector."""
+    vector = np.atleast_1d(checks.finite("first_stage", first_stage))
+    if vector.ndim != 1 or k not in (None, len(vector)):
+        raise ValueError(
+            f"first_stage has shape {vector.shape}; pass one number for each of the {k or 'k'} instruments"
+        )
+    if not vector.any():
+        raise ValueError("first_stage is zero, so it has no direction; its scale does not matter, since lam sets that")
+    vector = vector / np.abs(vector).max()
+    return vector / np.linalg.norm(vector)
 
 
 def _with_nulls(setting: Setting, beta0: np.ndarray) -> tuple[Setting, np.ndarray]:

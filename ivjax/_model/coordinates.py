@@ -63,23 +63,26 @@ def kronecker_factors(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Covariance:
     """Sigma, the covariance of vec R for one regressor, and what the MM weights need with it.
 
-    A program may use `transform` and the Kronecker factors, on a Sigma that it has estimated.
+    A program may use `transform` and the Kronecker factors, on a Sigma that it has estimated. For `transform`, Sigma
+    may have leading axes.
     """
 
     sigma: np.ndarray
     sample_size: int | None = None  # Set when Sigma was estimated from data.
-    # Only the HAR tests use these two. Without them, Z'Z is the identity and Omega is Sigma's Kronecker factor.
+    # Without these two, Z'Z is the identity and Omega is Sigma's Kronecker factor.
     root_zz: np.ndarray | None = None  # Its product with R is Z'Y.
     residual_omega: np.ndarray | None = None
+    # A sample's limit rescales R so that lambda is the squared length of mu. The sample's own R is this multiple of it.
+    r_scale: float = 1.0
 
     @property
     def k(self) -> int:
-        return len(self.sigma) // 2
+        return self.sigma.shape[-1] // 2
 
     @functools.cached_property
     def units(self) -> np.ndarray:
         """Units of y1 and y2 in which both diagonal blocks have trace k."""
-        return self.sigma.diagonal().reshape(2, -1).mean(axis=1) ** 0.5
+        return self.sigma.diagonal(axis1=-2, axis2=-1).reshape(*self.sigma.shape[:-2], 2, -1).mean(axis=-1) ** 0.5
 
     @property
     def traces(self) -> np.ndarray:
@@ -88,8 +91,8 @@ class Covariance:
 
     @functools.cached_property
     def unitless(self) -> np.ndarray:
-        scale = self.units.repeat(self.k)
-        return self.sigma / (scale[:, None] * scale)
+        scale = self.units.repeat(self.k, axis=-1)
+        return self.sigma / (scale[..., None] * scale[..., None, :])
 
     @functools.cached_property
     def precision(self) -> np.ndarray:
@@ -117,13 +120,13 @@ class Covariance:
     def transform(self, beta0: np.ndarray | float) -> np.ndarray:
         """M such that (S, T) = M vec R: equation (2.2) of Moreira and Moreira (2015). Batched over beta0."""
         xp = namespace(self.sigma, beta0)
-        angle = xp.arctan2(xp.asarray(beta0) * (self.units[1] / self.units[0]), 1.0)[..., None, None]
+        angle = xp.arctan2(xp.asarray(beta0) * (self.units[..., 1] / self.units[..., 0]), 1.0)[..., None, None]
         eye = np.eye(self.k)
         b0 = xp.concatenate([xp.cos(angle) * eye, -xp.sin(angle) * eye], axis=-1)
         a0 = xp.concatenate([xp.sin(angle) * eye, xp.cos(angle) * eye], axis=-1)
         for_s = matrix_power(b0 @ self.unitless @ b0.mT, -0.5) @ b0
         for_t = matrix_power(a0 @ self.precision @ a0.mT, -0.5) @ a0 @ self.precision
-        return xp.concatenate([for_s, for_t], axis=-2) / self.units.repeat(self.k)
+        return xp.concatenate([for_s, for_t], axis=-2) / self.units.repeat(self.k, axis=-1)[..., None, :]
 
     def vectors(self, r: np.ndarray, beta0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """S and T for each null value."""

@@ -293,7 +293,8 @@ class Design:
     def mu(self) -> np.ndarray:
         """The first stage μ, with a row of k for each cell, or a k × p matrix with several regressors.
 
-        Where only its length was given, it lies along the first instrument.
+        Where only its length was given, it lies along the first instrument. A fit's design and a sample's limit keep
+        their own direction.
         """
         means = np.concatenate([part.mean_of_r() for part in parts_of(self)])
         return means[..., 1] if self._cells.setting.p == 1 else means[..., 1:]

@@ -19,6 +19,15 @@ class Setting:
     sigma: Covariance | None = None  # Given when it is more than omega (x) I.
     mu: np.ndarray | None = None  # A design's first stages, one per row.
     coefficient: int | None = None  # With p > 1, the place of the only one that the null fixes.
+    direction: np.ndarray | None = None  # Of the first stage, as a unit vector, where a design's cells give its length.
+
+    @property
+    def is_homoskedastic(self) -> bool:
+        """Whether Sigma is a 2 x 2 matrix times the identity."""
+        if self.sigma is None or not self.invariant:
+            return self.invariant
+        unitless = self.sigma.unitless
+        return np.allclose(unitless, np.kron(unitless[:: self.k, :: self.k], np.eye(self.k)), rtol=0, atol=1e-10)
 
     def require_omega(self, name: str) -> np.ndarray:
         if self.omega is None:

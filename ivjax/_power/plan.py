@@ -21,7 +21,7 @@ from .._model.setting import Setting
 from .._numerics import checks
 from .._procedures.base import Limit, Test, rule_for
 from .._procedures.families import har
-from .._procedures.registry import resolve
+from .._procedures.registry import NAMED, resolve
 from .._regions.calibration.calibrated import CalibratedRule
 from .._regions.rules import InvariantRule, VectorRule
 from .._report.curves import Curves, Part, plain
@@ -85,14 +85,16 @@ class Plan:
         with devices.using(self._options.devices):
             made = [envelopes.job(kind, cells, own) for kind, own in zip(self._kinds, options, strict=False)]
             for name, approach in self._approaches.items():
-                made += _test_jobs(rules_in(approach.cells, [name]), of_tests, approach.cells)
+                made += _test_jobs(self._tests, rules_in(approach.cells, [name]), of_tests, approach.cells)
             rules = rules_in(self._by_null[0][1], (name for name in self._tests if name not in self._approaches))
             if not cells.nulls_move:
-                return made + _test_jobs(rules, of_tests, cells)
+                return made + _test_jobs(self._tests, rules, of_tests, cells)
             invariant = [name for name, rule in rules.items() if isinstance(rule, InvariantRule)]
-            made += _test_jobs(rules_in(cells, invariant), of_tests, cells)
+            made += _test_jobs(self._tests, rules_in(cells, invariant), of_tests, cells)
             for _, part in self._by_null:
-                made += _test_jobs(rules_in(part, (name for name in rules if name not in invariant)), of_tests, part)
+                made += _test_jobs(
+                    self._tests, rules_in(part, (name for name in rules if name not in invariant)), of_tests, part
+                )
         return made
 
     def _resumed_jobs(self, methods: list[str]) -> list[Job]:
@@ -199,6 +201,8 @@ def _joined(parts: Sequence[Part]) -> Part:
         settings["bounds"] = [
             {"rho": rho} | one for rho, each in zip(rhos, every, strict=True) for one in each["bounds"]
         ]
+    if causes := [each["cause"] for each in every if "cause" in each]:
+        settings["cause"] = causes[0]
     if "notes" in settings:
         settings["notes"] = list(dict.fromkeys(note for each in every for note in each["notes"]))
     return settings, {name: np.concatenate([columns[name] for _, columns in parts]) for name in parts[0][1]}
@@ -246,7 +250,9 @@ def checked_sample(sample: Any) -> DataSets | None:
     return sample
 
 
-def _test_jobs(rules: dict[str, InvariantRule | VectorRule], options: dict[str, Options], cells: Cells) -> list[Job]:
+def _test_jobs(
+    tests: dict[str, Test], rules: dict[str, InvariantRule | VectorRule], options: dict[str, Options], cells: Cells
+) -> list[Job]:
     """A similar test and its SU form share one job if they can."""
     made = []
     rules = dict(rules)
@@ -263,7 +269,9 @@ def _test_jobs(rules: dict[str, InvariantRule | VectorRule], options: dict[str, 
                     break
             made.append(own.calibrated_job(together, cells))
         else:
-            made.append(own.job(name, rule, cells))
+            # No named test sees the first stage's direction, and without one a seed keeps its draws.
+            is_blind = tests[name] in NAMED.values()
+            made.append(own.job(name, rule, cells.with_setting(direction=None) if is_blind else cells))
     return made
 
 

@@ -41,6 +41,7 @@ class Test:
     name: str
     _needs = Needs()  # Where it runs. By default it is a statistic of Q, for one regressor and any k.
     _any_covariance = False  # Its invariant rule is right whatever Sigma and p are.
+    _needs_omega = False  # Its invariant rule changes with omega or beta0.
     _has_event = False  # Its rate is conditional on an event.
     # "AR", "LM" or "CLR", if that is the test where Q is sufficient. Its set then has a formula, and is AR's at k = 1.
     _closed_form: str | None = None

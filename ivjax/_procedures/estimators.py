@@ -14,6 +14,18 @@ NAMES = ("2SLS", "LIML", "Fuller", UNBIASED)
 _SERIES_FROM = 20  # The series then has nine digits, and the logarithms would lose them in float32.
 
 
+def two_stage(y: Array, x: Array, root: Array) -> tuple[Array, Array]:
+    """2SLS and its standard error, from R's columns. `root` times its transpose is Sigma, or omega if that is 2 x 2."""
+    xp = namespace(y, x)
+    influence = x / (xp.sum(x * x, axis=-1, keepdims=True) + 1e-30)
+    estimate = xp.sum(y * influence, axis=-1)
+    if len(root) == 2:
+        variance = sum((on_y - estimate * on_x) ** 2 for on_y, on_x in root.T) * xp.sum(influence**2, axis=-1)
+    else:
+        variance = xp.sum((xp.concatenate([influence, -estimate[..., None] * influence], axis=-1) @ root) ** 2, axis=-1)
+    return estimate, xp.sqrt(xp.maximum(variance, xp.finfo(y.dtype).tiny))
+
+
 def k_class(y: Array, x: Array, omega: Array, invariants: tuple[Array, Array, Array]) -> dict[str, Array]:
     """LIML takes Q's smallest eigenvalue times omega from R'R, and Fuller one less. Q is that of any null value."""
     xp = namespace(y, x)

@@ -16,6 +16,7 @@ MOST_K = MAX_K
 # A function of vectors is recorded at once for each k in turn, until the recordings hold this many operations. Only
 # one that loops over k in Python, or reads a long table, gets that far, in some seconds.
 _MOST_RECORDED = 20_000
+_Result = TypeVar("_Result")
 _Frozen = TypeVar("_Frozen", bound=FrozenFunction)
 
 
@@ -45,6 +46,19 @@ def for_k(by_k: dict[int, _Frozen | None], k: int, record: Callable[[int], _Froz
             )
         by_k[k] = frozen
     return frozen
+
+
+def as_floats(parameters: list[np.ndarray]) -> list[np.ndarray]:
+    return [leaf if leaf.dtype.kind == "b" else leaf.astype(float) for leaf in parameters]
+
+
+def preferring_floats(record: Callable[[list[np.ndarray]], _Result], parameters: list[np.ndarray]) -> _Result:
+    """Whole numbers are taken as floats if the function allows, so that 1 and 1.5 share a program."""
+    if any(leaf.dtype.kind in "iu" for leaf in parameters):
+        with contextlib.suppress(TypeError, IndexError):
+            return record(as_floats(parameters))
+        return record([leaf.astype(float) if leaf.dtype.kind == "f" else leaf for leaf in parameters])
+    return record(as_floats(parameters))
 
 
 def checked_params(params: Any) -> tuple[list[np.ndarray], Any]:

@@ -120,6 +120,8 @@ class FiniteMixture(QuadraticScore):
 class Decider(abc.ABC):
     """A test's decision on draws of S and T."""
 
+    fixed_fields: tuple[str, ...] = ()  # Large ones that neither Sigma nor the null changes, which data sets can share.
+
     @abc.abstractmethod
     def __call__(self, parameters: Any, s: Array, t: Array, key: Array) -> tuple[Array, Flag]:
         """The rejections, and whether its solver succeeded.

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 NOT_ROBUST = "not robust to weak instruments"
+RULE_SET = "A rule's set has no stated level, and counts as not robust unless its worst size is known."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,9 +89,9 @@ class ConfidenceSet:
     instruments are too weak to rule out arbitrarily large effects. An empty one means that every value is rejected, as
     when the instruments disagree.
 
-    A "Wald" set also has a `note`, which says that it is not robust to weak instruments. An "LC" set has a
-    `distortion`, of at least 0.05. That is the loss of coverage which a reader must tolerate to rely on the Wald
-    interval instead (I. Andrews 2018).
+    A "Wald" set also has a `note`, which says that it is not robust to weak instruments. So does a `Rule`'s, which need
+    not have its `level`. An "LC" set has a `distortion`, of at least 0.05. That is the loss of coverage which a reader
+    must tolerate to rely on the Wald interval instead (I. Andrews 2018).
 
     Attributes:
         test: The name of the test.
@@ -135,6 +136,13 @@ class NonrobustSet(ConfidenceSet):
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, {self.note}>"
+
+
+class RuleSet(NonrobustSet):
+    """What a rule does not reject. Its `level` is only that of any tests whose decisions the rule reads."""
+
+    def __repr__(self) -> str:
+        return f"<{self.test} set: {self}, {self.note}>"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from . import devices, jax_settings
-from .arrays import Array, Common, pytree, static
+from .arrays import Array, Common, namespace, pytree, static
 
 _DOUBLE = np.dtype(np.float64)
 _SINGLE = np.dtype(np.float32)
@@ -107,8 +107,11 @@ class _Replay:
     inputs: list[Any]  # The numbers, and then the arguments' shapes.
     float64: bool
 
+    def results(self, jaxpr: Jaxpr, numbers: list[Array], *arguments: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, numbers[: self.constants], *numbers[self.constants :], *arguments)
+
     def __call__(self, numbers: list[Array], *arguments: Array) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, numbers[: self.constants], *numbers[self.constants :], *arguments)[0]
+        return self.results(self.jaxpr, numbers, *arguments)[0]
 
     @functools.cached_property
     def identity(self) -> _Operations:
@@ -144,11 +147,24 @@ class Recording(Common):
     def __call__(self, *arguments: Array) -> Array:
         return self.operations(self.numbers, *arguments)
 
+    def altered(self, jaxpr: Jaxpr, *arguments: Array) -> list[Array]:
+        """The results of an edited copy of its operations."""
+        return self.operations.results(jaxpr, self.numbers, *arguments)
 
-def _record(function: Callable, parameters: list[np.ndarray], shapes: list[Any], dtype: np.dtype) -> Recording:
+    def with_parameters(self, parameters: list[Any]) -> "Recording":
+        """Other values of the same shapes, which may be traced."""
+        kept = len(self.numbers) - len(parameters)
+        pairs = zip(parameters, self.numbers[kept:], strict=True)
+        numbers = [namespace(new).asarray(new, old.dtype) for new, old in pairs]
+        return Recording(self.numbers[:kept] + numbers, self.operations)
+
+
+def _record(
+    function: Callable, parameters: list[np.ndarray], shapes: list[Any], dtype: np.dtype, allow_64_bits: bool = True
+) -> Recording:
     parameters = [leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf for leaf in parameters]
     arguments = [jax.ShapeDtypeStruct(each, dtype) if isinstance(each, tuple) else each for each in shapes]
-    float64 = dtype == _DOUBLE or devices.has_float64(devices.choose(None))
+    float64 = dtype == _DOUBLE or (allow_64_bits and devices.has_float64(devices.choose(None)))
     with jax_settings.standard(devices.host()[0], float64):
         # JAX remembers what it traced for a function, so it is given a new one.
         traced = jax.jit(lambda *inputs: jax.numpy.asarray(function(*inputs), dtype)).trace(parameters, *arguments)
@@ -191,15 +207,18 @@ class FrozenFunction(Common):
     def with_parameters(self, parameters: list[np.ndarray]) -> Self:
         """The same recording, with other values of the same shapes."""
         other = copy.copy(self)
-        other._source = self._source[0], parameters, self._source[2]
-        other._recordings = {}
-        for dtype, recording in self._recordings.items():
-            kept = len(recording.numbers) - len(parameters)
-            numbers = [
-                np.asarray(new, old.dtype) for new, old in zip(parameters, recording.numbers[kept:], strict=True)
-            ]
-            other._recordings[dtype] = Recording(recording.numbers[:kept] + numbers, recording.operations)
+        kinds = zip(parameters, self.parameters, strict=True)
+        other._source = self._source[0], [np.asarray(new, old.dtype) for new, old in kinds], self._source[2]
+        other._recordings = {dtype: each.with_parameters(parameters) for dtype, each in self._recordings.items()}
         return other
+
+    @property
+    def parameters(self) -> list[np.ndarray]:
+        return self._source[1]
+
+    def in_32_bits(self) -> Recording:
+        """For a user's own program, where JAX's 64-bit mode may be off. It reads the function's variables afresh."""
+        return _record(*self._source, _SINGLE, allow_64_bits=False)
 
     def is_current(self) -> bool:
         """Whether the function would be recorded in the same way now."""

@@ -10,7 +10,7 @@ from oracles import assert_within_errors, power_of
 
 import ivjax as iv
 from ivjax._data.forms.covariance import Covariance
-from ivjax._inference.simulated.units import Units
+from ivjax._inference.batched.units import Units
 from ivjax._numerics.small_matrices import singular
 from ivjax._runtime import devices
 

@@ -16,6 +16,9 @@ from ..._procedures.moments import MomentTest, batches, directions
 from ..._regions.calibration.calibrated import NULL_DRAWS
 from ..._regions.rules import InvariantRule, Outcome, VectorRule
 from ..._runtime.warning import warn
+from ..batched import calibrated
+from ..batched.interface import BatchedTest, Simulation
+from ..batched.invariants import ByInvariants, ByMoments, InHarForm, anderson_rubin
 from ..estimation.leverage import Doubt
 from ..sample_statistics import SampleStatistics, ar_critical
 from ..sets import closed_form, projection, search
@@ -123,6 +126,13 @@ class RuleProcedure(Procedure):
         found = [each.margin(alpha, s, t, *self._simulation) for each, s, t in self._vector_rules(beta0)]
         return np.array(found, float)
 
+    def batched(self, simulation: Simulation) -> BatchedTest:
+        if self.is_anderson_rubin:
+            return anderson_rubin(self.statistics, simulation)
+        if isinstance(self.sample_rule, InvariantRule):
+            return ByInvariants(self.test, InHarForm(), self.statistics, simulation)
+        return calibrated.of_vectors(self.test, self.sample_rule, simulation.options)
+
     def _margins(self, alpha: float, angle: np.ndarray) -> np.ndarray:
         return self.margins(alpha, self.statistics.circle.beta(angle)[:, None])
 
@@ -177,6 +187,9 @@ class MomentProcedure(Procedure):
         if isinstance(rule, InvariantRule):
             return Outcome(*np.broadcast_arrays(*rule.outcome(*invariants(s, d[..., 0]), np.zeros(len(s), int))))
         return Outcome(*np.array([rule.outcome(*pair, self.request.seed, 0) for pair in zip(s, d, strict=True)]).T)
+
+    def batched(self, simulation: Simulation) -> BatchedTest:
+        return ByInvariants(self.test, ByMoments(self.test), self.statistics, simulation)
 
     def accepted(self, alpha: float) -> Intervals:
         circle = self.statistics.circle

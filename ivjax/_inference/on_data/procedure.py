@@ -11,6 +11,7 @@ from ..._model.circle import Intervals
 from ..._procedures.needs import Default, Needs, Situation
 from ..._regions.rules import Outcome
 from ..._report.inference_results import ConfidenceSet, TestResult
+from ..batched.interface import BatchedTest, ByFits, Simulation
 from ..estimation.leverage import Doubt
 from ..sample_statistics import SampleStatistics
 from ..sets.split import Split
@@ -50,6 +51,14 @@ class Procedure(abc.ABC):
     def margins(self, alpha: float, beta0: np.ndarray) -> np.ndarray:
         """For each row of `beta0`: negative where the test rejects."""
         return self.outcomes(beta0).pvalue - alpha
+
+    def batched(self, simulation: Simulation) -> BatchedTest:
+        """The same test for simulated data sets that are like this one, many at a time."""
+        return ByFits()
+
+    def at_level(self, level: float) -> "Procedure":
+        """A rule's `outcomes` are decisions, which may depend on the level. A p-value does not."""
+        return self
 
     @property
     def simulated(self) -> bool:

@@ -11,20 +11,14 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
-from ..._data.forms.covariance import long_run_factor
 from ..._data.forms.partialled import PartialledRows, group_products
 from ..._data.inputs.labels import summing
 from ..._data.samples.absorb import Effects, largest_first
-from ..._runtime.arrays import SameArray, namespace
+from ..wild_statistics import every_pattern, sums_and_products
 from .left_out import left_out_residuals
 
 _CHUNK_ENTRIES = 2**21  # About how many numbers an array of one chunk of draws holds.
 _FEW_CLUSTERS = 256
-
-
-def every_pattern(units: int) -> np.ndarray:
-    """Of signs, but for those that are the reverse of another. The first is the sample's."""
-    return 1.0 - 2.0 * (np.arange(2 ** (units - 1))[:, None] >> np.arange(units) & 1)
 
 
 def is_exhaustive(rows: PartialledRows, draws: int) -> bool:
@@ -45,17 +39,6 @@ def least_p_value(rows: PartialledRows) -> float:
 def _fair_signs(generator: np.random.Generator, count: int, units: int) -> np.ndarray:
     bits = generator.integers(0, 256, (count, -(-units // 8)), np.uint8)
     return 1.0 - 2.0 * np.unpackbits(bits, axis=1, count=units)
-
-
-def sums_and_products(scores: SameArray, lags: int) -> tuple[SameArray, SameArray]:
-    """What `Resampler.moments` gives, from the units' scores, J x B x k x G."""
-    xp = namespace(scores)
-    factors = long_run_factor(scores, lags)
-    products = []
-    for i, j in zip(*np.triu_indices(len(scores)), strict=True):
-        product = factors[i] @ factors[j].mT
-        products.append(product if i == j else product + product.mT)
-    return xp.sum(scores, axis=-1), xp.stack(products)
 
 
 class Resampler(abc.ABC):

@@ -10,6 +10,8 @@ from ..._model.circle import Intervals
 from ..._procedures.families import likelihood_ratio, subvector
 from ..._procedures.families.subvector import Roots, SubvectorTest
 from ..._regions.rules import Outcome
+from ..batched import invariants
+from ..batched.interface import BatchedTest, ByFits, Simulation
 from ..estimation.leverage import Doubt
 from ..sample_statistics import ar_critical
 from ..sets import projection, search
@@ -57,6 +59,10 @@ class SubvectorAR(CoefficientForm):
         if self.f_dof:
             p = scipy.special.fdtrc(self._dof, self.f_dof, statistic)
         return Outcome(statistic, p, 0 * p)
+
+    def batched(self, simulation: Simulation) -> BatchedTest:
+        """A simulated data set has one regressor, and so no nuisance."""
+        return invariants.anderson_rubin(self.statistics, simulation) if self._is_anderson_rubin else ByFits()
 
     def _least_root_at_most(self, critical: float) -> Intervals:
         split = self.split

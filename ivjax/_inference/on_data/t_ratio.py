@@ -10,6 +10,8 @@ from ..._procedures.families import tf_curve
 from ..._procedures.needs import Errors, Needs
 from ..._regions.rules import Outcome
 from ..._report.inference_results import ConfidenceSet, NonrobustResult, NonrobustSet, TestResult
+from ..batched.interface import BatchedTest, Simulation
+from ..batched.t_ratio import ByTRatio
 from ..estimation import estimates
 from ..estimation.regressions import Structural, t_quantile
 from .procedure import Form
@@ -60,6 +62,9 @@ class WaldProcedure(Form):
         pvalue = scipy.special.fdtrc(p, self.f_dof, statistic / p) if self.f_dof else scipy.special.chdtrc(p, statistic)
         return Outcome(statistic, pvalue, 0 * pvalue)
 
+    def batched(self, simulation: Simulation) -> BatchedTest:
+        return ByTRatio(simulation, adjusted=False)
+
     def _interval(self, name: str, alpha: float) -> Intervals:
         estimate, error = self._estimate(name)
         half = t_quantile(alpha, self.f_dof) * error
@@ -95,6 +100,9 @@ class AdjustedTProcedure(Form):
         t = np.clip((estimate - beta0[:, 0]) / max(error, 1e-150), -1e140, 1e140)
         p = tf_curve.p_values(f, t)
         return Outcome(t * t, p, p * (p <= tf_curve.SMALLEST_P))  # An error as large as p marks it as a bound.
+
+    def batched(self, simulation: Simulation) -> BatchedTest:
+        return ByTRatio(simulation, adjusted=True)
 
     def accepted(self, alpha: float) -> Intervals:
         if alpha > tf_curve.LARGEST_ALPHA:

@@ -3,10 +3,12 @@
 LC = K + a AR, where K is the score statistic of this coefficient alone, with the weights of 2SLS.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy
 import scipy.special
@@ -14,11 +16,14 @@ import scipy.special
 from ..._data.forms.dense import DenseForm
 from ..._model.circle import Intervals
 from ..._numerics import extrema, quadrature
-from ..._procedures.moments import Moments
+from ..._procedures.moments import Moments, directions
 from ..._procedures.needs import Errors, Needs
 from ..._regions.rules import Outcome
 from ..._report.inference_results import ConfidenceSet, TwoStepSet
 from ..._runtime.arrays import Array, namespace
+from ..batched.batch import Batch
+from ..batched.interface import BatchedTest, Simulation
+from ..batched.invariants import Standardisation
 from ..estimation import leverage
 from ..sample_statistics import SampleStatistics
 from ..sets import search
@@ -100,6 +105,23 @@ def score_and_ar(axis: Array, moments: Array, variance: Array, solved: Array) ->
     return xp.sum(axis * moments, axis=1) ** 2 / along, xp.sum(moments * solved, axis=1)
 
 
+class _ScoreAndAr(Standardisation):
+    def __call__(self, r: Any, sigma: Any, omega: Any, triangle: Any, nulls: Any) -> tuple[Array, ...]:
+        b = directions(nulls)
+        found = Moments.at(r, sigma, b)
+        across = jnp.linalg.solve(omega, (b[:, ::-1] * np.array([-1, 1])).T).T  # Any but b itself would do.
+        return score_and_ar(jnp.sum(found.first_stage * across[:, None], axis=2), *found[:3])
+
+
+@dataclasses.dataclass
+class _Batched(BatchedTest):
+    alpha: float
+
+    def margins(self, batch: Batch) -> np.ndarray:
+        score, anderson_rubin = _ScoreAndAr().of(batch)
+        return critical_value(batch.k, self.alpha) - score - weight(batch.k, self.alpha) * anderson_rubin
+
+
 class TwoStep(CoefficientForm):
     name = NAME
     needs = Needs(coefficient=True, several_regressors=Errors.ANY, singular=Errors.ANY, invariant=False)
@@ -108,6 +130,9 @@ class TwoStep(CoefficientForm):
     @classmethod
     def is_affordable(cls, statistics: SampleStatistics) -> bool:
         return statistics.k <= _MOST_QUICK_K and statistics.p <= _MOST_QUICK_P
+
+    def batched(self, simulation: Simulation) -> BatchedTest:
+        return _Batched(simulation.options.alpha)
 
     @property
     def size_doubt(self) -> leverage.Doubt | None:

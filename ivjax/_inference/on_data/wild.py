@@ -15,19 +15,18 @@ from ..._procedures.moments import directions
 from ..._procedures.needs import Default, Errors, Needs, Situation
 from ..._regions.rules import Outcome
 from ..._runtime.arrays import Array
+from .. import wild_statistics
+from ..batched.bootstrap import ByBootstrap
+from ..batched.interface import BatchedTest, Simulation
 from ..estimation import leverage
 from ..sample_statistics import SampleStatistics
 from ..sets import search
-from . import wild_statistics
+from ..wild_statistics import DRAWS, LR_NAME, NAME, TIE
 from .jackknife_ar import JackknifeAndersonRubin
 from .procedure import MOST_DRAWS, Form
 from .resampling import is_exhaustive, least_p_value, resampler
-from .wild_statistics import TIE
 
-NAME = "AR-wild"
-LR_NAME = "CLR-wild"
 OUR_OWN = f"{LR_NAME} is ivjax's own test, and is checked by simulation only. {NAME} is the one to cite."
-DRAWS = 1024  # The sample counts as one. No usual level is a multiple of 1 / DRAWS, so none is met exactly.
 _ERRORS = Errors.HETEROSKEDASTIC | Errors.CLUSTERED | Errors.SERIAL  # Those with one kind of unit to give signs to.
 TOO_FEW_CLUSTERS = 5  # Their least p-value is 1 / 16.
 MAX_STORED = 2**27  # Numbers kept for the draws' covariances: 1 GB.
@@ -92,6 +91,9 @@ class WildTest(Form):
     @property
     def simulated(self) -> bool:
         return True
+
+    def batched(self, simulation: Simulation) -> BatchedTest:
+        return ByBootstrap(self.name, simulation)
 
     @property
     def size_doubt(self) -> leverage.Doubt | None:

@@ -10,7 +10,7 @@ from ..._engines.running import progress
 from ..._numerics.errors import ConvergenceError
 from ..._power.plan import distinct
 from ..._procedures.families import conditional_wald
-from ..._report.inference_results import ConfidenceSet, TestResult
+from ..._report.inference_results import RULE_SET, ConfidenceSet, TestResult
 from ..estimation import estimates
 from ..estimation.regressions import MENDED
 from ..on_data import catalogue, jackknife_ar, remedies, two_step, wild
@@ -55,7 +55,8 @@ def _notes(statistics: SampleStatistics, procedures: list[Procedure], by_default
     notes += [conditional_wald.PRICE] * (conditional_wald.NAME in names)
     notes += [wild.OUR_OWN] * (wild.LR_NAME in names)
     rules = [each.name for each in procedures if isinstance(each, AnyRuleProcedure)]
-    notes += [f"{name} is a rule, so its p-value is only a decision: 0 if it rejects, and 1 if not." for name in rules]
+    for name in rules:
+        notes.append(f"{name} is a rule, so its p-value is only a decision: 0 if it rejects, and 1 if not. {RULE_SET}")
     return notes + many_instruments.notes(statistics, names) * by_default
 
 
@@ -104,7 +105,7 @@ def gather(
             continue
         try:
             sets = each.sets(level) if statistics.p == 1 or each.has_projection else {}
-            rows.append((dataclasses.replace(each.result(beta0), test=name), labelled(each, sets)))
+            rows.append((dataclasses.replace(each.at_level(level).result(beta0), test=name), labelled(each, sets)))
         except (ValueError, ConvergenceError) as error:
             # A test that nobody asked for must not cost the rest, as a simulated one can at an extreme level.
             if not (by_default and (each.simulated or each.name == jackknife_ar.NAME)):

@@ -69,7 +69,7 @@ def p_value_figure(procedures: list[Procedure], references: list[Procedure], lev
     if beta0 is None:
         beta0, main = _whole_grid(procedures, references, level)
     grid = np.sort(checks.grid("beta0", beta0))
-    curves = {name: procedure.outcomes(grid[:, None]).pvalue for name, procedure in _by_name(procedures).items()}
+    curves = {name: each.at_level(level).outcomes(grid[:, None]).pvalue for name, each in _by_name(procedures).items()}
     return figures.p_value_curves(grid, curves, level, statistics.form.endogenous[0], *main)
 
 

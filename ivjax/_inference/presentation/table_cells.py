@@ -9,7 +9,7 @@ from ..._engines.running import progress
 from ..._numerics.errors import ConvergenceError
 from ..._power.plan import distinct
 from ..._procedures.registry import listed
-from ..._report.inference_results import ConfidenceSet, NonrobustSet
+from ..._report.inference_results import RULE_SET, ConfidenceSet, NonrobustSet, RuleSet
 from ..._report.latex_text import Figures
 from ..._runtime.warning import warn
 from ..estimation import regressions, strength
@@ -136,7 +136,11 @@ def sets(
             for name, each in found.items():
                 mark = f" ({each.note})" if isinstance(each, NonrobustSet) else ""
                 mark += " (small sample)" * bool(procedure.f_dof)
-                row = f"{100 * level:g}% {each.test} set for {style.label(name)}{mark}"
+                row = f"{each.test} set for {style.label(name)}{mark}"
+                if isinstance(each, RuleSet):
+                    reasons[place].append(RULE_SET)
+                else:
+                    row = f"{100 * level:g}% {row}"
                 cells[place][distinct([*(key[0] for key in cells[place]), row])[-1], ""] = _set(each, style.digits)
     if tests is not None and not instrumented:
         warn("tests is ignored, since an OLS column has no sets")

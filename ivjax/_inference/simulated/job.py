@@ -1,10 +1,9 @@
 """Power on whole data sets, as one job for all the tests. A unit is a data set."""
 
 import abc
-import contextlib
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,29 +22,22 @@ from ..._numerics.errors import ConvergenceError
 from ..._power.plan import Plan
 from ..._procedures.base import Limit, Test
 from ..._procedures.registry import NAMED, resolve
-from ..._regions.calibration.calibrated import CalibratedRule
-from ..._regions.interfaces import QuadraticScore
-from ..._regions.rules import InvariantRule
 from ..._report.shortfalls import Part
 from ..._runtime import devices
 from ..._runtime.arrays import cast, take
 from ..._runtime.frozen import FrozenFunction
-from ..on_data import catalogue, subvector, t_ratio, two_step, wild
-from ..on_data.any_rule import AnyRuleProcedure
-from ..on_data.from_rule import MomentProcedure, RuleProcedure
-from ..on_data.procedure import Procedure
+from ..batched.any_rule import ByRule
+from ..batched.batch import Batch, Grid
+from ..batched.interface import Reader, Simulation
+from ..batched.units import Units
+from ..on_data import catalogue
 from ..sample_statistics import SampleStatistics
-from . import calibrated, judges
-from .any_rule import ByRule
-from .bootstrap import Bootstrap
-from .judges import Judge
-from .one_pass import Batch, Grid, Pass, Reader
+from .one_pass import Pass
 from .processes import Process
-from .units import Units
 
-MAX_K = 200  # Beyond it a fit is wide.
 DEFAULT_DRAWS = 5000  # For an error of 0.003 in a size of 5%, and at most 0.007 in a power.
-_MOST_DRAWS = 2**31
+MAX_DRAWS = 2 * 10**9
+_MOST_DRAWS = 2**31  # A data set's number has 32 bits. Only a rare event can ask for more.
 _FIRST_STAGE = 256
 _TRIALS = 8  # If this many data sets in a row are singular, that is the design and not chance.
 _CHUNK_MICROSECONDS = 1e6  # Of a CPU's work, between chances to show progress and to save.
@@ -70,6 +62,7 @@ class Source(abc.ABC):
     nested_rank = 0
     triangle: np.ndarray | None = None  # As in `Batch`.
     users_code: FrozenFunction | None = None
+    left_out_controls: Callable[[], np.ndarray] | None = None  # As in `Simulation`.
 
     @abc.abstractmethod
     def form(self, drawn: np.ndarray, truth: int) -> ReducedForm:
@@ -101,41 +94,6 @@ def _asked(test: Test) -> Test | str:
     return test.name if isinstance(test, _ByName) or NAMED.get(test.name) is test else test
 
 
-def _judge(procedure: Procedure, source: Source, options: Options) -> Judge:
-    alpha = options.alpha
-    statistics = procedure.statistics
-
-    def by_invariants(test: Test, way: Any) -> Judge:
-        way = "invariant" if statistics.invariant else way
-        return judges.ByInvariants(
-            test, way, alpha, statistics.k, source.n, source.grid.nulls, cells_of(source.limit).t
-        )
-
-    if isinstance(procedure, AnyRuleProcedure):
-        return ByRule(
-            procedure.function, {name: _judge(each, source, options) for name, each in procedure.named.items()}
-        )
-    if isinstance(procedure, wild.WildTest):
-        return judges.ByBootstrap(procedure.name, alpha)
-    if isinstance(procedure, t_ratio.WaldProcedure | t_ratio.AdjustedTProcedure):
-        return judges.ByTRatio(alpha, isinstance(procedure, t_ratio.AdjustedTProcedure))
-    if isinstance(procedure, two_step.TwoStep):
-        return judges.TwoStep(alpha)
-    if isinstance(procedure, MomentProcedure):
-        return by_invariants(procedure.test, procedure.test)
-    if isinstance(procedure, subvector.SubvectorAR) or getattr(procedure, "is_anderson_rubin", False):
-        return by_invariants(NAMED["AR"], NAMED["LM"])  # LM's S is AR's, and needs no inverse of Sigma.
-    if not isinstance(procedure, RuleProcedure):
-        return judges.OnTheHost()
-    rule = procedure.sample_rule
-    if isinstance(rule, InvariantRule):
-        return by_invariants(procedure.test, "HAR")
-    rule.require_data()
-    if isinstance(rule, CalibratedRule) and isinstance(rule.score, QuadraticScore):
-        return calibrated.AlongRays(procedure.test, rule, options) if rule.has_rays(alpha) else judges.OnTheHost()
-    return calibrated.ByDecider(procedure.test, rule, options)
-
-
 class SampleJob(Job):
     """For each test and cell, it counts the data sets that are rejected, singular, undecided or outside an event."""
 
@@ -150,7 +108,10 @@ class SampleJob(Job):
         self._options = options
         trial = self._trial()
         self._is_singular_by_design = trial.form.singularity is not None
-        self._judges = [_judge(catalogue.procedure_for(trial, test), source, options) for test in self._tests]
+        controls, t = source.columns - source.process.k - 2, cells_of(source.limit).t
+        simulation = Simulation(options, source.grid, source.units, controls, t, source.left_out_controls)
+        self._batched = [catalogue.procedure_for(trial, test).batched(simulation) for test in self._tests]
+        self._causes: dict[str, str] = {}  # Why each test first gave no result.
 
     def _drawn(self, index: int) -> np.ndarray:
         drawn = self._source.drawn(self._options.seed, index)
@@ -178,11 +139,9 @@ class SampleJob(Job):
     def _pass(self) -> Pass:
         source = self._source
         readers: dict[str, Reader] = {}
-        parts = [part for judge in self._judges for part in judge.parts]
-        if names := sorted({judge.name for judge in parts if isinstance(judge, judges.ByBootstrap)}):
-            readers[judges.ByBootstrap.NAME] = Bootstrap.of(tuple(names), source.grid, source.units)
-        if any(judge.reads_t_ratio for judge in parts):
-            readers[judges.TwoStage.NAME] = judges.TwoStage.of(source.grid)
+        for reader in (each for test in self._batched for each in test.readers()):
+            name = type(reader).__name__
+            readers[name] = readers.get(name, reader).merged(reader)
         return cast(Pass(source.process, source.units, readers, np.uint32(self._options.seed)), self._options.dtype)
 
     @functools.cached_property
@@ -191,7 +150,7 @@ class SampleJob(Job):
         numbers = source.rows * source.columns
         cells = math.prod(source.grid.shape)
         passes = 1 + sum(reader.cost for reader in self._pass.readers.values())
-        each = _MICROSECONDS_PER_NUMBER * numbers * passes + cells * sum(judge.cost for judge in self._judges)
+        each = _MICROSECONDS_PER_NUMBER * numbers * passes + cells * sum(test.cost for test in self._batched)
         load = devices.layout(
             Pass.__call__, self._pass, np.zeros(1, np.uint32), *self._pass.load(numbers), devices.current()
         )
@@ -226,15 +185,23 @@ class SampleJob(Job):
         for truth in np.flatnonzero(np.isnan(margins).any(axis=(0, 2))).tolist():
             try:
                 statistics = SampleStatistics(self._source.form(drawn, truth))
-            except ValueError:
+            except ValueError as error:
+                self._causes = dict.fromkeys(self.curves, f"Data set {index} cannot be fitted: {error}.") | self._causes
                 is_singular = True
                 continue
             is_singular |= statistics.form.singularity is not None or statistics.k < self._source.process.k
-            for test, own in zip(self._tests, margins[:, truth], strict=True):
-                if (left := np.isnan(own)).any():
-                    with contextlib.suppress(ValueError, ConvergenceError), devices.using(devices.host()):
+            for name, test, own in zip(self.curves, self._tests, margins[:, truth], strict=True):
+                if not (left := np.isnan(own)).any():
+                    continue
+                try:
+                    with devices.using(devices.host()):
                         procedure = catalogue.procedure_for(statistics, test, seed=(options.seed + index) % 2**32)
                         own[left] = procedure.margins(options.alpha, self._source.grid.nulls[left, None])
+                except (ValueError, TypeError, ConvergenceError) as error:
+                    # A rule may not suit the instruments that a singular data set has left.
+                    if isinstance(error, TypeError) and not is_singular:
+                        raise
+                    self._causes.setdefault(name, f"On data set {index} it gave {type(error).__name__}: {error}.")
         return is_singular
 
     def _regular(self, start: int, stop: int) -> tuple[np.ndarray, Batch | None]:
@@ -248,7 +215,7 @@ class SampleJob(Job):
         is_regular, batch = self._regular(start, stop)
         margins = np.full((stop - start, len(self._tests), *self._source.grid.shape), np.nan)
         if batch is not None:
-            margins[is_regular] = np.stack([judge.margins(batch) for judge in self._judges], axis=1)
+            margins[is_regular] = np.stack([test.margins(batch) for test in self._batched], axis=1)
         singular = np.full(stop - start, self._is_singular_by_design)
         for place in np.flatnonzero(np.isnan(margins).any(axis=(1, 2, 3))):
             singular[place] = self._on_the_host(start + int(place), margins[place])
@@ -261,7 +228,7 @@ class SampleJob(Job):
         starts = range(0, self.units, self.chunk)
         for start in progress.each_of(starts, self.curves[:1] * len(starts)):
             if (batch := self._regular(start, min(start + self.chunk, self.units))[1]) is not None:
-                found.append(np.stack([judge.results(batch) for judge in self._judges if isinstance(judge, ByRule)]))
+                found.append(np.stack([test.results(batch) for test in self._batched if isinstance(test, ByRule)]))
         values = np.concatenate(found, axis=2)
         return values.reshape(*values.shape[:3], -1).mT
 
@@ -276,11 +243,14 @@ class SampleJob(Job):
         return np.stack(binomial(rejections, self.draws - outside))
 
     def _remarks(self, name: str, singular: int, undecided: int) -> dict[str, Any]:
-        notes = self._source.notes(name) + _doubts(name, singular, undecided, self.draws)
-        return {"sample": self._source.description, "singular": singular, "undecided": undecided, "notes": notes}
+        found = {"sample": self._source.description, "singular": singular, "undecided": undecided}
+        if undecided and name in self._causes:  # A resumed run knows only the causes that it met itself.
+            found["cause"] = self._causes[name]
+        return found | {"notes": self._source.notes(name) + _doubts(found | {"curve": name, "draws": self.draws})}
 
 
-def _doubts(name: str, singular: int, undecided: int, draws: int) -> list[str]:
+def _doubts(settings: Mapping[str, Any]) -> list[str]:
+    name, singular, undecided, draws = (settings[key] for key in ("curve", "singular", "undecided", "draws"))
     found = []
     if singular:
         found.append(
@@ -288,9 +258,8 @@ def _doubts(name: str, singular: int, undecided: int, draws: int) -> list[str]:
             "tested as a fit would test it."
         )
     if undecided:
-        found.append(
-            f"{name} gives no result on {undecided:,} of the {draws:,} data sets, which count as not rejected."
-        )
+        count = f"{name} gives no result on {undecided:,} of the {draws:,} data sets, which count as not rejected."
+        found.append(f"{count} {settings.get('cause', '')}".strip())
     return found
 
 
@@ -298,6 +267,11 @@ class SamplePlan(Plan):
     def __init__(self, source: Source, options: Options, tests: Sequence[Any]) -> None:
         if options.method not in ("auto", "simulation"):
             raise ValueError(f"method={options.method!r} does not apply to whole data sets; omit it, or omit sample=")
+        # With a tolerance, `draws` only limits what that takes.
+        wanted = min(options.draws or np.inf, np.inf if options.tolerance is None else options.worst_case)
+        if MAX_DRAWS < wanted < np.inf:
+            asked = f"draws={options.draws:,}" if options.tolerance is None else f"tolerance={options.tolerance:g}"
+            raise ValueError(f"{asked} can take {wanted:,} whole data sets, and the limit is {MAX_DRAWS:,}")
         self._source = source
         super().__init__(source.limit, options, tests=tests)
 
@@ -342,5 +316,4 @@ class SamplePlan(Plan):
         return {name: None if None in pair else "".join(map(str, pair)) for name, pair in both.items()}
 
     def _doubts(self, parts: list[Part]) -> list[str]:
-        counts = ([settings[name] for name in ("curve", "singular", "undecided", "draws")] for settings, _ in parts)
-        return [doubt for each in counts for doubt in _doubts(*each)]
+        return [doubt for settings, _ in parts for doubt in _doubts(settings)]

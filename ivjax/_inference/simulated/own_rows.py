@@ -5,6 +5,7 @@ from a fit that leaves its cluster (or row, or block of periods) out, with a ran
 """
 
 import dataclasses
+import functools
 import itertools
 from typing import Any
 
@@ -23,14 +24,15 @@ from ..._report.curves import Curves
 from ..._runtime.arrays import Array, pytree, static
 from ..._runtime.compiler import stored
 from ..._runtime.warning import warn
+from ..batched.batch import Grid, Partialled
+from ..batched.bootstrap import left_out_controls
+from ..batched.units import RandomSigns, Units
 from ..estimation import leverage
 from ..on_data import wild
 from ..on_data.left_out import left_out_residuals
 from ..sample_statistics import SampleStatistics
-from .job import MAX_K, SamplePlan, Source
-from .one_pass import Grid
-from .processes import Partialled, Process
-from .units import Units, random_signs
+from .job import SamplePlan, Source
+from .processes import MAX_K, Process
 
 TOLERANCE = 0.01  # By default. It takes 2,500 data sets.
 MAX_NUMBERS = 3 * 10**7  # Of the rows times the instruments, controls and levels of effects.
@@ -58,7 +60,8 @@ class _Resigned(Process):
 
     def __call__(self, key: Array) -> Array:
         """The errors alone."""
-        return self.residuals * random_signs(key, 1, self.count, self.lags, self.residuals.dtype)[0][self.owners]
+        (signs,) = RandomSigns.of(key, 1, self.count, self.lags).unpacked(self.count, self.lags, self.residuals.dtype)
+        return self.residuals * signs[self.owners]
 
     def partialled(self, key: Array, units: Units) -> Partialled:
         errors = stored(self(key))
@@ -134,7 +137,9 @@ class OwnRows(Source):
         crossed = None if rows.nested else Effects(largest_first(rows.effects), rows.root_weights() ** 2)
         blocks = codes // (covariance.lags + 1)
         errors = np.sqrt(form.dof) * left_out_residuals(rows, blocks, crossed, rows.residuals, instruments=True)
-        controls, instruments, errors = map(self._arranged, (_controls(form, rows), rows.instruments, errors))
+        basis = _controls(form, rows)
+        self.left_out_controls = functools.cache(lambda: self._arranged(left_out_controls(basis, codes)))
+        controls, instruments, errors = map(self._arranged, (basis, rows.instruments, errors))
         owners = self._arranged(codes[:, None])[0].astype(np.int32)
         self.process = _Resigned(controls, instruments, errors, owners, rank, rows.units, covariance.lags, k)
         self.columns = len(controls) + k + 2

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,34 +12,26 @@ import numpy as np
 from ..._numerics import nets
 from ..._numerics.small_matrices import orthonormalise
 from ..._runtime import devices, jax_settings
-from ..._runtime.arrays import Array, Numeric, pytree, static
+from ..._runtime.arrays import Array, pytree, static
 from ..._runtime.compiler import stored
 from ..._runtime.frozen import FrozenFunction
-from .units import Units
+from ..batched.batch import Partialled
+from ..batched.units import Units
 
 # A column with less than this many rounding errors of its length left is a combination of earlier ones.
 _ROUNDING_ERRORS = 100
+MAX_K = 200  # Beyond it a fit is wide.
+# Of one data set. Its columns then take 0.8 GB.
+MAX_ROWS = 10**7
+MAX_NUMBERS = 10**8
 
 
-class Partialled(NamedTuple):
-    """One data set, with the rows along the last axis in the order of its `Units`.
-
-    Any column of a cell, such as y, x or y - x beta0, is given by k + 2 weights: on the instruments, then the errors.
-    """
-
-    controls: Array  # Orthonormal, with the constant. A redundant one is zero.
-    instruments: Array  # Orthonormal, and net of the controls.
-    residuals: Array  # The two errors, net of both.
-    loadings: Array  # k x (k + 2): of the instruments as drawn and of the errors, on the orthonormal instruments.
-    rank: Numeric  # Of the controls.
-    least_share: Numeric  # Of any column's length, that is left once those before it are partialled out.
-
-    def residuals_of(self, weights: Array) -> Array:
-        return weights[..., -2:] @ self.residuals
-
-    def columns(self, weights: Array) -> Array:
-        """Net of the controls."""
-        return weights @ self.loadings.T @ self.instruments + self.residuals_of(weights)
+def require_small_enough(n: int, k: int, controls: int) -> None:
+    if n > MAX_ROWS or k > MAX_K or n * (k + controls + 2) > MAX_NUMBERS:
+        raise ValueError(
+            f"a data set would have {n:,} rows, {k} instruments and {controls:,} controls; the limits are {MAX_ROWS:,} "
+            f"rows, {MAX_K} instruments and {MAX_NUMBERS:,} numbers in all, so use fewer"
+        )
 
 
 class Process(abc.ABC):
@@ -149,8 +141,10 @@ class UsersProcess(Process):
         if any(part is not None and part.dtype.kind not in "biuf" for part in parts):
             raise ValueError("draw must return real numbers")
         (n, k), _, *controls = arrays
+        count = controls[0][1] if controls else 0
+        require_small_enough(n, k, count)
         function = FrozenFunction(_UsersDraw(draw), [], [np.zeros(2, np.uint32)])
-        return cls(function, n, controls[0][1] if controls else 0, k)
+        return cls(function, n, count, k)
 
     def __call__(self, key: Array) -> Array:
         return self.function(jax.random.key_data(key))

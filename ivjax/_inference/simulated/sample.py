@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -15,19 +16,17 @@ from ..._data.samples.rows import Given
 from ..._data.samples.sample import sample_from_arrays
 from ..._engines.options import Options
 from ..._model import coordinates
-from ..._model.cells import Cells
+from ..._model.cells import Cells, first_stage_direction
 from ..._model.design import Design, cells_of, parts_of
 from ..._numerics import checks
 from ..._power.plan import DataSets, Plan
 from ..._runtime.warning import warn
+from ..batched.batch import Grid
 from . import population
-from .job import MAX_K, SampleJob, SamplePlan, Source
-from .one_pass import Grid
-from .processes import BuiltIn, UsersProcess
+from .job import SampleJob, SamplePlan, Source
+from .processes import MAX_ROWS, BuiltIn, UsersProcess, require_small_enough
 
-# Of one data set. Its columns then take 0.8 GB.
-MAX_ROWS = 10**7
-MAX_NUMBERS = 10**8
+_VALUES_AT_ONCE = 2**24  # Of `risk`, whose quantiles need every data set's. More cells take more passes over them.
 
 
 def _cluster_codes(clusters: Any, n: int | None = None) -> np.ndarray:
@@ -63,8 +62,8 @@ class Sample(DataSets):
 
     A data set is x = Z π + v₂ and y = Z π β + v₁, fitted with an intercept. The instruments, the controls and two
     errors are independent copies of one process with variance 1. (v₁, v₂) are those errors times the lower Cholesky
-    factor of the design's Ω. π is the same for every instrument, and makes the first stage's noncentrality in the
-    population equal to the design's λ. A polar design has Ω = I and β0 = 0.
+    factor of the design's Ω. π is scaled to make the first stage's noncentrality in the population equal to the
+    design's λ. A polar design has Ω = I and β0 = 0.
 
     Args:
         n: The number of rows. With `clusters`, it is their sum.
@@ -78,6 +77,7 @@ class Sample(DataSets):
         shared: The share of each column's variance that is common to a cluster. The default is a half.
         persistence: The coefficient of an AR(1) that every column follows.
         lags: For "HAC", as in `fit`.
+        first_stage: The direction of π, with a number for each instrument. By default all are equal.
 
     Raises:
         ValueError: If a value is out of range, or arguments conflict, as `clusters` and `persistence` do.
@@ -94,6 +94,8 @@ class Sample(DataSets):
         [False, True]
     """
 
+    _first_stage: np.ndarray | None = None  # A unit vector.
+
     def __init__(
         self,
         n: int | None = None,
@@ -105,6 +107,7 @@ class Sample(DataSets):
         shared: float | None = None,
         persistence: float | None = None,
         lags: int | None = None,
+        first_stage: Any = None,
     ) -> None:
         if n is None and clusters is None:
             raise ValueError("a Sample needs its size; pass n=200, or the clusters' sizes as in clusters=[20] * 50")
@@ -127,10 +130,17 @@ class Sample(DataSets):
             k=0,  # The design's.
         )
         self._covariance = _covariance(cov, codes, lags, self._process.n, persistence is not None)
+        self._first_stage = None if first_stage is None else first_stage_direction(first_stage)
 
     @classmethod
     def from_function(
-        cls, draw: Callable[[Any], Any], cov: str | None = None, clusters: Any = None, lags: int | None = None
+        cls,
+        draw: Callable[[Any], Any],
+        cov: str | None = None,
+        clusters: Any = None,
+        lags: int | None = None,
+        *,
+        first_stage: Any = None,
     ) -> "Sample":
         """Data sets from a process of your own, such as one with heteroskedastic errors or dummies as instruments.
 
@@ -142,12 +152,14 @@ class Sample(DataSets):
                 the two errors (n × 2), and the controls (n × c) or None. The variables that it reads are read now.
             cov, lags: As in `Sample`.
             clusters: The number of rows in each cluster, in the rows' order; or each row's label.
+            first_stage: As in `Sample`. With dummies as instruments, equal coefficients set one group apart from all
+                the others, so give their own.
 
         Returns:
             The sample.
 
         Raises:
-            ValueError: If `draw` returns other shapes, or the other arguments do not match it or each other.
+            ValueError: If `draw` returns other shapes, or over 1e7 rows, or the other arguments do not match it.
             TypeError: If JAX cannot run it.
 
         References:
@@ -165,6 +177,7 @@ class Sample(DataSets):
         """
         sample = cls.__new__(cls)
         sample._process = process = UsersProcess.of(draw)
+        sample._first_stage = None if first_stage is None else first_stage_direction(first_stage, process.k)
         codes = None if clusters is None else _cluster_codes(clusters, process.n)
         sample._covariance = _covariance(cov, codes, lags, process.n, False)
         if codes is not None and not sample._covariance.groups:
@@ -175,10 +188,11 @@ class Sample(DataSets):
     def _description(self) -> str:
         process = self._process
         covariance = self._covariance
-        words = [
-            f"n={process.n}",
-            *[f"{process.controls} control{'s' * (process.controls > 1)}"] * bool(process.controls),
-        ]
+        words = [f"n={process.n}"]
+        if process.controls:
+            words.append(f"{process.controls} control{'s' if process.controls > 1 else ''}")
+        if self._first_stage is not None:
+            words.append("own first stage")
         if isinstance(process, UsersProcess):
             words.insert(0, "your function")
         else:
@@ -186,9 +200,12 @@ class Sample(DataSets):
             options["shared"] = None if process.codes is None or process.shared == 0.5 else process.shared
             words += [f"{name}={float(value):g}" for name, value in options.items() if value is not None]
         if covariance.groups:
-            return ", ".join([*words, f"{covariance.cluster_count} clusters"])
-        lags = [f"lags={covariance.lags}"] * (covariance.kind == "HAC")
-        return ", ".join(words + [covariance.kind] * (covariance.kind != "homoskedastic") + lags)
+            words.append(f"{covariance.cluster_count} clusters")
+        elif covariance.kind != "homoskedastic":
+            words.append(covariance.kind)
+        if covariance.kind == "HAC":
+            words.append(f"lags={covariance.lags}")
+        return ", ".join(words)
 
     def __repr__(self) -> str:
         return f"<Sample: {self._description}>"
@@ -216,10 +233,9 @@ class Sample(DataSets):
                 f"n={process.n} is too small for k={k} instruments, {process.controls} controls and an intercept; "
                 f"it takes at least {least} rows"
             )
-        if k > MAX_K or process.n * (least - 1) > MAX_NUMBERS:
-            raise ValueError(
-                f"a sample may have {MAX_K} instruments, and {MAX_NUMBERS:,} numbers in a data set; use fewer"
-            )
+        if self._first_stage is not None and len(self._first_stage) != k:
+            raise ValueError(f"the design has k={k}, but the sample's first_stage has {len(self._first_stage)} entries")
+        require_small_enough(process.n, k, process.controls)
         check_clusters(self._covariance, k)
         return cells
 
@@ -229,28 +245,31 @@ class Sample(DataSets):
         setting = cells.setting
         k = setting.k
         omega = np.eye(2) if setting.omega is None else setting.omega
+        pi = np.full(k, k**-0.5) if self._first_stage is None else self._first_stage
         if isinstance(process, BuiltIn):
-            sigma = coordinates.Covariance(np.kron(omega, np.eye(k)), process.n)
-            limit = dataclasses.replace(cells, setting=dataclasses.replace(setting, sigma=sigma), is_limit=True)
-            return Design(limit), np.full(k, np.sqrt(_variance_inflation(process) / (process.n * k)))
+            inflation = _variance_inflation(process)
+            sigma = coordinates.Covariance(np.kron(omega, np.eye(k)), process.n, r_scale=np.sqrt(inflation))
+            limit = dataclasses.replace(cells.with_setting(sigma=sigma, direction=self._first_stage), is_limit=True)
+            return Design(limit), pi * np.sqrt(inflation / process.n)
         lower = np.linalg.cholesky(omega)
         root_zz, of_errors, residual = self._population
         covariance = np.kron(lower, np.eye(k)) @ of_errors @ np.kron(lower.T, np.eye(k))
-        mu = root_zz.sum(axis=1)
+        mu = root_zz @ pi
         scale = np.sqrt(omega[1, 1] * mu @ np.linalg.solve(covariance[k:, k:], mu))
         # A common scale of mu and Sigma changes no test. This one keeps lambda as the squared length of mu.
-        sigma = coordinates.Covariance(
-            covariance * scale**2 / (mu @ mu), process.n, root_zz, lower @ residual @ lower.T
-        )
+        r_scale = np.linalg.norm(mu) / scale
+        sigma = coordinates.Covariance(covariance / r_scale**2, process.n, root_zz, lower @ residual @ lower.T, r_scale)
         limit = cells.with_covariance(sigma, mu / np.linalg.norm(mu))
         limit = dataclasses.replace(limit, is_limit=True)
-        return Design(limit), np.full(k, 1 / scale)
+        return Design(limit), pi / scale
 
     def limit(self, design: Design) -> Design:
         """The design with this sample's population covariance, which its power nears as n grows.
 
         Give it to `envelope` and `power`, and add their curves to the sample's for one table or figure. For a built-in
-        sample it is the design itself, but the MM weights take their scale from n, as they do on data.
+        sample most tests have the same power in it as in the design itself. But its first stage has the sample's
+        direction, where the design's lies along the first instrument; and the MM weights and Fuller's estimator take
+        their scales from the sample, as they do on data.
 
         Args:
             design: As given to `power` with this sample.
@@ -308,14 +327,18 @@ class Sample(DataSets):
         return SamplePlan(_Drawn(self, design), options, tests)
 
     def _values(self, functions: Sequence[Any], cells: Cells, options: Options) -> Iterator[tuple[int, Any]]:
-        job = SampleJob(
-            dict(zip(map(str, range(len(functions))), functions, strict=True)), _Drawn(self, Design(cells)), options
-        )
-        values = job.values()
-        if left_out := job.draws - values.shape[-1]:
-            message = f"{left_out:,} of the {job.draws:,} data sets are singular or nearly so, and are left out"
-            warn(message)
-        return enumerate(np.moveaxis(values, 2, 0))
+        tests = {str(place): function for place, function in enumerate(functions)}
+        source = _Drawn(self, Design(cells))
+        whole, rows = source.grid, itertools.count()
+        size = max(_VALUES_AT_ONCE // (options.plain_draws(1) * len(functions)), 1)
+        for part in whole.in_parts(size):
+            source.grid = part
+            job = SampleJob(tests, source, options)
+            values = job.values()
+            if left_out := job.draws - values.shape[-1]:
+                warn(f"{left_out:,} of the {job.draws:,} data sets are singular or nearly so, and are left out")
+            for results in np.moveaxis(values, 2, 0):
+                yield next(rows), results
 
 
 def _variance_inflation(process: BuiltIn) -> float:

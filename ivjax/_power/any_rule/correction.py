@@ -20,7 +20,7 @@ _FOR_A_SLOPE = 4  # Two points must differ by this for noise not to decide their
 _ROUGH_UNTIL = 15  # A larger excess is known well enough from a quick search.
 _SHORTEST = 1e-4  # Relative. A bracket this short holds a jump in the size.
 
-Excess = Callable[[float, int], float]  # The worst size less alpha, from a parameter and an effort.
+Excess = Callable[[float, bool], float]  # Of the worst size over alpha, from a parameter and whether to be precise.
 
 
 class _Point(NamedTuple):
@@ -39,8 +39,8 @@ def least_valid(excess: Excess, start: float, slack: float) -> float:
     """An excess below `slack` counts as none. Where the size rises with the parameter, this gives the greatest."""
 
     def at(value: float) -> _Point:
-        rough = excess(value, 1)
-        return _Point(value, excess(value, 2) if abs(rough) < _ROUGH_UNTIL * slack else rough)
+        rough = excess(value, False)
+        return _Point(value, excess(value, True) if abs(rough) < _ROUGH_UNTIL * slack else rough)
 
     def bracket() -> tuple[list[_Point], _Point]:
         first = at(start)
@@ -56,15 +56,14 @@ def least_valid(excess: Excess, start: float, slack: float) -> float:
         tried = f"from {min(seen).value:.3g} to {max(seen).value:.3g}"
         if is_valid:
             raise ValueError(f"the worst size is at most alpha for every params {tried}, so there is no least one")
-        least = min(point.excess for point in seen)
-        raise ValueError(f"no params {tried} brings the worst size down to alpha; it stays at least {least:.2g} above")
+        raise ValueError(f"no params {tried} brings the worst size down to alpha")
 
     invalid, valid = bracket()
     may_use_secant = True
     for _ in range(_MOST_STEPS):
         latest = invalid[-1]
         further = [point for point in invalid if point.excess > latest.excess + _FOR_A_SLOPE * slack]
-        other = valid if valid.excess < -_FOR_A_SLOPE * slack and len(further) < 2 else [None, *further][-1]
+        other = valid if valid.excess < -_FOR_A_SLOPE * slack and len(further) < 2 else next(reversed(further), None)
         width = valid.value - latest.value
         if abs(width) < _SHORTEST * abs(valid.value):
             return valid.value

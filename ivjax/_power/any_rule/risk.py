@@ -15,12 +15,12 @@ from ..._model.cells import Cells
 from ..._model.design import Design, parts_of
 from ..._numerics import checks
 from ..._procedures import estimators as named
+from ..._procedures.draws.users_function import Draw, FunctionOfDraw
 from ..._procedures.registry import listed
 from ..._report.shortfalls import coordinates
 from ..._runtime.devices import Choice as DeviceChoice
 from ..._runtime.devices import using
 from ..plan import DataSets, checked_sample, distinct
-from .draw import Draw, Reading
 from .rule import Rule
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class _Estimator(Rule):
 
     def __init__(self, name: str, function: Any, given: Any) -> None:
         self.name = name
-        self._reading = Reading("estimator", function, given)
+        self._function = FunctionOfDraw("estimator", function, given)
 
 
 def _named_estimate(name: str, d: Draw) -> Any:
@@ -47,21 +47,27 @@ def _named_estimate(name: str, d: Draw) -> Any:
 
 
 def _require_moment(estimator: Any, moment: str, k: int, sample: DataSets | None) -> None:
-    reasons = {
-        "2SLS": f"2SLS has moments only below k={k}" * (_ORDERS[moment] >= k),
-        "LIML": "LIML has no moments",
-        "Fuller": "",
-        named.UNBIASED: "the unbiased estimator has an infinite variance, and its mean is the truth by construction",
-    }
-    reason = reasons[estimator] if isinstance(estimator, str) else "ivjax cannot tell whether your estimator has one"
-    if reason := "a sample's tails may rule it out" if sample is not None else reason:
-        raise ValueError(f"moments holds {moment!r}, but {reason}; use quantiles")
+    if sample is not None:
+        reason = "a sample's tails may rule it out"
+    elif not isinstance(estimator, str):
+        reason = "ivjax cannot tell whether your estimator has one"
+    elif estimator == "Fuller" or (estimator == "2SLS" and _ORDERS[moment] < k):
+        return
+    else:
+        reason = {
+            "2SLS": f"2SLS has moments only below k={k}",
+            "LIML": "LIML has no moments",
+            named.UNBIASED: "the unbiased estimator has an infinite variance, and its mean is the truth",
+        }[estimator]
+    raise ValueError(f"moments holds {moment!r}, but {reason}; use quantiles")
 
 
 def _under_known_covariance(functions: Sequence[Any], cells: Cells, options: Options) -> Iterator[tuple[int, Any]]:
     """Each cell's row, and for each function its results, with the draws along the last axis and in blocks."""
     for rows, part in cells.by_null():
         rules = [function._vector_rule(part.setting) for function in functions]
+        for rule in rules:
+            rule.require_uncalibrated("risk")
         for row, means in zip(rows.tolist(), part.mean_matrices(), strict=True):
             yield row, [VectorQmcJob("", rule, means[None], options).values() for rule in rules]
 

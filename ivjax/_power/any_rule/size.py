@@ -1,6 +1,7 @@
 """`size`: the worst rejection rate under the null."""
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,31 +10,63 @@ from ..._engines.options import Options, in_float64
 from ..._engines.running import progress
 from ..._engines.running.tolerance import warn_if_missed
 from ..._model.cells import MAX_K
+from ..._model.design import Design
 from ..._numerics import checks
-from ..._procedures.base import Test
-from ..._procedures.families import wald
+from ..._procedures.base import Test, rule_for
+from ..._procedures.draws.users_function import Draw
+from ..._procedures.families import har
 from ..._procedures.registry import listed, resolve
+from ..._regions.calibration.calibrated import CalibratedRule
 from ..._runtime.devices import Choice as DeviceChoice
-from ..plan import distinct_names
+from ..plan import Plan, distinct_names
 from . import worst_case
-from .draw import Draw
+from .as_written import is_of_t_ratio
+from .nulls import Nulls
 from .rule import Rule
-from .surfaces import RuleSurface, TestSurface
+from .surfaces import RuleSurface, TestSurface, setting_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-def _named_decision(name: str, d: Draw) -> Any:
-    return d.rejects(name)
+_TYPICAL_ROOT = 3  # Of the strength at which a similar test is measured.
 
 
-def _surface(test: Test, k: int, options: Options) -> worst_case.Surface:
-    if isinstance(test, wald.Wald | wald.AdjustedT):  # They are worst at a correlation of one, beyond any design.
-        test = Rule(functools.partial(_named_decision, test.name), name=test.name)
-    return (
-        RuleSurface(test.name, test._reading, k, options) if isinstance(test, Rule) else TestSurface(test, k, options)
-    )
+def _decision(test: Test, d: Draw) -> Any:
+    return d.rejects(test)
+
+
+def _searched(surface: worst_case.Surface) -> dict[str, Any]:
+    nulls = surface.nulls
+    rate, point = worst_case.search(surface)
+    if isinstance(surface, RuleSurface) and rate == -np.inf:
+        raise surface.rare_event(point)
+    found = dict(zip(("size", "error"), surface.measured(point), strict=True)) | nulls.cell(point)
+    if len(nulls.starts) > 1 or not nulls.is_homoskedastic:
+        found["mu"] = nulls.mu(point)
+    return found | {"note": " ".join(surface.scope)}
+
+
+def _at_one_cell(test: Test, nulls: Nulls, point: np.ndarray, options: Options) -> dict[str, Any]:
+    design = Design.hac(nulls.sigma(point), nulls.mu(point), 0)
+    (row,) = Plan(design, options, tests=[test]).run(False, None).to_frame().itertuples()
+    note = "The test is calibrated to be similar, so one cell was measured."
+    return {"size": row.power, "error": row.error} | nulls.cell(point) | {"note": note}
+
+
+def _work_for(test: Test, nulls: Nulls, options: Options) -> Callable[[], dict[str, Any]]:
+    """What gives a test's row. Any refusal comes now."""
+    if not isinstance(test, Rule):
+        typical = np.array([np.clip(_TYPICAL_ROOT, *nulls.roots), nulls.angles.mean(), *nulls.starts[0]])
+        setting = setting_of(nulls.sigma(typical))
+        rule = rule_for(har.where_needed(test, setting), setting)
+        if isinstance(rule, CalibratedRule) and rule.level_profile(options.alpha) is None:
+            return functools.partial(_at_one_cell, test, nulls, typical, options)
+        # The tests of the t ratio are worst at a correlation of one, which no design reaches.
+        if nulls.is_homoskedastic and not is_of_t_ratio(test):
+            return functools.partial(_searched, TestSurface(test, nulls.along_one_direction(), options))
+        test = Rule(functools.partial(_decision, test), name=test.name)
+    nulls = nulls if test._sees_direction(nulls.k) else nulls.along_one_direction()
+    return functools.partial(_searched, RuleSurface(test.name, test._function, nulls, options))
 
 
 def size(
@@ -42,6 +75,8 @@ def size(
     *,
     lam: Any = (0, np.inf),
     rho: Any = (-1, 1),
+    covariance: Any = "homoskedastic",
+    first_stage: Any = None,
     alpha: float = 0.05,
     tolerance: float | None = None,
     seed: int = 0,
@@ -49,15 +84,23 @@ def size(
 ) -> "pd.DataFrame":
     """The largest chance of rejecting a true null, over the instruments' strength and the errors' correlation.
 
-    The errors are homoskedastic with variances of one, their covariance is known, and β = β0 = 0. The search reaches
-    no first stage, an infinite one and a correlation of ±1. The worst cell is then measured on fresh draws, so that
-    the search does not bias it upward. A peak narrower than about a third of a unit of √λ can be missed.
+    The covariance is known, and β = β0 = 0. The search reaches no first stage, an infinite one and a correlation of
+    ±1. Where the first stage's direction or sign matters to a test, it searches that too. The worst cell is then
+    measured on fresh draws, so that the search does not bias it upward.
 
     Args:
         tests: A `Rule`, a name or a `Test`, or a list of them.
         k: The number of instruments.
         lam: The least and the greatest strength λ, or one value.
         rho: The same for the correlation of the structural and the first-stage errors.
+        covariance: The errors under which to search.
+
+            - "homoskedastic", with variances of one. With one instrument that covers every covariance. With more, a
+              rule that is valid here can reject far too often under another.
+            - A 2k × 2k matrix Σ, as in `Design.hac`. It fixes `rho`.
+            - "any", for up to 20 instruments. The search moves Σ too, and what it finds is only a lower bound.
+
+        first_stage: The first stage's direction, with a number for each instrument, if it is known.
         alpha: The level of named tests, also within a rule.
         tolerance: The standard error to reach. The default is 4e-5 with one instrument, and 5e-4 with more.
         seed: It fixes the draws.
@@ -66,10 +109,12 @@ def size(
     Returns:
         A pandas frame with a row for each test. It holds the name as "curve", the "size" and its "error", and the "lam"
         and "rho" at which it lies. Where the rate is the same everywhere, as for a similar test, those mean nothing.
+        If they were searched, "mu" and "sigma" give that cell to `Design.hac`. The "note" says what the search cannot
+        rule out.
 
     Raises:
-        ValueError: If a test does not exist for this k, a range is not one, or a rule's event almost never happens
-            somewhere in it.
+        ValueError: If a test does not exist for this k, a range is not one, `covariance` is none of those, or a
+            rule's event almost never happens somewhere in the range.
         TypeError: If an argument has the wrong type.
 
     Warns:
@@ -89,11 +134,12 @@ def size(
 
     k = checks.whole_number("k", k, 1, MAX_K)
     options = in_float64(alpha, devices, seed=seed, tolerance=tolerance)
-    limits = worst_case.Range.of(lam, rho)
+    nulls = Nulls.of(k, lam, rho, covariance, first_stage)
     tests = [resolve(test) for test in listed(tests)]
     names = distinct_names(tests)
-    surfaces = [_surface(test, k, options) for test in tests]
-    frame = pd.DataFrame([worst_case.search(surface, k, limits) for surface in progress.each_of(surfaces, names)])
+    work = [_work_for(test, nulls, options) for test in tests]
+    frame = pd.DataFrame([row() for row in progress.each_of(work, names)])
+    frame["note"] = frame.pop("note")  # It goes last, whatever columns the first row has.
     if options.tolerance is not None:
         for name, error in zip(names, frame.error, strict=True):
             warn_if_missed(name, np.array(error), options.tolerance, options.worst_case)

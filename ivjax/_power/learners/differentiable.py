@@ -1,4 +1,4 @@
-"""A WAP test's power as a differentiable function of its weight."""
+"""`power_function`, and a WAP test's power as a differentiable function of its weight."""
 
 import dataclasses
 import functools
@@ -19,6 +19,7 @@ from ..._numerics import checks
 from ..._numerics.dof import Dof
 from ..._numerics.implicit import with_derivative
 from ..._procedures.base import refusal
+from ..._procedures.families.conditional import Conditional
 from ..._procedures.weighting.finite_mixtures import GaussianMixture
 from ..._procedures.weighting.gaussian_scores import Sweep
 from ..._procedures.weighting.line_ratio import LineRatio
@@ -30,6 +31,7 @@ from ..._regions.interfaces import Statistic
 from ..._runtime import jax_settings
 from ..._runtime.arrays import Array, cast, take
 from .hac_power import HacPower, are_known, as_floats, checked_native, direction_of, log_masses, root
+from .own_statistic import OwnPower
 
 _MOST_STRETCH = 100  # The nodes of MM1 and MM2 serve every scale up to the square of this.
 
@@ -198,6 +200,17 @@ def _by_scale(weight: Weight, cells: Cells, checked: options.Options, constraint
     return _PowerByScale(HacPower(cells, checked, False, unbiased), unit)
 
 
+def _by_params(test: Conditional, cells: Cells, checked: options.Options) -> OwnPower:
+    if not isinstance(test, Conditional):
+        raise TypeError(f"test={test!r:.60}; build one with ivjax.Conditional or Conditional.from_draw, and params=")
+    if not test._parameters:
+        raise ValueError(f"the {test.name} test has no params for its power to be a function of; make it with params=")
+    if cells.setting.p > 1:
+        raise refusal("power_function", cells.setting)
+    cells.require_one_null("power_function")
+    return OwnPower(test, cells, checked)
+
+
 def power_function(
     design: Design,
     *,
@@ -207,8 +220,11 @@ def power_function(
     draws: int | None = None,
     seed: int = 0,
     weight: Weight | None = None,
+    test: Conditional | None = None,
 ) -> Callable[..., jax.Array]:
     """The power of a `WAP` test at every cell of a design, as a JAX function of its weight.
+
+    With `test`, it is the power of a statistic of your own, as a function of its `params`.
 
     The function has exact derivatives of every order in all its arguments, which include the response of the critical
     values. So any objective built from it can be given to an optimiser such as optax.
@@ -220,14 +236,15 @@ def power_function(
             "similar" or "SU" on `Design.hac`.
         symmetric: Whether each mass is shared with its mirror image, as in `Weight`. By default it is in the first form
             below, and not in the second.
-        draws: For the second form, the draws of T about each cell. The default is about 2,048 in all, and at least 32
+        draws: For the second and fourth forms, the draws of T about each cell. The default is about 2,048 in all, and at least 32
             for each cell.
         seed: It fixes those draws.
         weight: One from `Weight.mm2`, `Weight.mm1` or `Weight.gaussian`, for the third form. Its own scale plays no
             part. The constraint is then "similar" or "SU" in any design.
+        test: A `Conditional` test with `params`, for the fourth form.
 
     Returns:
-        A function that gives an array with one power for each cell. It has one of three forms.
+        A function that gives an array with one power for each cell. It has one of four forms.
 
         - `f(r2, theta, mass)`, as in `Weight.points`, where invariant tests apply. It integrates numerically on a fixed
           grid.
@@ -235,6 +252,9 @@ def power_function(
           "SU". It averages over fixed draws, which all cells share. An optimiser can exploit them, so check its result
           with `power`.
         - `f(scale)`, if `weight` is given. It integrates where that weight's test is invariant, and otherwise draws.
+        - `f(params)`, if `test` is given. It averages over fixed draws, with the step at the critical value smoothed,
+          and has an error of about 0.002 by default. Where the statistic jumps as `params` move, the derivatives miss
+          that. Check an optimiser's result with `power`.
 
         The first two also take `f(beta=..., lam=..., mass=...)`, as in `Design.native`, if the design has one `beta0`
         and its first stages have one direction.
@@ -244,8 +264,9 @@ def power_function(
 
     Raises:
         ValueError: If the design has several regressors, `constraint` does not suit it, or a similar test that is not
-            symmetric has `alpha` above 0.4. The second form also needs a single `beta0`, and at most 2,000 cells.
-            Also if `weight` has no scale, or is given with `symmetric`.
+            symmetric has `alpha` above 0.4. The second and fourth forms need a single `beta0`, and at most 2,000
+            cells. Also if `weight` has no scale or is given with `symmetric`, or `test` has no `params` or is given
+            with any of those.
         TypeError: If `design` is not a `Design`, or another argument has the wrong type.
 
     References:
@@ -262,6 +283,10 @@ def power_function(
     cells = cells_of(design)
     checked = options.checked(alpha, draws=draws, seed=seed)
     constraint = checks.choice("constraint", constraint, ("similar", "LU", "SU"))
+    if test is not None:
+        if weight is not None or symmetric is not None or constraint != "similar":
+            raise ValueError("weight=, symmetric= and constraint= do not apply with test=, which is similar; omit them")
+        return _by_params(test, cells, checked)
     if weight is not None:
         if symmetric is not None:
             raise ValueError("symmetric= does not apply with weight=; pass weight.symmetrised()")

@@ -79,8 +79,17 @@ def log_masses(mass: Array, squared_distance: Array) -> Array:
 def require_few_cells(count: int, subject: str) -> None:
     if not 0 < count <= MAX_CELLS:
         raise ValueError(
-            f"the design has {count:,} cells off the null; on a HAC design {subject} needs 1 to {MAX_CELLS:,}"
+            f"the design has {count:,} cells off the null; where it must draw, {subject} needs 1 to {MAX_CELLS:,}"
         )
+
+
+def draws_of_t(cells: Cells, options: Options) -> shared_draws.Draws:
+    require_few_cells(len(cells), "power_function")
+    wanted = options.draws or max(_DEFAULT_DRAWS // len(cells), _FEWEST_PER_CELL)
+    each = 1 << (wanted - 1).bit_length()
+    if each * len(cells) > _MAX_DRAWS:
+        raise ValueError(f"draws={each:,} about each of {len(cells):,} cells; the limit is {_MAX_DRAWS:,} in all")
+    return shared_draws.draw(cells.mean_matrices()[..., 1], cells.setting.score_map, each, options.seed)
 
 
 class _Constants(NamedTuple):
@@ -105,12 +114,7 @@ class HacPower:
     def __init__(self, cells: Cells, options: Options, symmetric: bool, unbiased: bool) -> None:
         setting = cells.setting
         means = cells.mean_matrices()
-        require_few_cells(len(cells), "power_function")
-        wanted = options.draws or max(_DEFAULT_DRAWS // len(cells), _FEWEST_PER_CELL)
-        each = 1 << (wanted - 1).bit_length()
-        if each * len(cells) > _MAX_DRAWS:
-            raise ValueError(f"draws={each:,} about each of {len(cells):,} cells; the limit is {_MAX_DRAWS:,} in all")
-        draws = shared_draws.draw(means[..., 1], setting.score_map, each, options.seed)
+        draws = draws_of_t(cells, options)
         rule = directions.rule(setting.k, directions.ring_count(setting.k, options.alpha), options.alpha, options.seed)
         self._constants = _Constants(setting.transform, means, draws, rule, Level.of(setting.k, options.alpha))
         self._options = (symmetric, unbiased)
@@ -192,12 +196,12 @@ def _traced(build: Callable, symmetric: bool, unbiased: bool, constants: _Consta
         weights = shared_draws.weights(t_means, one)
         return weights * with_derivative(_gain, accepted, radii, (response.rule, s_means)), weights
 
-    solved = jax.lax.map(solve, draws, batch_size=_width(len(draws.t), _SOLVING_WIDTH))
-    accepted, weights = jax.lax.map(respond, (draws, solved), batch_size=_width(len(draws.t), _RESPONDING_WIDTH))
+    solved = jax.lax.map(solve, draws, batch_size=width(len(draws.t), _SOLVING_WIDTH))
+    accepted, weights = jax.lax.map(respond, (draws, solved), batch_size=width(len(draws.t), _RESPONDING_WIDTH))
     return 1 - accepted.sum(axis=0) / weights.sum(axis=0)
 
 
-def _width(count: int, on_cpu: int) -> int | None:
+def width(count: int, on_cpu: int) -> int | None:
     """Draws at a time: a power of two that divides their number, so that no remainder needs a second program."""
-    width = min(on_cpu if jax.default_backend() == "cpu" else _ACCELERATOR_WIDTH, count & -count)
-    return width if width > 1 else None
+    found = min(on_cpu if jax.default_backend() == "cpu" else _ACCELERATOR_WIDTH, count & -count)
+    return found if found > 1 else None

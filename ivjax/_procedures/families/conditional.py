@@ -1,6 +1,5 @@
 """A similar test from any statistic."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._model.nulls import stand_ins
 from ..._model.setting import Setting
 from ..._numerics import checks
 from ..._numerics.dof import AnyDof
@@ -21,6 +21,13 @@ from ..._runtime.arrays import Array, pytree
 from ..._runtime.frozen import FrozenFunction
 from .. import recording
 from ..base import Limit, Test, checked_name
+from ..draws.evaluation import ReducedForms
+from ..draws.fields import OF_VECTORS, Model
+from ..draws.score import DrawScore
+from ..draws.users_function import FunctionOfDraw, Recorded
+from ..needs import Needs
+
+_SAME_AT_INFINITY = 1e-3  # As a share of a statistic's range. The nulls that stand for infinity leave less.
 
 
 @pytree
@@ -76,11 +83,7 @@ class _UsersFunction:
         return arguments + " and then one argument that holds all of params" * (self.places is not None)
 
     def frozen(self, parameters: list[np.ndarray], k: int = 0) -> FrozenFunction:
-        """Whole numbers are taken as floats if the statistic allows, so that 1 and 1.5 share a program."""
-        as_floats = [leaf if leaf.dtype.kind == "b" else leaf.astype(float) for leaf in parameters]
-        with contextlib.suppress(TypeError):
-            return self._frozen(as_floats, k)
-        return self._frozen(parameters, k)
+        return recording.preferring_floats(lambda numbers: self._frozen(numbers, k), parameters)
 
     def _frozen(self, parameters: list[np.ndarray], k: int) -> FrozenFunction:
         trial = [np.ones(k)] * 2 if self.vectors else [np.ones((5, 4, 3))] * 3
@@ -117,7 +120,8 @@ class Conditional(Test):
 
     Given T, the null distribution of S does not depend on the instruments' strength, so the test has the right size
     however weak they are. `Design` defines S and T. The test works in `power`, `Fit.test` and `Fit.confidence_set`, and
-    unless it takes vectors, in `critical_value` and `p_value`.
+    unless it takes vectors, in `critical_value` and `p_value`. For a statistic that reads the covariance or an
+    estimate, use `Conditional.from_draw`.
 
     `params` and every variable that the statistic reads are read once, when the test is made. The test then stays the
     same in every method, checkpoint and process. Beyond ivjax's reach are a variable inside a `jax.jit` of your own
@@ -172,6 +176,45 @@ class Conditional(Test):
             points = {"q_s": q_s.ravel(), "q_st": (cosine * np.sqrt(q_s * q_t)).ravel(), "q_t": q_t.ravel()}
             self._values_of_q = _probe(self._of_q, points).reshape(q_s.shape)
 
+    @staticmethod
+    def from_draw(statistic: Callable[..., Array], params: Any = None, name: str | None = None) -> "Conditional":
+        """A similar test from any statistic of one draw, under any covariance.
+
+        Given T, a fresh S from the null gives back the whole reduced form, while the covariances and the null stay as
+        they are. The critical value is the statistic's quantile over such draws. In a sample and on a fit the draw
+        holds the estimated covariances. The test works in `power`, `power_function`, `set_length`, `Fit.test` and
+        `Fit.confidence_set`, with one regressor and up to 60 instruments.
+
+        Args:
+            statistic: A function of a draw `d`, and of `params` if there are any, that gives one number. Large values
+                reject. `Rule` lists the fields. It may not call `d.rejects`, which needs a level. On data,
+                `d.t_ratio` takes its error from `d.sigma`, since a fresh S has no residuals.
+            params, name: As in `Conditional`.
+
+        Returns:
+            The test.
+
+        Raises:
+            TypeError: If JAX cannot run `statistic`, or that reads an unknown field or does not give one number.
+            ValueError: If `params` holds NaN.
+
+        References:
+            Moreira (2003); Andrews and Mikusheva (2016), for conditioning under any covariance.
+
+        Example:
+            >>> import ivjax as iv
+            >>> test = iv.Conditional.from_draw(lambda d: d.t_ratio**2)
+            >>> null = iv.Design.moreira(k=2, lam=4, beta=0, kronecker=False)
+            >>> iv.power(test, null, draws=128).to_frame()["power"].round(2).tolist()
+            [0.05]
+        """
+        return _OfDraw(statistic, params, name)
+
+    @property
+    def _places(self) -> Any:
+        """`params`, with each number's place in its stead."""
+        return self._function.places
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_parameters" in state:
             vars(self).update(state)
@@ -215,3 +258,48 @@ class Conditional(Test):
 
     def _users_code(self, setting: Setting) -> FrozenFunction:
         return self._of_vectors(setting.k) if self._function.vectors else self._of_q
+
+
+class _OfDraw(Conditional):
+    _needs = Needs(invariant=False)
+
+    def __init__(self, statistic: Callable[..., Array], params: Any, name: str | None) -> None:
+        self.name = checked_name(name, "Conditional")
+        self._of_draw = FunctionOfDraw("statistic", statistic, params=params)
+        self._parameters = self._of_draw.parameters
+
+    @property
+    def _places(self) -> Any:
+        return self._of_draw.places
+
+    def _users_code(self, setting: Setting) -> Recorded:
+        function = self._of_draw.at(setting.k)
+        if function.tests:
+            raise ValueError(
+                f"the {self.name} statistic calls d.rejects, which needs a level that a p-value does not have; write "
+                "that test's statistic from the draw's fields, or use Rule"
+            )
+        return function
+
+    def _limit(self, setting: Setting) -> Limit:
+        """There is one if the statistic has the same values at both infinities."""
+        function, k = self._users_code(setting), setting.k
+        model = Model.in_setting(setting)
+        r = 3 * np.sin(np.arange(1, 32 * k + 1) ** 2).reshape(1, 16, k, 2) * setting.covariance.units
+        forms = ReducedForms(r, *(np.asarray(each)[None] for each in (model.sigma, model.omega, np.eye(k))))
+        nulls = stand_ins(np.array([-np.inf, np.inf]), setting.require_omega(self.name))
+        below, above = forms.results(function, function.fields, nulls, {})[0, 0].T
+        is_even = np.abs(below - above).max() <= _SAME_AT_INFINITY * np.ptp(above)
+        return Limit.REGULAR if is_even else Limit.NONE
+
+    def _invariant_rule(self, setting: Setting) -> None:
+        return None
+
+    def _vector_rule(self, setting: Setting) -> VectorRule:
+        function = self._users_code(setting)
+        if not set(function.fields) <= set(OF_VECTORS):
+            setting.require_omega(self.name)
+        return CalibratedRule(setting, DrawScore(function, Model.in_setting(setting), function.fields))
+
+    def _identity(self, setting: Setting) -> object:
+        return self.name, self._users_code(setting).fields, self._parameters, Model.in_setting(setting)

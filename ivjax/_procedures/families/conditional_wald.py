@@ -130,6 +130,7 @@ def _omega(setting: Setting) -> np.ndarray:
 class ConditionalWald(Test):
     name = NAME
     _needs = Needs(singular=Errors.HOMOSKEDASTIC, invariant=False, wide=Errors.HOMOSKEDASTIC)
+    _needs_omega = True
     _knows_only_the_nulls_angle = True
 
     def _default(self, situation: Situation) -> Default:

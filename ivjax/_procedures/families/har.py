@@ -31,6 +31,7 @@ class HarForm(Test):
         self.name = f"HAR-{test.name}"
         self._test = test
         self._needs = test._needs
+        self._needs_omega = test._needs_omega
         self._any_covariance = test._any_covariance
 
     def _invariant_rule(self, setting: Setting) -> InvariantRule | None:

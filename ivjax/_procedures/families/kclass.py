@@ -259,6 +259,11 @@ class KClass(Test):
         self._squared = kind == "Wald"
 
     @property
+    def _needs_omega(self) -> bool:  # type: ignore[override]
+        """Without the estimated sigma_u, LIML's test is CLR."""
+        return self._estimate_sigma or self._estimator != "LIML"
+
+    @property
     def _knows_only_the_nulls_angle(self) -> bool:  # type: ignore[override]
         """They all do, but this one is CW where Q is sufficient, and shares its way to the length of a set."""
         return self._squared and self._estimate_sigma and self._estimator == "LIML"
@@ -308,6 +313,8 @@ class _OneSidedLR(Statistic):
 
 
 class OneSidedLikelihoodRatio(Test):
+    _needs_omega = True
+
     def __init__(self, name: str, side: int) -> None:
         self.name = name
         self._side = side

@@ -116,6 +116,8 @@ class _Decider(Decider):
     tuning: _Tuning
     critical: Array
 
+    fixed_fields = ("critical",)
+
     def __call__(self, _: None, s: Array, t: Array, key: Array) -> tuple[Array, Array]:
         statistic, a = self.tuning.statistic((s, t))
         critical = jnp.interp(jnp.sqrt(a), jnp.linspace(0, 1, len(self.critical), dtype=a.dtype), self.critical)

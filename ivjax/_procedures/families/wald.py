@@ -16,6 +16,7 @@ from ..._regions.interfaces import Decider, Statistic
 from ..._regions.rules import Cutoffs, InvariantRule, Outcome, VectorRule, constant_cutoffs
 from ..._runtime.arrays import Array, Flag, namespace, pytree, take
 from ..base import Limit, Test
+from ..estimators import two_stage
 from ..needs import Needs
 from . import tf_curve
 
@@ -110,18 +111,6 @@ class _InvariantWald(InvariantRule):
         return np.array([_power(self.k, critical, *cell, level) for cell in zip(c, m, t, strict=True)])
 
 
-def two_stage(y: Array, x: Array, root: Array) -> tuple[Array, Array]:
-    """2SLS and its standard error, from R's columns. `root` times its transpose is Sigma, or omega if that is 2 x 2."""
-    xp = namespace(y, x)
-    influence = x / (xp.sum(x * x, axis=-1, keepdims=True) + 1e-30)
-    estimate = xp.sum(y * influence, axis=-1)
-    if len(root) == 2:
-        variance = sum((on_y - estimate * on_x) ** 2 for on_y, on_x in root.T) * xp.sum(influence**2, axis=-1)
-    else:
-        variance = xp.sum((xp.concatenate([influence, -estimate[..., None] * influence], axis=-1) @ root) ** 2, axis=-1)
-    return estimate, xp.sqrt(xp.maximum(variance, xp.finfo(y.dtype).tiny))
-
-
 @pytree
 class _Ratios:
     to_moments: Array  # From S and T to R b0 and the first stage, each in the units of its errors.
@@ -188,6 +177,7 @@ class _VectorWald(VectorRule):
 
 class Wald(Test):
     name = "Wald"
+    _needs_omega = True
     _needs = Needs(invariant=False)
 
     def _limit(self, setting: Setting) -> Limit:

@@ -104,6 +104,10 @@ class WAP(Test):
         return Needs(several_regressors=several, invariant=not prior.has_vector_form)
 
     @property
+    def _needs_omega(self) -> bool:  # type: ignore[override]
+        return self.weight._prior.needs_omega
+
+    @property
     def _knows_only_the_nulls_angle(self) -> bool:  # type: ignore[override]
         return isinstance(self.weight._prior, Truths)
 

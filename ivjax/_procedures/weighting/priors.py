@@ -42,6 +42,7 @@ class Prior:
 
     label = "WAP"  # Names the weight's tests.
     several_regressors = False  # Whether `vector` serves p > 1.
+    needs_omega = False  # Whether `invariant` changes with omega or beta0.
     is_tied_to_null = False  # Whether it lies on values of beta, which stay put while the null moves.
 
     def invariant(self, setting: Setting) -> Statistic | None:
@@ -105,6 +106,8 @@ class Truths(Prior):
     low: np.ndarray  # The range of nulls, ends included.
     high: np.ndarray
     label: str = "WAP"
+
+    needs_omega = True
 
     def _counts(self, nulls: np.ndarray) -> np.ndarray:
         return (self.low <= nulls[:, None]) & (nulls[:, None] <= self.high) & (self.mass > 0)
@@ -229,6 +232,8 @@ class Moreira(Native):
 
 class MM1(Moreira):
     """beta ~ N(beta0, 1)."""
+
+    needs_omega = True
 
     @classmethod
     def with_scale(cls, scale: float | None) -> Self:

@@ -113,6 +113,8 @@ class Calibration(Decider):
     may_tie: bool = static()
     level_profile: Callable[[Array], Array] | None = None  # A nonsimilar test's size given T, in place of alpha.
 
+    fixed_fields = ("null",)
+
     def draws(self, t: Array, key: Array | None = None) -> Array:
         return aligned(self.null.s, self.direction_map @ t[:, 0], key)
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ivjax as iv
 from ivjax._cli import main
 from ivjax._engines.options import checked
-from ivjax._inference.simulated.calibrated import AlongRays
+from ivjax._inference.batched.calibrated import AlongRays
 from ivjax._inference.simulated.job import SampleJob
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjax.SizeWarning")

@@ -1,4 +1,4 @@
-"""Judges for the tests whose region is found afresh for each T, and here for each data set's Sigma too.
+"""Tests whose region is found afresh for each T, and here for each data set's Sigma too.
 
 Each data set gets its own score, as in a fit, and a program calibrates that in every cell.
 """
@@ -24,12 +24,12 @@ from ..._regions.calibration.calibrated import CalibratedRule
 from ..._regions.calibration.conditional_tests import Turn, fitted_directions
 from ..._regions.calibration.exponents import Exponents
 from ..._regions.calibration.ray_conditions import FAILED_RESIDUAL, Level
-from ..._regions.interfaces import QuadraticScore
+from ..._regions.interfaces import Decider, QuadraticScore
 from ..._regions.rules import VectorRule
 from ..._runtime import compiler, devices, host_random
-from ..._runtime.arrays import Array, Numeric, cast, is_common, joined, pytree, static, take
-from .judges import Judge
-from .one_pass import Batch, in_symmetric_basis
+from ..._runtime.arrays import Array, Numeric, cast, joined, pytree, static, take
+from .batch import Batch, in_symmetric_basis
+from .interface import BatchedTest, ByFits
 
 _MORE_NODES = (1, 4)  # Multiples of a sweep's usual number, each for the cells that those before it did not resolve.
 # Several cells spread the cost of the solver's many short loops, until their directions times nodes leave the cache.
@@ -172,7 +172,7 @@ def _precise_rises(sweeps: Sweep, s: np.ndarray, t: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass
-class AlongRays(Judge):
+class AlongRays(BatchedTest):
     """A sweep is tried with even nodes, and then with nodes about an unresolved cell's peak."""
 
     test: Test
@@ -251,46 +251,39 @@ def _data_sets_in_a_call(batch: Batch) -> int:
 
 @pytree
 class _Decide:
-    """Runs a rule's decider. Its large arrays, such as null draws, are the same for every data set."""
+    """Runs a rule's decider, with the fields that are the same for every data set put back in it."""
 
-    shared: list[Array | None]
-    structure: Any = static()
+    fixed: dict[str, Any]
 
     def __call__(self, row: tuple) -> Array:
-        own, s, t, key = row
-        leaves = [mine if same is None else same for mine, same in zip(own, self.shared, strict=True)]
-        decide, parameters = jax.tree.unflatten(self.structure, leaves)
+        (decide, parameters), s, t, key = row
         key = jax.random.wrap_key_data(key, impl="threefry2x32")
-        rejected, succeeded = decide(parameters, s[None], t[:, None], key)
+        rejected, succeeded = dataclasses.replace(decide, **self.fixed)(parameters, s[None], t[:, None], key)
         return jnp.where(succeeded, jnp.where(rejected[0], -1, 1), jnp.nan)
 
 
 @dataclasses.dataclass
-class ByDecider(Judge):
-    """A user's statistic of the vectors, or PI-CLC."""
+class ByDecider(BatchedTest):
+    """A user's statistic, CW or PI-CLC."""
 
     test: Test
-    example: VectorRule
     options: Sampling
 
     cost = 2000
 
-    def _flat(self, rule: VectorRule) -> tuple[list[Any], Any]:
+    def _decider(self, rule: VectorRule) -> tuple[dict[str, Any], tuple[Decider, Any]]:
+        """Its fixed fields, and all the rest."""
+        decide: Any
         decide, parameters = rule.decider(self.options.alpha, self.options.seed, np.zeros(0))
-        return jax.tree.flatten((decide, take(parameters, 0)), is_leaf=is_common)
+        fixed = {name: getattr(decide, name) for name in decide.fixed_fields}
+        return fixed, (dataclasses.replace(decide, **dict.fromkeys(fixed)), take(parameters, 0))
 
     def _at_null(self, rules: list[VectorRule], s: np.ndarray, t: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        first, structure = self._flat(self.example)
-        again = self._flat(rules[0])[0]  # What two data sets get as the very same array comes from a cache.
-        shared = [leaf if leaf is other else None for leaf, other in zip(first, again, strict=True)]
-
-        def own(rule: VectorRule) -> list[Any]:
-            return [leaf if same is None else None for leaf, same in zip(self._flat(rule)[0], shared, strict=True)]
-
+        fixed, own = zip(*map(self._decider, rules), strict=True)
         count, truths, k = s.shape
         owners = np.repeat(np.arange(count), truths)
-        rows = take(joined(list(map(own, rules))), owners), s.reshape(-1, k), t.reshape(-1, k), keys[owners]
-        inputs = cast((_Decide(shared, structure), rows), self.options.dtype)
+        rows = take(joined(own), owners), s.reshape(-1, k), t.reshape(-1, k), keys[owners]
+        inputs = cast((_Decide(fixed[0]), rows), self.options.dtype)
         found = devices.map_rows(_Decide.__call__, *inputs, batch=_DECISIONS_IN_A_CALL, devices=devices.current())
         return found.reshape(count, truths)
 
@@ -298,3 +291,11 @@ class ByDecider(Judge):
         keys = _keys(self.options.seed, batch)
         nulls = batch.grid.nulls.tolist()
         return np.stack([self._at_null(*_rules(self.test, batch, null), keys) for null in nulls], axis=2)
+
+
+def of_vectors(test: Test, example: VectorRule, options: Sampling) -> BatchedTest:
+    """`example` is the test's rule on any one data set."""
+    example.require_data()
+    if isinstance(example, CalibratedRule) and isinstance(example.score, QuadraticScore):
+        return AlongRays(test, example, options) if example.has_rays(options.alpha) else ByFits()
+    return ByDecider(test, options)

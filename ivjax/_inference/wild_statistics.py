@@ -13,12 +13,32 @@ score of the first stage's residual less its regression on m_g. The draws recomp
 
 import numpy as np
 
-from ..._model.coordinates import invariants
-from ..._numerics.small_matrices import inverse_forms, solve_columns
-from ..._procedures.families.lr_distribution import eigenvalue_gaps
-from ..._runtime.arrays import TINY, Array, namespace
+from .._data.forms.covariance import long_run_factor
+from .._model.coordinates import invariants
+from .._numerics.small_matrices import inverse_forms, solve_columns
+from .._procedures.families.lr_distribution import eigenvalue_gaps
+from .._runtime.arrays import TINY, Array, SameArray, namespace
 
+NAME = "AR-wild"
+LR_NAME = "CLR-wild"
+DRAWS = 1024  # The sample counts as one. No usual level is a multiple of 1 / DRAWS, so none is met exactly.
 TIE = 1 - 1e-9  # A draw with the sample's own signs must count as a tie, whatever the rounding.
+
+
+def every_pattern(units: int) -> np.ndarray:
+    """Of signs, but for those that are the reverse of another. The first is the sample's."""
+    return 1.0 - 2.0 * (np.arange(2 ** (units - 1))[:, None] >> np.arange(units) & 1)
+
+
+def sums_and_products(scores: SameArray, lags: int) -> tuple[SameArray, SameArray]:
+    """What `Resampler.moments` gives, from the units' scores, J x B x k x G."""
+    xp = namespace(scores)
+    factors = long_run_factor(scores, lags)
+    products = []
+    for i, j in zip(*np.triu_indices(len(scores)), strict=True):
+        product = factors[i] @ factors[j].mT
+        products.append(product if i == j else product + product.mT)
+    return xp.sum(scores, axis=-1), xp.stack(products)
 
 
 def _combined(sums: Array, products: Array, b: Array) -> tuple[Array, Array]:

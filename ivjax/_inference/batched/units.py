@@ -1,5 +1,7 @@
 """A covariance's units (rows, clusters or periods), laid out so that a program can sum within them quickly."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,6 +64,11 @@ class Units:
             rounds.append(table)
         return cls(order, tuple(rounds), len(sizes), piece, covariance.lags, covariance.kind)
 
+    @property
+    def are_clusters(self) -> bool:
+        """Periods with no lags between them are."""
+        return self.order is not None and not self.lags
+
     def arranged(self, columns: Array) -> Array:
         """Each entry of `columns` holds all the rows."""
         return columns if self.order is None else _gathered(columns, self.order)
@@ -80,14 +87,24 @@ class Units:
         return factor @ factor.T
 
 
-def random_signs(key: Array, count: int, units: int, lags: int, dtype: np.dtype) -> Array:
-    """count x units. With lags, blocks of lags + 1 periods share a sign, and each draw starts its blocks at random."""
-    for_signs, for_starts = jax.random.split(key)
-    blocks = units // (lags + 1) + 2 if lags else units
-    words = jax.random.bits(for_signs, (count, 1, -(-blocks // 32)), jnp.uint32)
-    bits = (stored(words) >> np.arange(32, dtype=np.uint32)[:, None] & 1).reshape(count, -1)[:, :blocks]
-    signs = stored(1 - 2 * bits.astype(dtype))
-    if not lags:
-        return signs
-    starts = jax.random.randint(for_starts, (count, 1), 0, lags + 1, jnp.int32)
-    return stored(jnp.take_along_axis(signs, (starts + np.arange(units, dtype=np.int32)) // (lags + 1), axis=1))
+class RandomSigns(NamedTuple):
+    """A bit for each unit or block, along a leading axis of draws. Only a few draws need be unpacked at a time."""
+
+    words: Array
+    starts: Array  # Of the blocks.
+
+    @classmethod
+    def of(cls, key: Array, count: int, units: int, lags: int) -> "RandomSigns":
+        """With lags, blocks of lags + 1 periods share a sign, and each draw starts its blocks at random."""
+        for_signs, for_starts = jax.random.split(key)
+        blocks = units // (lags + 1) + 2 if lags else units
+        words = jax.random.bits(for_signs, (count, 1, -(-blocks // 32)), jnp.uint32)
+        return cls(stored(words), jax.random.randint(for_starts, (count, 1), 0, lags + 1, jnp.int32))
+
+    def unpacked(self, units: int, lags: int, dtype: np.dtype) -> Array:
+        """draws x units"""
+        bits = (self.words >> np.arange(32, dtype=np.uint32)[:, None] & 1).reshape(len(self.words), -1)
+        if not lags:
+            return stored(1 - 2 * bits[:, :units].astype(dtype))
+        blocks = (self.starts + np.arange(units, dtype=np.int32)) // (lags + 1)
+        return stored(jnp.take_along_axis(stored(1 - 2 * bits.astype(dtype)), blocks, axis=1))

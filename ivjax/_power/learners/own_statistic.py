@@ -1,0 +1,175 @@
+"""A conditional test's power as a differentiable function of its `params`.
+
+Whether a statistic v exceeds its critical value c is a step, which has no useful derivative. So the test is smoothed:
+it rejects with the chance p = logistic((v - c) / h). At each T, c and h solve
+
+    E p = alpha    and    E p (1 - p) = a small share of alpha (1 - alpha)
+
+over draws of S under the null. The smoothed test is therefore similar too, and has all but the same power. All draws
+are fixed, and c and h move with the parameters by the implicit function theorem.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._engines import shared_draws
+from ..._engines.options import Options
+from ..._model import coordinates
+from ..._model.cells import Cells
+from ..._numerics import nets, roots
+from ..._numerics.errors import ConvergenceError
+from ..._procedures.base import rule_for
+from ..._procedures.families import har
+from ..._procedures.families.conditional import Conditional
+from ..._regions.calibration import null_draws
+from ..._regions.calibration.calibrated import CalibratedRule
+from ..._regions.calibration.directions import reflected
+from ..._regions.interfaces import OfS, Score, Statistic
+from ..._regions.rules import InvariantRule, VectorRule
+from ..._regions.tabulated import TurnedRule
+from ..._runtime import jax_settings
+from ..._runtime.arrays import Array, cast, is_common, pytree
+from .hac_power import are_known, as_floats, draws_of_t, width
+
+_NULL_DRAWS = 2048  # At each T. Its own shift makes their errors average out over T.
+_DRAWS_OF_S = 64  # At each T, for each cell.
+# That share. It costs about 0.0004 in power, and leaves some dozens of the null draws to fix c and h.
+_UNDECIDED = 0.06
+_BISECTIONS = 24  # For the two quantiles from which Newton's method starts.
+_NEWTON_STEPS = 8
+_MISSED = 1e-3  # As a share of each equation's target. A solution that misses by more counts as none.
+_DRAWS_AT_A_TIME = 4  # Of T, on a CPU.
+
+
+@pytree
+class _OfInvariants(Score):
+    """A statistic of Q, with T turned if it runs in its HAR form."""
+
+    statistic: Statistic
+    turn: Array
+
+    def given(self, t: Array) -> tuple[OfS, Array]:
+        return lambda s: self.statistic(*coordinates.invariants(s, self.turn @ t[:, 0])), jnp.zeros((), t.dtype)
+
+
+def _score_of(rule: InvariantRule | VectorRule, k: int) -> Score:
+    if isinstance(rule, InvariantRule):
+        return _OfInvariants(rule.statistic, np.eye(k))
+    if isinstance(rule, TurnedRule):
+        return _OfInvariants(rule.rule.statistic, rule.turn)
+    assert isinstance(rule, CalibratedRule)
+    return rule.score
+
+
+class _Constants(NamedTuple):
+    cell_means: Array  # cells x k x 2, of S and of T.
+    draws: shared_draws.Draws
+    shifts: Array  # For each T: those of the null draws, and then that of the cells' draws.
+    net: nets.Net
+    alpha: Array
+
+
+class OwnPower:
+    def __init__(self, test: Conditional, cells: Cells, options: Options) -> None:
+        setting = cells.setting
+        k = setting.k
+        self._name = test.name
+        self._places = test._places
+        self._shapes = [leaf.shape for leaf in test._parameters]
+        self._score = _score_of(rule_for(har.where_needed(test, setting), setting), k)
+        function = test._users_code(setting)
+        if not function.is_current():
+            raise ValueError(
+                f"a variable that the {test.name} statistic reads has changed since the test was made; pass that "
+                "variable as params=, or make the test anew"
+            )
+        self._recordings = {np.dtype(float): function.as_input(np.dtype(float)), np.dtype("f4"): function.in_32_bits()}
+        draws = draws_of_t(cells, options)
+        count = null_draws.shift_count(k) + k + 1
+        shifts = np.random.default_rng(options.seed).integers(2**32, size=(len(draws.t), count), dtype=np.uint32)
+        net = null_draws.fresh_net(k, _NULL_DRAWS)
+        self._constants = _Constants(cells.mean_matrices(), draws, shifts, net, np.array(options.alpha))
+
+    def _leaves(self, params: Any) -> list[jax.Array]:
+        try:
+            leaves = [jnp.asarray(leaf) for leaf in jax.tree.structure(self._places).flatten_up_to(params)]
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"params must have the structure of the test's own: {error}") from None
+        if (shapes := [leaf.shape for leaf in leaves]) != self._shapes:
+            raise ValueError(f"params holds the shapes {shapes}, but the test's own are {self._shapes}")
+        return leaves
+
+    def __call__(self, params: Any) -> jax.Array:
+        with jax_settings.usual_arithmetic():
+            leaves = self._leaves(params)
+            dtype = np.dtype(as_floats(*leaves)[0].dtype)
+            recording = self._recordings[dtype].with_parameters(leaves)
+
+            def in_place(node: Any) -> Any:
+                return recording if is_common(node) and node.is_users_code else node
+
+            score = jax.tree.map(in_place, cast(self._score, dtype), is_leaf=is_common)
+            power = _traced(score, cast(self._constants, dtype))
+            if are_known(power) and jnp.isnan(power).any():
+                raise ConvergenceError(
+                    f"the {self._name} test has no critical value at these params; its statistic must be continuous in "
+                    "S and never NaN"
+                )
+            return power
+
+
+def _critical_value_and_width(values: Array, weights: Array, alpha: Array) -> tuple[Array, Array]:
+    """c and h, by Newton's method in c and log h. They are NaN if it fails."""
+    targets = jnp.stack([alpha, _UNDECIDED * alpha * (1 - alpha)])
+    # A logistic step of width h has about the effect of a ramp of 4 h, and E p (1 - p) is h times the density.
+    levels = alpha + 2 * targets[1] * np.array([1, -1], values.dtype)
+    fixed = jax.lax.stop_gradient(values)
+    low, high = jax.vmap(lambda level: roots.upper_quantile(fixed, weights, level, _BISECTIONS))(levels)
+    centre, unit = (low + high) / 2, (high - low) / 4
+
+    def misses(point: Array) -> Array:
+        chance = jax.nn.sigmoid(((values - centre) / unit - point[0]) * jnp.exp(-point[1]))
+        return jnp.stack([weights @ chance, weights @ (chance * (1 - chance))]) / targets - 1
+
+    def solved(linear: Any, right: Array) -> Array:
+        """By Cramer's rule, which needs no LAPACK."""
+        (a, b), (c, d) = jax.jacfwd(linear)(right)
+        return jnp.stack([d * right[0] - b * right[1], a * right[1] - c * right[0]]) / (a * d - b * c)
+
+    def newton(function: Any, start: Array) -> Array:
+        def step(_: int, point: Array) -> Array:
+            value, linear = jax.linearize(function, point)
+            return point - jnp.clip(solved(linear, value), -0.5, 0.5)
+
+        return jax.lax.fori_loop(0, _NEWTON_STEPS, step, start)
+
+    point = jax.lax.custom_root(misses, jnp.zeros(2, values.dtype), newton, solved)
+    failure = jnp.where(jnp.abs(misses(point)).max() < _MISSED, 0, jnp.nan)
+    return centre + unit * point[0] + failure, unit * jnp.exp(point[1])
+
+
+@jax.jit
+def _traced(score: Score, constants: _Constants) -> Array:
+    """Power in each cell."""
+    cell_means, draws, shifts, net, alpha = constants
+    cells, k, _ = cell_means.shape
+
+    @jax.checkpoint
+    def at(row: tuple[shared_draws.Draws, Array]) -> tuple[Array, Array]:
+        """One T's weighted chance of rejection in each cell, and its weights."""
+        one, shift = row
+        null = null_draws.fresh_draws(net, shift[: -k - 1], alpha.dtype)
+        noise = nets.polar(nets.normals(net.first_run[:, :_DRAWS_OF_S] ^ shift[-k - 1 :, None], alpha.dtype)).T
+        s = cell_means[:, None, :, 0] + reflected(noise, cell_means[..., 0])
+        values = score.given(one.t[:, None])[0](jnp.vstack([null_draws.aligned(null.s, one.axes), s.reshape(-1, k)]))
+        critical, step = _critical_value_and_width(values[:_NULL_DRAWS], null.weights / null.weights.sum(), alpha)
+        weights = shared_draws.weights(cell_means[..., 1], one)
+        return weights * jax.nn.sigmoid((values[_NULL_DRAWS:] - critical) / step).reshape(cells, -1).mean(
+            axis=1
+        ), weights
+
+    rejected, weights = jax.lax.map(at, (draws, shifts), batch_size=width(len(draws.t), _DRAWS_AT_A_TIME))
+    return rejected.sum(axis=0) / weights.sum(axis=0)
