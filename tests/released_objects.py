@@ -9,6 +9,7 @@ import sys
 import warnings
 import zipfile
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,6 +26,23 @@ def blend(q_s, q_st, q_t):
 
 def weighted(s, t, share):
     return s @ s + share * (s @ t) ** 2 / (t @ t)
+
+
+def screened(d, cutoff):
+    return (d.first_stage[1] > cutoff) & (d.t_ratio > 1) | d.rejects("AR")
+
+
+def own_process(key):
+    columns = jax.random.normal(key, (40, 4))
+    return columns[:, :2], columns[:, 2:], None
+
+
+def of_rule(rule):
+    return fitted().confidence_set(rule).intervals[0]
+
+
+def of_sample(sample):
+    return sample.rows(iv.Design.native(2, 9, 1))["y"][:3]
 
 
 def fitted(k=3, p=1, n=120, **options):
@@ -105,6 +123,10 @@ OBJECTS = {
     "own statistic of vectors": (lambda: used(iv.Conditional(weighted, vectors=True, params=2), on_data), on_data),
     "least favourable": (lambda: iv.least_favorable(5, 9, 0.9), lambda found: [found.upper, found.size(2.0)]),
     "learned weight": (lambda: iv.learn_weight(POLAR), lambda learned: [learned.regret, *of_test(learned.test)]),
+    "rule": (lambda: used(iv.Rule(screened, params=2), of_rule), of_rule),
+    "sample": (lambda: iv.Sample(clusters=[4] * 10), of_sample),
+    "own sample": (lambda: used(iv.Sample.from_function(own_process), of_sample), of_sample),
+    "fit's design": (lambda: fitted().design([0.5, 1]), of_design),
     "power function": (lambda: iv.power_function(POLAR), lambda power: power(9.0, 0.5, 1.0)),
 }
 

@@ -21,7 +21,7 @@ RECORDED_UNDER = "0.10.2"
 def test_a_released_pickle_gives_its_numbers_and_pickles_again(name):
     release, kind = name.split("/")
     found = pickle.loads(pickle.dumps(pickle.loads(FILES[f"{name}.pickle"])))
-    if release == "abd466e" and kind.startswith("own statistic") and jax.__version__ != RECORDED_UNDER:
+    if release in ("abd466e", "9b8b4fd") and kind.startswith(("own s", "rule")) and jax.__version__ != RECORDED_UNDER:
         pytest.skip("a recording is checked against the code that JAX compiles it to")
     # Own statistics promise 1e-4, and a power function follows JAX's default of float32.
     tolerance = 1e-4 if kind in ("own statistic", "power function") else 1e-7

@@ -19,10 +19,12 @@ def two_stage(y: Array, x: Array, root: Array) -> tuple[Array, Array]:
     xp = namespace(y, x)
     influence = x / (xp.sum(x * x, axis=-1, keepdims=True) + 1e-30)
     estimate = xp.sum(y * influence, axis=-1)
-    if len(root) == 2:
-        variance = sum((on_y - estimate * on_x) ** 2 for on_y, on_x in root.T) * xp.sum(influence**2, axis=-1)
+    if root.shape[-1] == 2:
+        of_residual = sum((root[..., 0, column] - estimate * root[..., 1, column]) ** 2 for column in (0, 1))
+        variance = of_residual * xp.sum(influence**2, axis=-1)
     else:
-        variance = xp.sum((xp.concatenate([influence, -estimate[..., None] * influence], axis=-1) @ root) ** 2, axis=-1)
+        weights = xp.concatenate([influence, -estimate[..., None] * influence], axis=-1)
+        variance = xp.sum(xp.einsum("...i,...ij->...j", weights, root) ** 2, axis=-1)
     return estimate, xp.sqrt(xp.maximum(variance, xp.finfo(y.dtype).tiny))
 
 

@@ -236,8 +236,8 @@ def power_function(
             "similar" or "SU" on `Design.hac`.
         symmetric: Whether each mass is shared with its mirror image, as in `Weight`. By default it is in the first form
             below, and not in the second.
-        draws: For the second and fourth forms, the draws of T about each cell. The default is about 2,048 in all, and at least 32
-            for each cell.
+        draws: For the second and fourth forms, the draws of T about each cell. The default is about 2,048 in all, and
+            at least 32 for each cell.
         seed: It fixes those draws.
         weight: One from `Weight.mm2`, `Weight.mm1` or `Weight.gaussian`, for the third form. Its own scale plays no
             part. The constraint is then "similar" or "SU" in any design.

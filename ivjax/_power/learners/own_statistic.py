@@ -1,12 +1,10 @@
 """A conditional test's power as a differentiable function of its `params`.
 
 Whether a statistic v exceeds its critical value c is a step, which has no useful derivative. So the test is smoothed:
-it rejects with the chance p = logistic((v - c) / h). At each T, c and h solve
-
-    E p = alpha    and    E p (1 - p) = a small share of alpha (1 - alpha)
-
-over draws of S under the null. The smoothed test is therefore similar too, and has all but the same power. All draws
-are fixed, and c and h move with the parameters by the implicit function theorem.
+it rejects with the chance logistic((v - c) / h). At each T, the width h is set by the two null quantiles of v that hold
+a small share of alpha between them, and c makes the mean chance alpha over draws of S under the null. The smoothed test
+is therefore similar too, and has all but the same power. All draws are fixed, and c moves with the parameters by the
+implicit function theorem.
 """
 
 from typing import Any, NamedTuple
@@ -34,13 +32,13 @@ from ..._runtime import jax_settings
 from ..._runtime.arrays import Array, cast, is_common, pytree
 from .hac_power import are_known, as_floats, draws_of_t, width
 
-_NULL_DRAWS = 2048  # At each T. Its own shift makes their errors average out over T.
+# At each T, and more at a lower level than the usual one. Its own shift makes their errors average out over T.
+_NULL_DRAWS = 2048
+_MOST_DOUBLINGS = 4
 _DRAWS_OF_S = 64  # At each T, for each cell.
-# That share. It costs about 0.0004 in power, and leaves some dozens of the null draws to fix c and h.
-_UNDECIDED = 0.06
-_BISECTIONS = 24  # For the two quantiles from which Newton's method starts.
+_BAND = 0.24  # That share. It costs about 0.0004 in power, and leaves some dozens of the null draws to fix c.
 _NEWTON_STEPS = 8
-_MISSED = 1e-3  # As a share of each equation's target. A solution that misses by more counts as none.
+_MISSED = 1e-3  # As a share of alpha. A size that misses by more counts as no solution.
 _DRAWS_AT_A_TIME = 4  # Of T, on a CPU.
 
 
@@ -90,7 +88,8 @@ class OwnPower:
         draws = draws_of_t(cells, options)
         count = null_draws.shift_count(k) + k + 1
         shifts = np.random.default_rng(options.seed).integers(2**32, size=(len(draws.t), count), dtype=np.uint32)
-        net = null_draws.fresh_net(k, _NULL_DRAWS)
+        doublings = int(np.clip(np.ceil(np.log2(0.05 / options.alpha) / 2), 0, _MOST_DOUBLINGS))
+        net = null_draws.fresh_net(k, _NULL_DRAWS << doublings)
         self._constants = _Constants(cells.mean_matrices(), draws, shifts, net, np.array(options.alpha))
 
     def _leaves(self, params: Any) -> list[jax.Array]:
@@ -122,33 +121,27 @@ class OwnPower:
 
 
 def _critical_value_and_width(values: Array, weights: Array, alpha: Array) -> tuple[Array, Array]:
-    """c and h, by Newton's method in c and log h. They are NaN if it fails."""
-    targets = jnp.stack([alpha, _UNDECIDED * alpha * (1 - alpha)])
-    # A logistic step of width h has about the effect of a ramp of 4 h, and E p (1 - p) is h times the density.
-    levels = alpha + 2 * targets[1] * np.array([1, -1], values.dtype)
+    """c, by Newton's method, and h. The first is NaN if that fails."""
+    levels = alpha + _BAND * alpha * (1 - alpha) / 2 * np.array([1, -1], values.dtype)
     fixed = jax.lax.stop_gradient(values)
-    low, high = jax.vmap(lambda level: roots.upper_quantile(fixed, weights, level, _BISECTIONS))(levels)
-    centre, unit = (low + high) / 2, (high - low) / 4
+    low, high = jax.vmap(lambda level: roots.upper_quantile(fixed, weights, level))(levels)
+    # Each quantile is one of the values, and moves with it.
+    high = jnp.max(jnp.where(fixed <= high, values, -jnp.inf))
+    low = jnp.max(jnp.where((fixed <= low) & (fixed < high), values, -jnp.inf))
+    centre, step = (low + high) / 2, (high - low) / 4  # A logistic step has about the effect of a ramp of 4 h.
 
-    def misses(point: Array) -> Array:
-        chance = jax.nn.sigmoid(((values - centre) / unit - point[0]) * jnp.exp(-point[1]))
-        return jnp.stack([weights @ chance, weights @ (chance * (1 - chance))]) / targets - 1
-
-    def solved(linear: Any, right: Array) -> Array:
-        """By Cramer's rule, which needs no LAPACK."""
-        (a, b), (c, d) = jax.jacfwd(linear)(right)
-        return jnp.stack([d * right[0] - b * right[1], a * right[1] - c * right[0]]) / (a * d - b * c)
+    def miss(shift: Array) -> Array:
+        return weights @ jax.nn.sigmoid((values - centre) / step - shift) / alpha - 1
 
     def newton(function: Any, start: Array) -> Array:
-        def step(_: int, point: Array) -> Array:
-            value, linear = jax.linearize(function, point)
-            return point - jnp.clip(solved(linear, value), -0.5, 0.5)
+        def improved(_: int, shift: Array) -> Array:
+            value, slope = jax.jvp(function, (shift,), (jnp.ones_like(shift),))
+            return shift - jnp.clip(value / slope, -1, 1)
 
-        return jax.lax.fori_loop(0, _NEWTON_STEPS, step, start)
+        return jax.lax.fori_loop(0, _NEWTON_STEPS, improved, start)
 
-    point = jax.lax.custom_root(misses, jnp.zeros(2, values.dtype), newton, solved)
-    failure = jnp.where(jnp.abs(misses(point)).max() < _MISSED, 0, jnp.nan)
-    return centre + unit * point[0] + failure, unit * jnp.exp(point[1])
+    shift = jax.lax.custom_root(miss, jnp.zeros_like(centre), newton, lambda linear, y: y / linear(jnp.ones_like(y)))
+    return centre + step * shift + jnp.where(jnp.abs(miss(shift)) < _MISSED, 0, jnp.nan), step
 
 
 @jax.jit
@@ -165,9 +158,9 @@ def _traced(score: Score, constants: _Constants) -> Array:
         noise = nets.polar(nets.normals(net.first_run[:, :_DRAWS_OF_S] ^ shift[-k - 1 :, None], alpha.dtype)).T
         s = cell_means[:, None, :, 0] + reflected(noise, cell_means[..., 0])
         values = score.given(one.t[:, None])[0](jnp.vstack([null_draws.aligned(null.s, one.axes), s.reshape(-1, k)]))
-        critical, step = _critical_value_and_width(values[:_NULL_DRAWS], null.weights / null.weights.sum(), alpha)
+        critical, step = _critical_value_and_width(values[: len(null.s)], null.weights / null.weights.sum(), alpha)
         weights = shared_draws.weights(cell_means[..., 1], one)
-        return weights * jax.nn.sigmoid((values[_NULL_DRAWS:] - critical) / step).reshape(cells, -1).mean(
+        return weights * jax.nn.sigmoid((values[len(null.s) :] - critical) / step).reshape(cells, -1).mean(
             axis=1
         ), weights
 

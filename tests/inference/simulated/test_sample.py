@@ -13,6 +13,8 @@ import ivjax as iv
 from ivjax._cli import main
 from ivjax._engines.options import checked
 from ivjax._inference.batched.calibrated import AlongRays
+from ivjax._inference.on_data.jackknife_ar import JackknifeAndersonRubin
+from ivjax._inference.simulated import sample as sample_module
 from ivjax._inference.simulated.job import SampleJob
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjax.SizeWarning")
@@ -199,7 +201,44 @@ def test_singular_data_sets_are_counted_and_reported():
     with pytest.warns(UserWarning, match=f"{empty} of the 100 data sets"):
         curves = iv.power("AR", design, sample=sample, draws=100)
     assert curves.settings[0]["singular"] == curves.settings[0]["undecided"] == empty > 3
-    assert "count as not rejected" in str(curves)
+    assert "count as not rejected" in str(curves) and "cannot be fitted" in curves.settings[0]["cause"]
+
+
+@slow
+def test_an_error_within_a_data_sets_test_is_reported_with_its_cause(monkeypatch):
+    def failing(*_):
+        raise ValueError("a fault of its own")
+
+    monkeypatch.setattr(JackknifeAndersonRubin, "margins", failing)
+    with pytest.warns(UserWarning, match="3 of the 3 .* ValueError: a fault of its own"):
+        iv.power("AR-jackknife", DESIGN, sample=SMALL, draws=3)
+
+
+@slow
+def test_the_first_stage_has_the_direction_that_is_given():
+    design, sample = iv.Design.native(3, 1e6, 0), iv.Sample(30, controls=2, tails=5, first_stage=[1, -2, 0])
+    estimates = iv.fit_arrays(**sample.rows(design)).first_stage().estimate[:3]
+    assert_allclose(estimates, np.array([1, -2, 0]) * np.sqrt(1e6 / 30 / 5), atol=1)
+    assert_allclose(sample.limit(design).mu[0], np.array([1, -2, 0]) * np.sqrt(1e6 / 5))
+
+
+@pytest.mark.release
+def test_judges_are_spaced_as_their_first_stage_says():
+    dummies = jnp.repeat(jnp.eye(10), 5, axis=0)[:, 1:]
+    sample = iv.Sample.from_function(
+        lambda key: (dummies, jax.random.normal(key, (50, 2)), None), cov="HC1", first_stage=np.arange(1, 10)
+    )
+    means = sample.rows(iv.Design.native(9, 1e6, 0))["endog"].reshape(10, 5).mean(axis=1)
+    assert_allclose(np.diff(means), np.sqrt(1e6 / 5 / 82.5), rtol=0.06)
+
+
+@pytest.mark.release
+def test_risk_is_the_same_in_groups_of_cells(monkeypatch):
+    designs = iv.Design.native(3, [4, 9, 16], [0, 1]), iv.Design.native(3, [4, 9], 0, beta0=np.arange(5.0))
+    whole = [iv.risk(lambda d: d.t_ratio, design, 0.5, sample=SMALL, draws=400) for design in designs]
+    monkeypatch.setattr(sample_module, "_VALUES_AT_ONCE", 4 * 400)
+    for design, expected in zip(designs, whole, strict=True):
+        assert_allclose(iv.risk(lambda d: d.t_ratio, design, 0.5, sample=SMALL, draws=400).value, expected.value)
 
 
 @slow
@@ -245,6 +284,11 @@ def test_a_checkpoint_knows_the_users_function(tmp_path):
         (lambda: iv.power("AR", DESIGN, sample=200), "Sample"),
         (lambda: iv.power("AR-wild", DESIGN), "sample="),
         (lambda: SMALL.rows(DESIGN), "2 cells"),
+        (lambda: iv.power("AR", DESIGN, sample=SMALL, draws=10**11), "the limit is 2,000,000,000"),
+        (lambda: iv.power("AR", DESIGN, sample=SMALL, tolerance=1e-6), "the limit is 2,000,000,000"),
+        (lambda: iv.Sample.from_function(lambda key: (jnp.ones((2 * 10**7, 1)), jnp.ones((2 * 10**7, 2)))), "limits"),
+        (lambda: iv.power("AR-wild", DESIGN, sample=iv.Sample(10**7, cov="HC1")), "GB for its draws"),
+        (lambda: iv.Sample(50, first_stage=[1, 2]).limit(DESIGN), "2 entries"),
     ],
 )
 def test_bad_input(call, message):

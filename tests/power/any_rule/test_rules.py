@@ -250,7 +250,7 @@ class Mine(iv.Test):
         (lambda: iv.size(usual_rule("reported", 100), 1), "almost never"),
         (lambda: iv.power(usual_rule("reported", 100), iv.Design.native(1, 1, 0)), "almost never"),
         (lambda: iv.power(iv.Rule(t_and_f, 10), iv.Design.polar(1, 4, 0)), "Design.native"),
-        (lambda: iv.power(decision_of("MM2-SU"), iv.Design.moreira(2, 4, 0, kronecker=False)), "calibrate"),
+        (lambda: iv.risk(lambda d: d.f * d.rejects("CLR"), iv.Design.moreira(2, 4, 0, kronecker=False)), "calibrate"),
         (lambda: iv.power(Mine(), iv.Design.polar(1, 4, 0)), "ivjax.Rule.*ivjax.Conditional"),
     ],
 )
