@@ -1,5 +1,6 @@
-"""The data sets of the size table: few or uneven clusters, judges, and short time series."""
+"""The data sets of the size table: few or uneven clusters, judges, short time series, and skewed errors."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -53,6 +54,52 @@ def _geometric(least: int, most: int, count: int) -> list[int]:
     return np.geomspace(least, most, count).round().astype(int).tolist()
 
 
+class Skewed(NamedTuple):
+    """The errors are multiplied by the first instrument, plus `offset`."""
+
+    units: int
+    k: int
+    instruments: Callable[..., np.ndarray]  # Of a generator and a shape, as is `errors`.
+    errors: Callable[..., np.ndarray]
+    offset: float = 0.0
+    rows: int = 1  # In each unit. With more than one, the units are clusters.
+
+    def fit(self, rng: np.random.Generator, strength: float, rho: float) -> iv.Fit:
+        unit = np.repeat(np.arange(self.units), self.rows)
+        z = self.instruments(rng, (self.units, self.k))[unit]
+        errors = self.errors(rng, (self.units, 2))[unit]
+        if self.rows > 1:
+            errors += rng.normal(size=errors.shape)
+        u, other = (errors * (self.offset + z[:, :1])).T
+        v = rho * u + np.sqrt(1 - rho**2) * other
+        x = (z / z.std(axis=0)).sum(axis=1) * v.std() * np.sqrt(strength / self.units) + v
+        return iv.fit_arrays(u, x, z, **({"cov": "cluster", "clusters": unit} if self.rows > 1 else {"cov": "HC1"}))
+
+
+def _lognormal(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+    return rng.lognormal(size=shape)
+
+
+def _right_skewed(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+    return rng.lognormal(size=shape) - np.exp(0.5)
+
+
+def _left_skewed(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+    return 1 - rng.exponential(size=shape)
+
+
+def _one_in_ten(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+    return np.broadcast_to(np.arange(shape[0])[:, None] % 10 == 0, shape).astype(float)
+
+
+SKEWED = {
+    "Lognormal, n = 100, k = 3": Skewed(100, 3, _lognormal, _right_skewed),
+    "Left-skewed, n = 400, k = 2": Skewed(400, 2, _lognormal, _left_skewed),
+    "10 treated rows of 100, k = 1": Skewed(100, 1, _one_in_ten, _right_skewed, offset=0.5),
+    "Random coefficient, n = 100, k = 2": Skewed(100, 2, lambda rng, shape: rng.standard_t(3, shape), _right_skewed),
+    "20 lognormal clusters, k = 1": Skewed(20, 1, _lognormal, _right_skewed, rows=10),
+    "Symmetric errors, n = 100, k = 3": Skewed(100, 3, _lognormal, lambda rng, shape: rng.normal(size=shape)),
+}
 DOMINANT = [600] + [10] * 24
 HOMOSKEDASTIC = "100 judges with 2 cases each, homoskedastic"
 CASES = {

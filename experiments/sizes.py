@@ -8,7 +8,7 @@ import numpy as np
 import scipy.signal
 import scipy.stats
 from common import Output, parser, power_of
-from size_designs import CASES, HOMOSKEDASTIC
+from size_designs import CASES, HOMOSKEDASTIC, SKEWED
 
 import ivjax as iv
 
@@ -17,6 +17,7 @@ WORST_RHO = 0.99  # With no first stage, this is where CLR-wild's size is larges
 CALIBRATED, WILD = ["CLR", "CW", "MM2-SU"], ["AR-wild", "CLR-wild"]
 TESTS = ["AR", "AR, F", "LM", "CQLR", *CALIBRATED, *WILD]
 WORST = "CLR-wild, λ = 0"
+UNWARNED = "Wild, unwarned"
 PANEL = "Driscoll-Kraay, T = 50, k = 3, 3 lags"
 FITS_FOR_WARNINGS = 200
 
@@ -37,15 +38,17 @@ def _cell(size: float, count: int) -> str:
     return f"{size:.3f} ({np.sqrt(size * (1 - size) / count):.3f})"
 
 
+def _outcome(fit: iv.Fit, column: str, seed: int = 0) -> tuple[bool, bool]:
+    """Whether the column's test rejects, and whether it warns."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", iv.SizeWarning)
+        result = fit.test(column.partition(",")[0], seed=seed, small_sample=column == "AR, F")
+    return result.pvalue < 0.05, any(warning.category is iv.SizeWarning for warning in caught)
+
+
 def _warned(fits: Iterable[iv.Fit], tests: list[str]) -> dict[str, str]:
-    counts = np.zeros(len(tests))
-    for fit in fits:
-        for place, test in enumerate(tests):
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", iv.SizeWarning)
-                fit.test(test)
-            counts[place] += any(warning.category is iv.SizeWarning for warning in caught)
-    return {"Warned": ", ".join(f"{count / FITS_FOR_WARNINGS:.0%}" for count in counts)}
+    shares = np.mean([[_outcome(fit, test)[1] for test in tests] for fit in fits], axis=0)
+    return {"Warned": ", ".join(f"{share:.0%}" for share in shares)}
 
 
 def from_engine(name: str, samples: int) -> dict[str, str]:
@@ -77,16 +80,28 @@ def from_fits(count: int, calibrated: int) -> dict[str, str]:
     rng = np.random.default_rng(0)
     fits = [panel(rng, STRENGTH, RHO) for _ in range(count)]
     row = _warned(fits[:FITS_FOR_WARNINGS], ["AR", "CLR-wild"])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", iv.SizeWarning)
-        for column in [*TESTS, WORST]:
-            own = fits[:calibrated] if column in CALIBRATED else fits
-            if column == WORST:  # It lies near the limit of 0.065 that CLR-wild must meet without a warning.
-                own = (panel(rng, 0, WORST_RHO) for _ in range(5 * count))
-            test, options = column.partition(",")[0], {"small_sample": column == "AR, F"}
-            rejected = [fit.test(test, seed=seed, **options).pvalue < 0.05 for seed, fit in enumerate(own)]
-            row[column] = _cell(np.mean(rejected), len(rejected))
+    for column in [*TESTS, WORST]:
+        own = fits[:calibrated] if column in CALIBRATED else fits
+        if column == WORST:  # It lies near the limit of 0.065 that CLR-wild must meet without a warning.
+            own = (panel(rng, 0, WORST_RHO) for _ in range(5 * count))
+        rejected = [_outcome(fit, column, seed)[0] for seed, fit in enumerate(own)]
+        row[column] = _cell(np.mean(rejected), len(rejected))
     return row
+
+
+def skewed(name: str, count: int) -> dict[str, str]:
+    """The warning depends on each data set's residuals, so these designs loop over fits too."""
+    rng = np.random.default_rng(0)
+    fits = [SKEWED[name].fit(rng, STRENGTH, RHO) for _ in range(count)]
+    row = _warned(fits[:FITS_FOR_WARNINGS], ["AR", "CLR-wild"])
+    unwarned = []
+    for column in [*(test for test in TESTS if test not in CALIBRATED), WORST]:
+        own = (SKEWED[name].fit(rng, 0, WORST_RHO) for _ in range(count)) if column == WORST else fits
+        rejected, warned = np.transpose([_outcome(fit, column, seed) for seed, fit in enumerate(own)])
+        row[column] = _cell(rejected.mean(), count)
+        if column in (*WILD, WORST):
+            unwarned.append(np.mean(rejected & ~warned))
+    return row | {UNWARNED: _cell(max(unwarned), count)}
 
 
 def main() -> None:
@@ -95,15 +110,18 @@ def main() -> None:
     options.add_argument("--calibrated", type=int, default=300, help="how many CLR, CW and MM2-SU see in the panel")
     options.add_argument("--designs", metavar="PATTERN", help="print only the designs whose names match")
     args, rows = options.parse_args(), []
-    for name in filter(re.compile(args.designs or "").search, [*CASES, PANEL]):
-        found = from_fits(args.samples // 2, args.calibrated) if name == PANEL else from_engine(name, args.samples)
-        rows.append({"Design": name} | dict.fromkeys([*TESTS, WORST, "Warned"], "") | found)
+    for name in filter(re.compile(args.designs or "").search, [*CASES, PANEL, *SKEWED]):
+        if name in SKEWED:
+            found = skewed(name, args.samples // 4)
+        else:
+            found = from_fits(args.samples // 2, args.calibrated) if name == PANEL else from_engine(name, args.samples)
+        rows.append({"Design": name} | dict.fromkeys([*TESTS, WORST, "Warned", UNWARNED], "") | found)
         print(rows[-1], flush=True)
     if not args.designs:
         note = (
             f"{args.samples:,} data sets for each design, and half as many for robust CLR, CW and MM2-SU. The panel "
             f"has {args.samples // 2:,} and {args.calibrated}, and {args.samples // 2 * 5:,} at λ = 0. "
-            "Standard errors are in parentheses."
+            f"The last {len(SKEWED)} designs have {args.samples // 4:,}. Standard errors are in parentheses."
         )
         Output(args.out).table("sizes", rows, note)
 

@@ -117,6 +117,7 @@ def escaped(cell: str) -> str:
     if not isinstance(cell, Figures):
         return "".join(_set(letter) or "".join(_TEXT.get(each, each) for each in letter) for letter in _letters(cell))
     body = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", cell).replace("inf", r"\infty").replace("U ", r"\cup ")
+    body = re.sub(r"\*+", r"{}^{\g<0>}", body)
     return "$" + "{}" * body.startswith(r"\cup") + body.replace("empty", r"\emptyset") + "$"
 
 

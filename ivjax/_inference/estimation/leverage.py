@@ -14,6 +14,7 @@ import scipy.special
 from ..._data.forms.dense import DenseForm
 from ..._data.forms.partialled import PartialledRows, group_products
 from ..._data.inputs.labels import summing
+from .skewness import skewed_units
 
 LEVEL = 0.05
 # Twice the level, and a tenth more, as the approximation overstates the size a little when leverage is uneven.
@@ -197,7 +198,7 @@ def largest_clusters_share(rows: PartialledRows, count: int) -> float:
 
 
 def bootstrap_doubt(rows: PartialledRows) -> Doubt | None:
-    """Blocks lose what the lags miss, and a dominant cluster's shock is rebuilt from the few rows outside it."""
+    """Blocks lose what the lags miss, a dominant cluster's shock is rebuilt from few rows, and signs lose skewness."""
     if (missed := missed_by_lags(rows)) > _MOST_MISSED:
         return Doubt(
             f"The series is so persistent that its lags miss about {missed:.0%} of the variance, so even AR-wild can "
@@ -208,13 +209,20 @@ def bootstrap_doubt(rows: PartialledRows) -> Doubt | None:
             "Most rows lie in fixed-effect groups of two, which are too few for so many instruments, so even AR-wild "
             "can over-reject; cluster by those groups."
         )
-    if (share := largest_clusters_share(rows, 1)) <= 0.5:
-        return None
-    (codes,) = rows.covariance.groups
-    absorb = "absorb the clusters' fixed effects, or " * _vary_within(rows, codes)
-    return Doubt(
-        f"One cluster holds {share:.0%} of the sample, so even AR-wild can over-reject; {absorb}leave that cluster out."
-    )
+    if (share := largest_clusters_share(rows, 1)) > 0.5:
+        (codes,) = rows.covariance.groups
+        absorb = "absorb the clusters' fixed effects, or " if _vary_within(rows, codes) else ""
+        return Doubt(
+            f"One cluster holds {share:.0%} of the sample, so even AR-wild can over-reject; {absorb}leave that "
+            "cluster out."
+        )
+    if units := skewed_units(rows, LEVEL):
+        return Doubt(
+            f"The residuals are skewed and a few {units} have high leverage, so even AR-wild and CLR-wild can "
+            "over-reject, as they take the errors to be symmetric; try less skewed forms of the instruments and the "
+            "outcome, such as logarithms, or merge rare categories."
+        )
+    return None
 
 
 def how_often(size: float) -> str:

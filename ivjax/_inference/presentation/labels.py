@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from .transform_labels import relabelled
+
 _BETWEEN_FACTORS = re.compile(r"[:^](?![^\[(]*[\])])")  # Outside brackets.
 _CATEGORY = re.compile(r"(?:C\(([^,()]+)[^\[]*\)|([^\[]+))\[(?:T\.)?(.+)\]")
 _QUOTED = re.compile(r"""(?<!\w)(?:'([^']*)'|"([^"]*)")(?!\w)""")
@@ -24,15 +26,21 @@ class Labels:
             if not label.strip():
                 raise ValueError(f"labels[{name!r}] is blank; to hide a control, name the others in controls=")
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._given
+
+    def _of_variable(self, name: str) -> str | None:
+        return self._given.get(name) or relabelled(name, self._given)
+
     def _of_factor(self, name: str) -> str:
         if name not in self._given and (match := _CATEGORY.fullmatch(name)):
             for variable in (name[: match.start(3)].rpartition("[")[0], match[1]):
-                if variable in self._given:
-                    return f"{self._given[variable]}: {match[3]}"
-        return self._given.get(name, name)
+                if variable and (label := self._of_variable(variable)):
+                    return f"{label}: {match[3]}"
+        return self._of_variable(name) or name
 
     def __call__(self, name: str) -> str:
-        """A product or a category without a label of its own takes those of its variables."""
+        """A product, a category or a transform without a label of its own takes those of its variables."""
         if name in self._given:
             return self._given[name]
         factors = _BETWEEN_FACTORS.split(name)

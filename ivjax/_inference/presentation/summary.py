@@ -32,7 +32,7 @@ from . import many_instruments
 from .findings import Findings
 
 
-def _explanation(statistics: SampleStatistics, found: ConfidenceSet, name: str) -> str | None:
+def explanation(statistics: SampleStatistics, found: ConfidenceSet, name: str) -> str | None:
     subject = f"The {found.test} set for {name}"
     intervals = found.intervals
     whole_line = intervals == [(-math.inf, math.inf)]
@@ -172,7 +172,7 @@ def text(statistics: SampleStatistics, findings: Findings) -> Text:
     if statistics.p > 1 and sets:
         header = ["Coefficient", "Test", f"{100 * findings.level:g}% confidence set"]
         blocks.append(Grid([header, *([name, found.test, _shown(found)] for name, found in sets)]))
-    explanations = [note for name, one in sets if (note := _explanation(statistics, one, name))]
+    explanations = [note for name, one in sets if (note := explanation(statistics, one, name))]
     return layout.page([*blocks, findings.notes + explanations])
 
 

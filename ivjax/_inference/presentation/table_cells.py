@@ -2,9 +2,12 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ..._data.forms.reduced_form import FullForm
 from ..._engines.running import progress
 from ..._numerics.errors import ConvergenceError
 from ..._power.plan import distinct
@@ -17,13 +20,14 @@ from ..estimation.jackknife import Jackknife
 from ..estimation.regressions import LeastSquares, Structural, Terms
 from ..fit import Fit
 from ..on_data import catalogue, jackknife_ar, two_step
-from ..on_data.procedure import Request, without_small_sample_form
+from ..on_data.procedure import Procedure, Request, without_small_sample_form
 from ..sample_statistics import SampleStatistics
 from . import many_instruments, summary
 from .findings import sets_of
 from .labels import Labels
 
 Cells = dict[tuple[str, str], str]  # By the row's label, and a tag for the line below it.
+MEAN_ROW = "Mean of outcome"
 J_ROW = ("J test p-value", "")
 MOST_DIGITS = 15
 _EFFICIENT = ("CLR", two_step.NAME)  # Quick sets that lose little to spare instruments. The first that runs is shown.
@@ -61,7 +65,7 @@ class Column(NamedTuple):
         return self.is_instrumented and not (self.fit._form.blind_spot or self.fit._reported.wide)
 
 
-def _number(value: float, digits: int | None) -> Figures:
+def number(value: float, digits: int | None) -> Figures:
     """Four significant digits, or else `digits` decimals: more, if it takes more to show that the value is not 0."""
     if digits is None:
         return Figures(f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:#.4g}".removesuffix("."))
@@ -75,10 +79,10 @@ def _set(found: ConfidenceSet, digits: int | None) -> Figures:
     if digits is None or not found.intervals:
         return Figures(found)
     ends = {end for piece in found.intervals for end in piece}
-    while digits < MOST_DIGITS and len({_number(end, digits) for end in ends}) < len(ends):
+    while digits < MOST_DIGITS and len({number(end, digits) for end in ends}) < len(ends):
         digits += 1
     pieces = [
-        f"{'[('[math.isinf(low)]}{_number(low, digits)}, {_number(high, digits)}{'])'[math.isinf(high)]}"
+        f"{'[('[math.isinf(low)]}{number(low, digits)}, {number(high, digits)}{'])'[math.isinf(high)]}"
         for low, high in found.intervals
     ]
     return Figures(" U ".join(pieces))
@@ -113,10 +117,17 @@ def _requests(statistics: SampleStatistics, tests: Any, small_sample: bool) -> l
     return list(dict.fromkeys(requests))
 
 
-def sets(
-    columns: list[Column], tests: Any, level: float, request: Request, style: Style
-) -> tuple[list[Cells], list[list[str]]]:
-    """Each column's sets, and why any cell is empty. A test that was asked for and runs on no column is an error."""
+class Sets(NamedTuple):
+    """By column."""
+
+    cells: list[Cells]
+    notes: list[list[str]]  # Why a cell or a set is empty.
+    robust: list[list[Procedure]]  # The tests behind the sets that are robust to weak instruments.
+
+
+def sets(columns: list[Column], tests: Any, level: float, request: Request, style: Style) -> Sets:
+    """A test that was asked for and runs on no column is an error."""
+    robust: list[list[Procedure]] = [[] for _ in columns]
     cells: list[Cells] = [{} for _ in columns]
     reasons: list[list[str]] = [[] for _ in columns]
     refusals: dict[int, list[Exception]] = {}  # By the test's place.
@@ -133,7 +144,11 @@ def sets(
                 reasons[place].append(f"{str(error).partition('; ')[0]}.")
                 continue
             reasons[place] += filter(None, [without_small_sample_form([procedure])])
+            if not any(isinstance(each, NonrobustSet) for each in found.values()):
+                robust[place].append(procedure)
             for name, each in found.items():
+                if not each.intervals:  # The quotes make the name take its label.
+                    reasons[place] += filter(None, [summary.explanation(fit._reported, each, repr(name))])
                 mark = f" ({each.note})" if isinstance(each, NonrobustSet) else ""
                 mark += " (small sample)" * bool(procedure.f_dof)
                 row = f"{each.test} set for {style.label(name)}{mark}"
@@ -148,16 +163,16 @@ def sets(
     for refused in refusals.values():
         if len(refused) == len(instrumented) and (tests is not None or not (any(cells) or has_ujive)):
             raise refused[0]
-    return cells, reasons
+    return Sets(cells, reasons, robust)
 
 
-def coefficients(terms: Terms, shown: Sequence[str], style: Style) -> Cells:
+def coefficients(terms: Terms, shown: Sequence[str], style: Style, stars: Mapping[str, int] | None = None) -> Cells:
     style.label.require_distinct(name for name in terms.names if name in shown)
     cells: Cells = {}
     for name, estimate, error in zip(terms.names, terms.estimates, terms.errors, strict=True):
         if name in shown:
-            cells[style.label(name), ""] = _number(estimate, style.digits)
-            cells[style.label(name), "error"] = Figures(f"({_number(error, style.digits)})")
+            cells[style.label(name), ""] = Figures(number(estimate, style.digits) + "*" * (stars or {}).get(name, 0))
+            cells[style.label(name), "error"] = Figures(f"({number(error, style.digits)})")
     return cells
 
 
@@ -170,6 +185,23 @@ def first_stages(column: Column, style: Style) -> dict[str, Cells]:
         style.label(name): coefficients(regressions.first_stage(form, place), form.instruments, style)
         for place, name in enumerate(form.endogenous)
     }
+
+
+def _outcome_on_instruments(form: FullForm) -> Terms:
+    return regressions.first_stage(form, -1)  # The outcome's column comes before the first regressor's.
+
+
+def reduced_form(column: Column, style: Style) -> Cells:
+    if not column.has_strength:
+        return {}
+    form = column.fit._reported.full
+    return coefficients(_outcome_on_instruments(form), form.instruments, style)
+
+
+def outcome_mean(column: Column, digits: int | None) -> Cells:
+    if (sample := column.fit._form.sample) is None:
+        return {}
+    return {(MEAN_ROW, ""): number(float(np.average(sample.values[:, -1], weights=sample.rows.weights)), digits)}
 
 
 def diagnostics(column: Column, label: Labels) -> Cells:
@@ -198,4 +230,5 @@ def model(column: Column, label: Labels) -> Cells:
         facts["Jackknife's observations"] = Figures(jackknife.sums.rows)
         facts["Jackknife's instruments"] = Figures(jackknife.sums.rank)
     facts |= summary.specification(column.fit._form, label)
+    facts.pop("Fixed effects", None)  # Each has a row of its own.
     return {(row, ""): value for row, value in facts.items()}

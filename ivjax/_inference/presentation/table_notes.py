@@ -1,6 +1,5 @@
 """The notes below a table, each said once."""
 
-import contextlib
 import itertools
 import re
 from collections.abc import Sequence
@@ -13,10 +12,12 @@ from ..estimation import strength
 from ..estimation.jackknife import UJIVE
 from ..estimation.regressions import MENDED, Terms
 from ..on_data import catalogue, jackknife_ar, remedies, wild
+from ..on_data.procedure import Procedure
 from ..sample_statistics import SampleStatistics
 from . import many_instruments
 from .labels import Labels
 from .table_cells import Column
+from .table_stars import LEVELS, Stars
 
 _AFTER_A_SENTENCE = re.compile(r"(?<=\.) (?=[A-Z])")
 
@@ -26,18 +27,17 @@ def _joined(words: Sequence[str]) -> str:
     return f"{', '.join(others)}{' and ' * bool(others)}{last}"
 
 
-def _size_notes(statistics: SampleStatistics, tests: Any) -> list[str | None]:
+def _size_notes(statistics: SampleStatistics, tests: Any, robust: list[Procedure]) -> list[str | None]:
     """A table that shows only the tests that a `SizeWarning` recommends needs only their own doubts."""
-    remedial = [name.lower() for name in catalogue.fallback_tests(statistics.situation)]
-    remedial.append(wild.LR_NAME.lower())
-    if tests is not None and all(isinstance(test, str) and test.lower() in remedial for test in listed(tests)):
-        with contextlib.suppress(ValueError):  # A test that cannot run has a note of its own.
-            doubts = [catalogue.procedure_for(statistics, test).size_doubt for test in listed(tests)]
-            return [doubt.reason for doubt in doubts if doubt]
-    return [remedies.size_warning(statistics, statistics.size_doubt(None))]
+    remedial = [name.lower() for name in (*catalogue.fallback_tests(statistics.situation), wild.LR_NAME)]
+    doubts = [each.size_doubt for each in robust if each.name.lower() in remedial]
+    own: list[str | None] = [doubt.reason for doubt in doubts if doubt]
+    if robust and tests is not None and all(isinstance(t, str) and t.lower() in remedial for t in listed(tests)):
+        return own
+    return [remedies.size_warning(statistics, statistics.size_doubt(None)), *own]
 
 
-def doubts(column: Column, tests: Any, terms: Terms, first_stage: bool) -> list[str]:
+def doubts(column: Column, tests: Any, robust: list[Procedure], terms: Terms, panels: Sequence[str]) -> list[str]:
     """What a reader must be told about this column."""
     statistics = column.fit._reported
     found: list[str | None] = []
@@ -46,13 +46,14 @@ def doubts(column: Column, tests: Any, terms: Terms, first_stage: bool) -> list[
         found.append(jackknife.move_when_centred if column.estimator == UJIVE else None)
     if column.is_instrumented and (spot := statistics.form.blind_spot):
         found.append(f"The instruments' strength cannot be measured, as {spot.cause}.")
+        found += [f"The {panel} is left out for that reason." for panel in panels]
     elif column.is_instrumented:
-        found += _size_notes(statistics, tests)
+        found += _size_notes(statistics, tests, robust)
         names = [] if tests is None else [test.lower() for test in listed(tests) if isinstance(test, str)]
         found.append(wild.OUR_OWN if wild.LR_NAME.lower() in names else None)
         found.append(conditional_wald.PRICE if conditional_wald.NAME.lower() in names else None)
-        if first_stage and statistics.wide:
-            found.append(f"The first stage is left out, as it has {statistics.k:,} instruments.")
+        if statistics.wide:
+            found += [f"The {panel} is left out, as it has {statistics.k:,} instruments." for panel in panels]
     found.append(MENDED if terms.mended else None)
     if column.has_strength and statistics.k > statistics.p:
         found.append(statistics.structural["2SLS"].overidentification_doubt)
@@ -80,6 +81,24 @@ def legend(columns: list[Column]) -> list[str]:
     if any(column.estimator == UJIVE and column.fit._form.clusters for column in columns):
         sentences.append("With clusters, UJIVE leaves out each row's whole cluster.")
     return notes + [" ".join(sentences)] * bool(sentences)
+
+
+def on_stars(columns: list[Column], stars: list[Stars | None]) -> list[str]:
+    headings: dict[str, list[str]] = {}  # By test.
+    for column, own in zip(columns, stars, strict=True):
+        if own is not None:
+            headings.setdefault(own.test, []).append(column.heading)
+    if not headings:
+        return []
+    sources = [f"the {test} test" for test in headings]
+    if len(headings) > 1:
+        sources = [f"the {test} test in {_joined(own)}" for test, own in headings.items()]
+    key = ", ".join(f"{'*' * count}{alpha:.0%}" for count, alpha in enumerate(LEVELS, start=1))
+    of_ols = "" if all(column.is_instrumented for column in columns) else ", and none under OLS"
+    return [
+        f"Stars ({key}) are from {'; '.join(sources)}. They test a coefficient of zero, are robust to weak "
+        f"instruments, and do not use the standard errors. Only endogenous regressors are tested{of_ols}."
+    ]
 
 
 def merged(columns: list[Column], by_column: Sequence[list[str]], label: Labels) -> list[str]:
