@@ -219,8 +219,8 @@ def bootstrap_doubt(rows: PartialledRows) -> Doubt | None:
     if units := skewed_units(rows, LEVEL):
         return Doubt(
             f"The residuals are skewed and a few {units} have high leverage, so even AR-wild and CLR-wild can "
-            "over-reject, as they take the errors to be symmetric; try less skewed forms of the instruments and the "
-            "outcome, such as logarithms, or merge rare categories."
+            "over-reject, as they take the errors to be symmetric; try less skewed forms of the outcome and the "
+            "regressors, such as logarithms."
         )
     return None
 

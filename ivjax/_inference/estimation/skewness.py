@@ -21,9 +21,10 @@ from ..._data.inputs.labels import summing
 # The expansion overstates the size in small samples. Where it adds less than this, simulated sizes stay under 0.07.
 _MOST_ADDED = 0.03
 _CHANCE = 0.05  # Normal instruments, or normal errors, look lopsided this often.
-# Symmetric errors pass this t ratio in some direction about once in fifty. A few units cannot reach it however skewed
-# they are, so theirs is the root of their number over the second figure.
-_CLEAR_SKEW, _UNITS_PER_SKEW = 2.5, 5.0
+# Each pair is a t ratio, and what divides the root of the number of units to give a lower one for a few, which could
+# not reach it however they lie. They were tuned on designs of 15 to 1,500 units, like those of the size table.
+_CLEAR_SKEW = 2.25, 5.0  # Symmetric errors pass it, in some direction, about once in twenty.
+_CLEAR_TREND = 3.0, 2.5  # In the spread, whose fit alone would make normal instruments look lopsided.
 _CLEAR_SIGNED_SKEW = 3.0  # Higher, as no test of the instruments' shape stands before it.
 _TAILS = 4.0  # In mean deviations. Squeezing harder hides skewness, and less lets one outlier hide it.
 _LEAST_SPREAD = 0.25  # Of the mean one, so that no unit's weight explodes where the fitted spread is near zero.
@@ -67,6 +68,9 @@ class _Units(NamedTuple):
         traces = (self.counts * np.einsum("ij,ij->i", columns, columns)) @ columns
         return k * float(np.mean(squares)), float(traces @ traces)
 
+    def is_clear(self, ratio: float, needed: tuple[float, float]) -> bool:
+        return bool(ratio > min(needed[0], np.sqrt(self.n) / needed[1]))
+
     def is_lopsided(self, squares: float, k: int) -> bool:
         """Mardia's test of normal skewness, with his correction for small samples."""
         n = self.n
@@ -98,7 +102,7 @@ def _clusters(rows: PartialledRows, codes: np.ndarray) -> _Units:
     counts = np.ones(len(masses))
     scale = np.sqrt(masses.mean()) / masses  # Keeps the columns near unit length, against which rounding is judged.
     instruments, residuals = (scale * (summing(codes, root) @ each) for each in (rows.instruments, rows.residuals))
-    return _Units(_orthonormal(instruments, counts), _orthonormal(residuals, counts), counts)
+    return _Units(_centred(instruments, counts), _orthonormal(residuals, counts), counts)
 
 
 def _added_size(k: int, level: float, of_errors: float, squares: float, traces: float) -> float:
@@ -115,8 +119,11 @@ def _driver_of_spread(units: _Units) -> np.ndarray:
     return driver - units.median(driver)
 
 
-def _standardised(units: _Units, driver: np.ndarray) -> np.ndarray:
-    """Weighted least squares' residuals over their spread. Plain ones carry the errors of the rows of high leverage."""
+def _standardised(units: _Units, driver: np.ndarray) -> _Units:
+    """The same scores, with the errors' spread moved into the instruments.
+
+    The residuals are those of weighted least squares, since plain ones carry the errors of the units of high leverage.
+    """
     constant = np.full(len(driver), units.n**-0.5)
     regressors = np.column_stack([constant, units.instruments])
     shape = np.column_stack([constant, driver, np.abs(driver)])
@@ -127,7 +134,9 @@ def _standardised(units: _Units, driver: np.ndarray) -> np.ndarray:
         scaled = units.residuals / spread
         scaled -= units.fitted(regressors / spread, scaled)
         residuals = scaled * spread
-    return _orthonormal(scaled, units.counts)
+    return _Units(
+        _orthonormal(units.instruments * spread, units.counts), _orthonormal(scaled, units.counts), units.counts
+    )
 
 
 def _evidence_of_skew(units: _Units, errors: np.ndarray) -> float:
@@ -148,6 +157,14 @@ def _evidence_of_skew(units: _Units, errors: np.ndarray) -> float:
     return largest
 
 
+def _evidence_of_trend(units: _Units, driver: np.ndarray) -> float:
+    """The t ratio of the residuals' size on the driver. A size is at most 1, so that no outlier makes a trend."""
+    sizes = np.tanh(np.linalg.norm(units.residuals, axis=1) * np.sqrt(units.n) / 2)
+    first, second = (each - units.mean(each) for each in (sizes, driver))
+    variance = units.mean(first**2) * units.mean(second**2) / units.n
+    return float(abs(units.mean(first * second)) / np.sqrt(variance + 1e-150))
+
+
 def _is_at_risk(units: _Units, level: float) -> bool:
     k = units.instruments.shape[1]
     units = units._replace(residuals=_centred(units.residuals, units.counts))
@@ -157,22 +174,23 @@ def _is_at_risk(units: _Units, level: float) -> bool:
     if _added_size(k, level, units.n * units.fourth_moment(units.residuals), most, most) <= _MOST_ADDED:
         return False  # Large samples end here.
     driver = _driver_of_spread(units)
-    errors = _standardised(units, driver)
+    standardised = _standardised(units, driver)
 
     of_errors = units.third_moments(units.residuals)[0]
-    squares, traces = units.third_moments(units.instruments)
-    if (
-        _added_size(k, level, units.n * of_errors, squares, traces) > _MOST_ADDED
-        and units.is_lopsided(squares, k)
-        and units.is_lopsided(of_errors, units.residuals.shape[1])
-        and _evidence_of_skew(units, errors) > min(_CLEAR_SKEW, np.sqrt(units.n) / _UNITS_PER_SKEW)
-    ):
-        return True
+    evidence = _evidence_of_skew(units, standardised.residuals)
+    if units.is_lopsided(of_errors, units.residuals.shape[1]) and units.is_clear(evidence, _CLEAR_SKEW):
+        candidates = [units.instruments]
+        if units.is_clear(_evidence_of_trend(units, driver), _CLEAR_TREND):  # Then the noisy side has the leverage.
+            candidates.append(standardised.instruments)
+        for squares, traces in map(units.third_moments, candidates):
+            added = _added_size(k, level, units.n * of_errors, squares, traces)
+            if added > _MOST_ADDED and units.is_lopsided(squares, k):
+                return True
 
     # Errors that are multiplied by a symmetric instrument, as by a random coefficient, look symmetric while their
     # scores are not. Reversing both where that instrument is low leaves the scores as they are, and shows it.
     signs = np.where(driver > 0, 1.0, -1.0)[:, None]
-    if _evidence_of_skew(units, signs * errors) <= _CLEAR_SIGNED_SKEW:
+    if _evidence_of_skew(units, signs * standardised.residuals) <= _CLEAR_SIGNED_SKEW:
         return False
     of_errors = units.third_moments(_centred(signs * units.residuals, units.counts))[0]
     return _added_size(k, level, units.n * of_errors, *units.third_moments(signs * units.instruments)) > _MOST_ADDED

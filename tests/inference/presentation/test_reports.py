@@ -71,7 +71,11 @@ def test_the_table_holds_each_fits_numbers():
         assert_allclose(shown, fit.coefficients("LIML").loc["educ"].iloc[:2], rtol=1e-3)
     assert named["90% CLR set for exper"] == ["", str(fits[1].confidence_set("CLR", 0.9, coefficient="exper")), ""]
     assert named["90% AR set for educ"][2] == str(fits[2].confidence_set("AR", 0.9))
-    assert named["J test p-value"] == ["0.173", "", ""] and named["Fixed effects"] == ["", "", "south"]
+    assert named["J test p-value"] == ["0.173", "", ""] and [row[1:] for row in rows if row[0] == "south"][-1] == [
+        "No",
+        "No",
+        "Yes",
+    ]
     chosen = iv.table({"Card": fits[0]}, controls=["black"], tests="Wald")
     assert "black" in chosen and "south" not in chosen and "Wald set for educ (not robust" in chosen
 
