@@ -1,7 +1,7 @@
 """Whether skewed errors meet lopsided leverage, which flipping signs cannot imitate.
 
 Signs reproduce the even moments of the scores z e, and not the third. By the Edgeworth expansion of Hotelling's
-T-squared (Kano 1995; Fujikoshi 1997), what that adds to the size is
+T-squared, what that adds to the size is
 
     (Q_0 / 6 - Q_1 / 2 + Q_3 / 3) K_1 + (Q_3 - Q_2) K_2 / 2,
 
@@ -21,11 +21,11 @@ from ..._data.inputs.labels import summing
 # The expansion overstates the size in small samples. Where it adds less than this, simulated sizes stay under 0.07.
 _MOST_ADDED = 0.03
 _CHANCE = 0.05  # Normal instruments, or normal errors, look lopsided this often.
-# Each pair is a t ratio, and what divides the root of the number of units to give a lower one for a few, which could
-# not reach it however they lie. They were tuned on designs of 15 to 1,500 units, like those of the size table.
-_CLEAR_SKEW = 2.25, 5.0  # Symmetric errors pass it, in some direction, about once in twenty.
-_CLEAR_TREND = 3.0, 2.5  # In the spread, whose fit alone would make normal instruments look lopsided.
-_CLEAR_SIGNED_SKEW = 3.0  # Higher, as no test of the instruments' shape stands before it.
+# Each is the least and the most that a t ratio must pass, and between them the root of the number of units over the
+# last figure, as a few units cannot give a large ratio. They were tuned on designs of 8 to 1,500 units.
+_CLEAR_SKEW = 0.0, 2.25, 5.0  # Symmetric errors pass the most, in some direction, about once in twenty.
+_CLEAR_TREND = 2.0, 3.0, 2.5  # In the spread, whose fit alone would make normal instruments look lopsided.
+_CLEAR_SIGNED_SKEW = 3.25  # Higher, as no test of the instruments' shape stands before it.
 _TAILS = 4.0  # In mean deviations. Squeezing harder hides skewness, and less lets one outlier hide it.
 _LEAST_SPREAD = 0.25  # Of the mean one, so that no unit's weight explodes where the fitted spread is near zero.
 _ANGLES = np.arange(6) * np.pi / 6  # Third moments change slowly with the direction.
@@ -68,8 +68,9 @@ class _Units(NamedTuple):
         traces = (self.counts * np.einsum("ij,ij->i", columns, columns)) @ columns
         return k * float(np.mean(squares)), float(traces @ traces)
 
-    def is_clear(self, ratio: float, needed: tuple[float, float]) -> bool:
-        return bool(ratio > min(needed[0], np.sqrt(self.n) / needed[1]))
+    def is_clear(self, ratio: float, needed: tuple[float, float, float]) -> bool:
+        least, most, divisor = needed
+        return bool(ratio > np.clip(np.sqrt(self.n) / divisor, least, most))
 
     def is_lopsided(self, squares: float, k: int) -> bool:
         """Mardia's test of normal skewness, with his correction for small samples."""
@@ -165,7 +166,7 @@ def _evidence_of_trend(units: _Units, driver: np.ndarray) -> float:
     return float(abs(units.mean(first * second)) / np.sqrt(variance + 1e-150))
 
 
-def _is_at_risk(units: _Units, level: float) -> bool:
+def _is_at_risk(units: _Units, level: float, absorbed: int = 0) -> bool:
     k = units.instruments.shape[1]
     units = units._replace(residuals=_centred(units.residuals, units.counts))
     if not k or not units.residuals.size or units.n <= k + 2:
@@ -177,7 +178,8 @@ def _is_at_risk(units: _Units, level: float) -> bool:
     standardised = _standardised(units, driver)
 
     of_errors = units.third_moments(units.residuals)[0]
-    evidence = _evidence_of_skew(units, standardised.residuals)
+    left_by_effects = max(1 - absorbed / units.n, 0.5)  # That of pairs. Only singletons, which add nothing, leave less.
+    evidence = _evidence_of_skew(units, standardised.residuals) / left_by_effects  # A small group's mean hides skew.
     if units.is_lopsided(of_errors, units.residuals.shape[1]) and units.is_clear(evidence, _CLEAR_SKEW):
         candidates = [units.instruments]
         if units.is_clear(_evidence_of_trend(units, driver), _CLEAR_TREND):  # Then the noisy side has the leverage.
@@ -190,14 +192,20 @@ def _is_at_risk(units: _Units, level: float) -> bool:
     # Errors that are multiplied by a symmetric instrument, as by a random coefficient, look symmetric while their
     # scores are not. Reversing both where that instrument is low leaves the scores as they are, and shows it.
     signs = np.where(driver > 0, 1.0, -1.0)[:, None]
-    if _evidence_of_skew(units, signs * standardised.residuals) <= _CLEAR_SIGNED_SKEW:
+    evidence = _evidence_of_skew(units, signs * standardised.residuals)
+    if evidence * np.sqrt(left_by_effects) <= _CLEAR_SIGNED_SKEW:  # Two rows that share an effect are now copies.
         return False
-    of_errors = units.third_moments(_centred(signs * units.residuals, units.counts))[0]
-    return _added_size(k, level, units.n * of_errors, *units.third_moments(signs * units.instruments)) > _MOST_ADDED
+    reversed_errors = _centred(signs * units.residuals, units.counts)
+    if not reversed_errors.size:  # The residuals were the signs themselves.
+        return False
+    of_errors = units.third_moments(reversed_errors)[0]
+    added = _added_size(k, level, units.n * of_errors, *units.third_moments(signs * units.instruments))
+    return added > _MOST_ADDED and units.is_lopsided(of_errors, reversed_errors.shape[1])
 
 
 def skewed_units(rows: PartialledRows, level: float) -> str | None:
     """What has both high leverage and skewed errors, if anything does: "rows", "clusters" or "periods"."""
     if rows.covariance.is_clustered and _is_at_risk(_clusters(rows, rows.covariance.groups[0]), level):
         return rows.covariance.units
-    return "rows" if _is_at_risk(_rows(rows), level) else None
+    absorbed = max((effect.size for effect in rows.effects), default=0)
+    return "rows" if _is_at_risk(_rows(rows), level, absorbed) else None

@@ -117,8 +117,8 @@ def test_symmetric_errors_seldom_get_the_warning(draw):
     assert np.mean([leverage.bootstrap_doubt(draw(rng)._form.rows) is not None for _ in range(300)]) <= 0.1
 
 
-def test_the_expansion_is_halls_for_one_instrument():
-    """The term in the skewness of a two-sided t test's size (Hall 1992, section 2.6)."""
+def test_the_expansion_is_the_t_tests_for_one_instrument():
+    """The term in the skewness of a two-sided t test's size."""
     x = scipy.stats.norm.isf(0.025)
     expected = 2 * scipy.stats.norm.pdf(x) * x * (x**4 + 2 * x**2 - 3) / 18
     assert_allclose(skewness._added_size(1, 0.05, 1.0, 1.0, 1.0), expected)
