@@ -1,5 +1,6 @@
 """Parquet files, alone or in a folder, without loss from their types."""
 
+import json
 from pathlib import Path
 from typing import IO
 
@@ -10,11 +11,47 @@ import pyarrow.parquet
 
 from .arrow import usable
 
+# What pandas and Arrow raise for a type that they do not know, or a value that does not fit it.
+_UNCONVERTIBLE = (TypeError, ValueError, NotImplementedError, OverflowError, LookupError, pa.ArrowException)
+
+
+def _with_notes_on(table: pa.Table, names: list[str]) -> pa.Table:
+    """With pandas' notes on these columns alone. It reads every note, even on a column that is not there."""
+    if (notes := table.schema.pandas_metadata) is None:
+        return table
+    notes["columns"] = [each for each in notes["columns"] if each.get("field_name", each["name"]) in names]
+    notes["index_columns"] = [each for each in notes["index_columns"] if isinstance(each, dict) or each in names]
+    return table.replace_schema_metadata({"pandas": json.dumps(notes)})
+
+
+def _converts(table: pa.Table) -> bool:
+    try:
+        table.to_pandas()
+    except _UNCONVERTIBLE:
+        return False
+    return True
+
+
+def _converted(table: pa.Table) -> pd.DataFrame:
+    """A column that pandas cannot rebuild, such as one of lists, must not cost the others."""
+    try:
+        return table.to_pandas()
+    except _UNCONVERTIBLE:
+        names = table.column_names
+    sound = [name for name in names if _converts(_with_notes_on(table.select([name]), [name]))]
+    frame = _with_notes_on(table.select(sound), sound).to_pandas()
+    for name in (name for name in names if name not in sound):
+        plain = table.select([name]).replace_schema_metadata()
+        frame[name] = plain.to_pandas()[name].array if _converts(plain) else pd.arrays.ArrowExtensionArray(table[name])
+    # In the file's order, which a range of columns follows.
+    places = {name: place for place, name in enumerate(names)}
+    return frame[sorted(frame.columns, key=lambda name: places.get(str(name), len(names)))]
+
 
 def _to_frame(table: pa.Table) -> pd.DataFrame:
     """A named index becomes a column."""
     table = pa.table(list(map(usable, table.columns)), table.column_names, metadata=table.schema.metadata)
-    frame = table.to_pandas()
+    frame = _converted(table)
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     for name, column in zip(table.column_names, table.columns, strict=True):
