@@ -20,7 +20,7 @@ RAISE_NOTHING = {"Curves.to_frame", "Weight.symmetrised"}
 WITHOUT_SOURCE = {  # Files, figures, tables and least squares.
     *("load", "table", "Weight.load", "Weight.save", "LeastFavorable.plot"),
     *("Curves.plot", "Curves.save", "Curves.shortfall", "Curves.to_frame"),
-    *("Fit.first_stage", "Fit.residuals", "Fit.plot", "Fit.to_dict"),
+    *("Fit.first_stage", "Fit.reduced_form", "Fit.residuals", "Fit.plot", "Fit.to_dict"),
 }
 
 

@@ -92,6 +92,7 @@ assert_type((fit.n, fit.k, fit.dropped_rows, fit.dropped_columns), tuple[int, in
 assert_type((fit.estimates["LIML"] + 1, other.estimates["LIML"][0]), tuple[float, float])
 assert_type((fit.first_stage_f, fit.effective_f), tuple[float, float | None])
 assert_type((fit.effective_f_critical(0.2, "LIML"), fit.conditional_f), tuple[float, dict[str, float]])
+assert_type((fit.reduced_form(), fit.residuals(first_row=0)), tuple[pd.DataFrame, pd.Series])
 assert_type((fit.coefficients("LIML"), fit.first_stage()), tuple[pd.DataFrame, pd.DataFrame])
 assert_type(fit.vcov("OLS"), pd.DataFrame)
 assert_type((fit.jackknife_strength, other.rank_statistic, other.rank_critical(0.2)), tuple[float, float, float])

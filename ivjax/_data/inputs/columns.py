@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import narwhals as nw
     import pandas as pd
 
+FILE_ROW = "data row"  # The name of a file's index, which counts from 1.
 _DRESSED_NUMBER = re.compile(r"[-+−($€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[%$€£¥)\s]*")
 
 
@@ -177,7 +178,7 @@ class Column:
                 levels = list(places)
             else:
                 levels, codes = _distinct(self.values)
-        except TypeError:
+        except (TypeError, NotImplementedError):  # The second is Arrow's.
             raise TypeError(f"column {self.name!r} holds lists or other containers; give one value a row") from None
         # Pandas has found the missing ones, and whole numbers have none.
         if self.has_numeric_type and (is_pandas(self.values) or self.values.dtype.kind in "biu"):

@@ -13,7 +13,7 @@ import numpy as np
 from ..formulas.syntax import EffectNames, effect_names
 from . import totals
 from .cell_text import UNCALCULATED
-from .columns import Column, describe_row, is_pandas, other_library, single_column, to_pandas
+from .columns import FILE_ROW, Column, describe_row, is_pandas, other_library, single_column, to_pandas
 from .labels import Grouping, groupings
 
 _Source = tuple[str, Callable[[], Any]]  # A name, and a way to get the values.
@@ -56,7 +56,7 @@ class Table:
 
             data = read_table(data)
             data.index = np.arange(1, len(data) + 1)
-            data.index.name = "data row"
+            data.index.name = FILE_ROW
         self._sources = _sources(data)[: len(data.columns) if self._from_file else None]
         self.names = [name for name, _ in self._sources]
         self._columns: dict[str, Column] = {}  # A column with two roles is then examined once.
@@ -97,7 +97,7 @@ class Table:
         found = np.zeros(len(self._sources[0][1]()), bool)
         for values in (source() for _, source in self._sources):
             if values.ndim == 1 and values.dtype.kind in "OUT":
-                with contextlib.suppress(TypeError):  # It holds lists.
+                with contextlib.suppress(TypeError, NotImplementedError):  # It holds lists.
                     texts = (label for label in values.unique() if isinstance(label, str))
                     found |= values.isin(list(filter(totals.LABEL.search, texts))).to_numpy(bool)
         return found

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._numerics import checks
 from ..inputs import labels
-from ..inputs.columns import Column, describe_row
+from ..inputs.columns import FILE_ROW, Column, describe_row
 from ..inputs.labels import Grouping
 from ..inputs.periods import in_time_order
 from .effects import Effect, merged, singleton_rows, well_conditioned
@@ -100,6 +100,10 @@ class Rows:
     @property
     def frequency(self) -> bool:
         return self.roles.weight_type == "frequency"
+
+    @property
+    def are_from_file(self) -> bool:
+        return self.index is not None and self.index.name == FILE_ROW
 
     @property
     def n(self) -> int:

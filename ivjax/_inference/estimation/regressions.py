@@ -66,23 +66,33 @@ def covariance_frame(terms: Terms, matrix: np.ndarray, mended: bool) -> "pd.Data
     return pd.DataFrame(matrix, index=names, columns=names)
 
 
+def reduced_form(form: FullForm) -> Terms:
+    """The regression of the outcome on the instruments and controls."""
+    return _on_exogenous(form, 0)
+
+
 def first_stage(form: FullForm, index: int) -> Terms:
-    """The regression of one endogenous regressor on the instruments and controls."""
+    """The same for one endogenous regressor."""
+    return _on_exogenous(form, index + 1)
+
+
+def _on_exogenous(form: FullForm, column: int) -> Terms:
+    """For one column of [outcome, endogenous]."""
     k = len(form.r)
     rows = form.rows
     inverse = form.exogenous.to_coefficients
     order = np.roll(np.arange(len(inverse)), k)
     if isinstance(form, PublishedForm):
-        variances = form.errors[:, index + 1] ** 2
+        variances = form.errors[:, column] ** 2
         mended = False
     elif rows is None or not isinstance(form, DenseForm):
-        variances = form.omega[index + 1, index + 1] * np.sum(inverse**2, axis=1)
+        variances = form.omega[column, column] * np.sum(inverse**2, axis=1)
         mended = False
     else:
         basis = np.hstack([rows.controls(not rows.effects), rows.instruments])
-        variances, mended = rows.covariance.variances(rows.residuals @ rows.loadings[k:, index + 1], inverse @ basis.T)
+        variances, mended = rows.covariance.variances(rows.residuals @ rows.loadings[k:, column], inverse @ basis.T)
         variances = form.factor * variances
-    coefficients = inverse @ form.exogenous.loadings[:, index + 1]
+    coefficients = inverse @ form.exogenous.loadings[:, column]
     return Terms(form.instruments + form.controls, coefficients[order], np.sqrt(variances[order]), mended)
 
 
