@@ -11,7 +11,7 @@ import jax
 from benchmarks.data_sets import data_sets
 from benchmarks.engines import envelopes, kernels, scaling, weights
 from benchmarks.exact_tests import exact_tests, null_grids
-from benchmarks.fits import data
+from benchmarks.fits import data, lags
 from benchmarks.loops import loops, many_statistics
 from benchmarks.many_judges import many_judges
 from benchmarks.quasi_random import quasi_random
@@ -50,6 +50,7 @@ def main() -> None:
             least_favourable,
             weights,
             data,
+            lags,
             short_sets,
             many_judges,
             data_sets,

@@ -99,7 +99,8 @@ def _parser() -> argparse.ArgumentParser:
     add("formula", metavar="FORMULA", help='such as "lwage ~ exper + [educ ~ nearc4]"; it is evaluated as code')
     add("--cov", default="homoskedastic", help=f"one of {', '.join(KINDS)}; the first is the default, robust is HC1")
     add("--clusters", nargs="+", metavar="COLUMN", help="for --cov cluster: one column, or two")
-    add("--time", metavar="COLUMN", help='the period, such as date or "year + month", for driscoll-kraay or HAC')
+    add("--time", metavar="COLUMN", help='the period, such as date or "year + month", for lag(), driscoll-kraay or HAC')
+    add("--unit", metavar="COLUMN", help='for lag(), lead() and diff() in a panel, such as firm or "state + sector"')
     add("--lags", type=int, help="for --cov HAC or driscoll-kraay")
     add("--weights", metavar="COLUMN", help="weights of the rows")
     add("--weight-type", default="analytic", help="analytic (default) or frequency")
@@ -263,7 +264,7 @@ def _fit(args: argparse.Namespace) -> None:
     if not power_file and args.sample:
         raise ValueError("--sample applies only to --power; add --power FILE")
     table_file = _table_file(args)
-    model = _options(args, "cov clusters lags weights absorb time weight_type singletons")
+    model = _options(args, "cov clusters lags weights absorb time unit weight_type singletons")
     result = fit(args.formula, args.file, **model)
     request = _options(args, "tests level small_sample seed draws")
     report = (result.to_dict if args.json else result.summary)(beta0=args.beta0, **request)

@@ -1,6 +1,7 @@
 """Fits and confidence sets on data."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -97,3 +98,24 @@ def data() -> Iterator[Result]:
     yield _slopes()
     yield _published()
     yield from _wild_bootstrap()
+
+
+def lags() -> Iterator[Result]:
+    """Against the same fit with the lags already among the columns. The rows are shuffled, and a tenth are absent."""
+    import pandas as pd
+
+    rng = np.random.default_rng(0)
+    unit, year = np.divmod(rng.permutation(1_100_000)[:1_000_000], 20)
+    panel = pd.DataFrame(rng.standard_normal((len(unit), 4)), columns=list("yxzw")).assign(unit=unit, year=year)
+    for name, source, periods in (("w1", "w", 1), ("z1", "z", 1), ("z2", "z", 2)):
+        earlier = pd.DataFrame({"unit": unit, "year": year + periods, name: panel[source]})
+        panel = panel.merge(earlier, how="left")
+
+    for errors, options in (("homoskedastic", {}), ("clustered", {"cov": "cluster", "clusters": "unit"})):
+        ready = partial(iv.fit, "y ~ w + w1 + [x ~ z1 + z2]", panel, **options)
+        formula = "y ~ w + lag(w) + [x ~ lag(z) + lag(z, 2)]"
+        lagged = partial(iv.fit, formula, panel, time="year", unit="unit", **options)
+        # In turns, so that a busy machine slows both alike.
+        theirs, ours = np.median([(seconds(ready), seconds(lagged)) for _ in range(11)], axis=0)
+        task = f"Time: {errors} fit with three lags, a panel of 1,000,000 rows"
+        yield Result(task, show(ours), "", f"lags as columns: {show(theirs)}", ours / theirs, 2, True)

@@ -822,7 +822,7 @@ class Fit:
             A dict, in which infinity is the string "inf" or "-inf", and what does not apply is None or empty.
 
             - The model: "outcome", "endogenous", "instruments", "controls", "cov", "absorb", "clusters",
-              "cluster_counts", "time", "lags", "weights" and "weight_type".
+              "cluster_counts", "time", "unit", "lags", "weights" and "weight_type".
             - The sample: "n", "k", "dropped_rows", "dropped_rows_by_cause" and "dropped_columns".
             - The estimates: "estimates" and "std_errors" by estimator, and the 2SLS "coefficients" by term.
             - The diagnostics: "first_stage_f", "effective_f", "effective_f_critical", "rank_statistic",

@@ -4,6 +4,7 @@ from typing import Any
 
 from .._data.forms.reduced_form import ReducedForm
 from .._data.forms.wide import form_of
+from .._data.samples import leave_out
 from .._data.samples.rows import Given
 from .._data.samples.sample import sample_from_arrays
 from .._runtime.warning import warn
@@ -26,6 +27,7 @@ def fit(
     absorb: Any = None,
     *,
     time: Any = None,
+    unit: Any = None,
     weight_type: str = "analytic",
     singletons: str = "drop",
 ) -> Fit:
@@ -42,7 +44,7 @@ def fit(
         formula: `"y ~ controls + [endogenous ~ instruments]"`, or fixest's form `"y ~ controls | fixed effects |
             endogenous ~ instruments"`. There is an intercept unless you write `0 +` or `- 1`. Terms may be transforms
             and products of columns, such as `np.log(wage)`, `I(age**2)`, `C(year)` and `a:b`. They do not see your own
-            variables.
+            variables. With `time`, `lag(x)`, `lead(x, 2)` and `diff(x)` take values from other periods.
         data: A pandas or polars frame, an Arrow table, a dict of columns, or the path of a delimited text, Excel, Stata
             or Parquet file.
         cov: The covariance estimator, in any letter case.
@@ -63,7 +65,10 @@ def fit(
             "firm[[year]]" slopes alone.
         time: Each row's period, as a column name or an array. It holds numbers, dates, an ordered categorical, or text
             with a four-digit year such as "2001Q1". Several, such as `["year", "month"]`, go in a list with the largest
-            unit first. Only the order matters. "driscoll-kraay" needs it; without it, "HAC" takes the rows as given.
+            unit first. `lag`, `lead` and `diff` need it, and give a missing value at a gap in the periods. For a
+            covariance only the order matters: "driscoll-kraay" needs it, and without it "HAC" takes the rows as given.
+        unit: For `lag`, `lead` and `diff` in a panel, each row's unit, such as its firm. It is a column name, an array
+            of labels, or a list of these that together identify a unit.
         weight_type: "analytic" for weights whose scale does not matter, like Stata's aweight, or its pweight under a
             robust covariance. "frequency" for whole numbers that count identical rows, like fweight; not with "HAC".
         singletons: "drop" or "keep" the rows that are alone in a fixed effect's group, and so fitted exactly.
@@ -74,14 +79,16 @@ def fit(
     Raises:
         ValueError: If the formula is malformed or names no column of the data, or the file cannot be read. If a column
             mixes numbers and text or holds infinity, a transform gives NaN, or a weight is negative. If `clusters`,
-            `time` or `lags` comes with a `cov` that would ignore it. If the outcome or an endogenous regressor is a
-            linear combination of the instruments and controls. If there remain fewer instruments than endogenous
-            regressors, too few rows, or no more clusters than instruments.
+            `time`, `unit` or `lags` would be ignored. If a lag has no `time`, or two rows share its unit and period. If
+            the outcome or an endogenous regressor is a linear combination of the instruments and controls. If there
+            remain fewer instruments than endogenous regressors, too few rows, or no more clusters than instruments.
         TypeError: If `formula` is not text, `data` is not a table, or another argument has the wrong type.
 
     Warns:
         UserWarning: If a control or instrument is made from an endogenous regressor, labels differ only in case or
-            spacing, or a two-way clustered covariance is indefinite and has to be mended.
+            spacing, or a two-way clustered covariance is indefinite and has to be mended. If an operator seems meant as
+            arithmetic, a range or part of a name, as in `x1-x5`. If an instrument is a leave-out mean of the regressor
+            within the clusters or fixed effects.
 
     References:
         Andrews, Moreira and Stock (2004), sections 2 and 9, for the model and its robust statistics. White (1980),
@@ -99,7 +106,7 @@ def fit(
     """
     from .._data.formulas.formula import sample_from_formula
 
-    given = Given(clusters, weights, absorb, time, weight_type, singletons)
+    given = Given(clusters, weights, absorb, time, weight_type, singletons, unit)
     return _fitted(form_of(sample_from_formula(formula, data, given), cov, lags))
 
 
@@ -142,7 +149,8 @@ def fit_arrays(
         TypeError: If an argument has the wrong type.
 
     Warns:
-        UserWarning: If labels differ only in case or spacing, or a two-way clustered covariance has to be mended.
+        UserWarning: If labels differ only in case or spacing, a two-way clustered covariance has to be mended, or an
+            instrument is a leave-out mean of the regressor within the clusters or fixed effects.
 
     References:
         Those of `fit`.
@@ -158,4 +166,5 @@ def fit_arrays(
         (2, True)
     """
     given = Given(clusters, weights, absorb, time, weight_type, singletons)
-    return _fitted(form_of(sample_from_arrays(y, endog, instruments, controls, intercept, given), cov, lags))
+    sample = sample_from_arrays(y, endog, instruments, controls, intercept, given)
+    return _fitted(form_of(leave_out.with_doubts(sample), cov, lags))

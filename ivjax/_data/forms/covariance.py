@@ -156,9 +156,14 @@ def _checked_kind(cov: str, lags: int | None, rows: Rows) -> str:
     if kind not in ("HAC", "driscoll-kraay"):
         remedy = "pass cov='HAC' or 'driscoll-kraay', or omit"
         if lags is not None:
-            raise ValueError(f"lags={lags!r} would be ignored with cov={cov!r}; {remedy} lags")
-        if rows.periods is not None:
-            raise ValueError(f"time would be ignored with cov={cov!r}; {remedy} time")
+            raise ValueError(
+                f"lags={lags!r} would be ignored with cov={cov!r}; {remedy} lags. For a variable's own lag, write "
+                "lag(x) in the formula"
+            )
+        if rows.periods is not None and rows.step is None:
+            raise ValueError(
+                f"time would be ignored with cov={cov!r} and no lag, lead or diff in a formula; {remedy} time"
+            )
     return kind
 
 

@@ -5,19 +5,20 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 
 from ..inputs.labels import Grouping
-from .syntax import ParsedFormula, Term, columns_of, factors_of, parse_formula, quoted, written
+from .syntax import Dated, ParsedFormula, Term, dated_columns_of, factors_of, parse_formula, quoted, written
 
 
-def _sources(parsed: ParsedFormula) -> dict[Term, set[str]]:
+def _sources(parsed: ParsedFormula) -> dict[Term, set[Dated]]:
     """For each endogenous regressor, the columns that make it so.
 
-    In b:x that is x alone if b is a control or a fixed effect, and otherwise the two together.
+    In b:x that is x alone if b is a control or a fixed effect, and otherwise the two together. A column in another
+    period is another column, so lag(x) can be an instrument for x.
     """
-    exogenous = {name for effect in parsed.effects for name in effect.groups}
+    exogenous = {(name, 0) for effect in parsed.effects for name in effect.groups}
     for term in (*parsed.controls, *parsed.instruments):
-        if len(columns := columns_of(term)) == 1:
+        if len(columns := dated_columns_of(term)) == 1:
             exogenous |= columns
-    sources = {term: columns_of(term) - exogenous or columns_of(term) for term in parsed.endogenous}
+    sources = {term: dated_columns_of(term) - exogenous or dated_columns_of(term) for term in parsed.endogenous}
     return {term: columns for term, columns in sources.items() if columns}
 
 
@@ -26,7 +27,7 @@ def _tainted(parsed: ParsedFormula, terms: tuple[Term, ...]) -> dict[Term, Term]
     sources = _sources(parsed)
     found = {}
     for term in terms:
-        if regressors := [regressor for regressor, columns in sources.items() if columns <= columns_of(term)]:
+        if regressors := [regressor for regressor, columns in sources.items() if columns <= dated_columns_of(term)]:
             found[term] = regressors[0]
     return found
 
@@ -37,9 +38,9 @@ def _pattern(names: Iterable[str]) -> str:
     return "|".join(form.format(re.escape(name)) for name in names for form in forms[: 2 + (quoted(name) == name)])
 
 
-def _substituted(factors: list[str], regressor: Term, columns: set[str], instrument: Term) -> list[str]:
+def _substituted(factors: list[str], regressor: Term, columns: set[Dated], instrument: Term) -> list[str]:
     """A product with the instrument in the regressor's place: b:z for b:x, and I(z**2) for I(x**2)."""
-    source = _pattern(columns)
+    source = _pattern(name for name, _ in columns)
     result = []
     for factor in factors:
         if not re.search(source, factor):
@@ -51,12 +52,12 @@ def _substituted(factors: list[str], regressor: Term, columns: set[str], instrum
     return list(dict.fromkeys(result))
 
 
-def _instruments_for(term: Term, sources: dict[Term, set[str]], instruments: list[Term]) -> list[list[str]]:
+def _instruments_for(term: Term, sources: dict[Term, set[Dated]], instruments: list[Term]) -> list[list[str]]:
     """The products that result from putting an instrument in the place of each regressor that the term holds."""
     products = [factors_of(term)]
     for regressor, columns in sources.items():
-        holding = [each for each in products if re.search(_pattern(columns), ":".join(each))]
-        if holding and columns <= columns_of(term):
+        holding = [each for each in products if re.search(_pattern(name for name, _ in columns), ":".join(each))]
+        if holding and columns <= dated_columns_of(term):
             products = [_substituted(each, regressor, columns, z) for each in products for z in instruments]
     return products
 
@@ -97,7 +98,7 @@ def doubts_about_slopes(parsed: ParsedFormula, effects: Iterable[Grouping]) -> t
         "invalid. Remove those slopes."
         for effect in effects
         for regressor, columns in _sources(parsed).items()
-        if columns <= {slope.name for slope in effect.slopes}
+        if columns <= {(slope.name, 0) for slope in effect.slopes}
     )
 
 
@@ -112,7 +113,7 @@ def check_roles(formula: str, parsed: ParsedFormula) -> None:
     for role, terms in others.items():
         for regressor in (term for term in parsed.endogenous if term in terms):
             remedy = "remove it there"
-            if any(columns_of(regressor) < columns_of(term) for term in parsed.endogenous):
+            if any(dated_columns_of(regressor) < dated_columns_of(term) for term in parsed.endogenous):
                 remedy += " or, if it is exogenous, list it among the controls alone (a*b means a + b + a:b)"
             elif set(_tainted(parsed, terms)) - set(parsed.endogenous) and (better := corrected(parsed)):
                 remedy = f"the terms made from it are endogenous too, so write {better!r}"

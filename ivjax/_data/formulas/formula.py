@@ -1,6 +1,6 @@
 """From a formula and a table to a sample."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -10,10 +10,13 @@ import numpy as np
 from ..inputs.columns import Column, check_same_rows
 from ..inputs.table import Table
 from ..inputs.totals import summary_rows
-from ..samples.rows import Given, NamedArrays, Structure, select_rows
+from ..samples import leave_out
+from ..samples.rows import Given, NamedArrays, Rows, Structure, select_rows
 from ..samples.sample import DataSet, assemble
-from . import endogeneity
-from .syntax import ParsedFormula, Term, mentions, parse_formula
+from . import endogeneity, lag_spellings, operators
+from .shifts import Shift
+from .syntax import ParsedFormula, Term, mentions, parse_formula, variable_of
+from .variables import Shifter, Variable, by_key, column_names, from_column, roles_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,96 +24,45 @@ if TYPE_CHECKING:
     from .terms import TermEvaluator
 
 
-def _column_roles(parsed: ParsedFormula, table: Table) -> dict[str, set[str]]:
-    """The columns that the formula uses, and the ways in which it uses each."""
-    roles: dict[str, set[str]] = {}
-    functions = set()
-    for mention in (mention for term in parsed.terms for mention in mentions(term)):
-        if mention.role == "function":
-            functions.add(mention.name)
-            continue
-        if mention.role == "value" and mention.name not in table.names:
-            from .terms import is_predefined
-
-            if is_predefined(mention.name):
-                continue
-        roles.setdefault(mention.name, set()).add(mention.role)
-    if clashes := sorted(functions & roles.keys()):
-        raise ValueError(f"formula: {clashes[0]!r} is used as a column and as a function; rename the column")
-    return roles
+def _check_dating(shifts: list[Shift], given: Given) -> None:
+    if given.unit is not None and not shifts:
+        raise ValueError(
+            "unit would be ignored, as the formula has no lag, lead or diff; omit unit, and give fixed effects with "
+            "absorb= and clusters with clusters="
+        )
+    if given.unit is not None and given.time is None:
+        raise _needs_time(shifts[0])
 
 
-def _is_labels(column: Column, roles: set[str]) -> bool:
-    is_date = column.values.dtype.name.startswith(("datetime", "timedelta", "timestamp", "period", "interval"))
-    return roles == {"category"} or (is_date and "bare" not in roles) or column.is_categorical()
+def _needs_time(shift: Shift) -> ValueError:
+    return ValueError(f"formula: {shift.written!r} needs to know the periods; fit it {lag_spellings.NEEDS}")
 
 
-def _variables(columns: list[Column], roles: dict[str, set[str]]) -> "tuple[dict[str, pd.Series], NamedArrays]":
-    """Each column as a float array or as a Series of labels, and where each is missing."""
-    variables = {}
-    missing = []
-    for column in columns:
-        if _is_labels(column, roles[column.name]):
-            import pandas as pd
-
-            variables[column.name] = pd.Series(column.values)
-            missing.append((column.name, column.factorize()[0] < 0))
-        else:
-            variables[column.name] = column.numbers()
-            missing.append((column.name, np.isnan(variables[column.name])))
-    return variables, missing
-
-
-def sample_from_formula(formula: str, data: Any, given: Given) -> DataSet:
-    """Evaluate `outcome ~ controls + [endogenous ~ instruments]` on a frame, a dict of columns or a file.
-
-    Incomplete rows go first, so that transforms and categories see only the rows in use.
-    """
-    if not isinstance(formula, str):
-        raise TypeError(f"formula has type {type(formula).__name__}; pass text like 'y ~ w + [x ~ z]'")
-    parsed = parse_formula(formula)
-    endogeneity.check_roles(formula, parsed)
-    table = Table(data)
-    roles = _column_roles(parsed, table)
-    columns = [table.column(name, "formula") for name in roles]
-    if not columns:
-        raise ValueError(f"formula {formula!r} uses no column of the data; write its terms with column names")
-    length = len(columns[0].values)
-    effects = [table.grouping(names, "formula") for names in parsed.effects]
-    effects += table.groupings(given.absorb, "absorb", length)
-    clusters = table.groupings(given.clusters, "clusters", length)
-    time = table.groupings(given.time, "time", length)
-    structure = Structure(effects, clusters, time, table.optional(given.weights, "weights"), given)
-    check_same_rows([*columns, *structure.columns])
-
-    variables, missing = _variables(columns, roles)
-    categories = [column for column in columns if not isinstance(variables[column.name], np.ndarray)]
-    numbers = [values for values in variables.values() if isinstance(values, np.ndarray)]
-    totals = summary_rows(numbers, table.labelled_as_totals()) if numbers else np.zeros(length, bool)
-    rows = select_rows(missing, totals, columns[0].index, structure, categories)
-    respelled = endogeneity.in_one_spelling(formula, {name: table.own_name(name) for name in roles})
-    doubts = endogeneity.doubts(respelled)
-    rows = replace(rows, warnings=doubts + endogeneity.doubts_about_slopes(respelled, effects) + rows.warnings)
-    variables = {name: rows.take(values) for name, values in variables.items()}
+def _evaluated(parsed: ParsedFormula, variables: "dict[str, np.ndarray | pd.Series]", rows: Rows) -> DataSet:
+    """`variables` are on the rows in use."""
 
     @cache
     def evaluator() -> "TermEvaluator":
         from .terms import TermEvaluator
 
-        return TermEvaluator(variables, rows, parsed.intercept or bool(effects))
+        return TermEvaluator(variables, rows, parsed.intercept or bool(rows.roles.absorb))
+
+    def values_of(term: Term) -> Any:
+        source = variable_of(term)
+        return None if source is None else variables.get(source if isinstance(source, str) else source.key)
 
     def are_plain(terms: Sequence[Term]) -> bool:
-        return all(isinstance(term, str) and isinstance(variables[term], np.ndarray) for term in terms)
+        return all(isinstance(values_of(term), np.ndarray) for term in terms)
 
     def evaluate(terms: Sequence[Term], after: Sequence[Term] = ()) -> NamedArrays:
         if are_plain(terms):
-            return [(str(name), variables[str(name)]) for name in terms]
+            return [(str(term), values_of(term)) for term in terms]
         return evaluator().columns(terms, after)
 
-    if isinstance(parsed.outcome, str) and not isinstance(variables[parsed.outcome], np.ndarray):
+    if values_of(parsed.outcome) is not None and not are_plain([parsed.outcome]):
         raise ValueError(
-            f"formula: the outcome {parsed.outcome!r} holds categories such as "
-            f"{str(variables[parsed.outcome].iloc[0])!r}; convert it to numbers"
+            f"formula: the outcome {str(parsed.outcome)!r} holds categories such as "
+            f"{str(values_of(parsed.outcome).iloc[0])!r}; convert it to numbers"
         )
     outcome = evaluate([parsed.outcome])
     if len(outcome) != 1:
@@ -123,5 +75,106 @@ def sample_from_formula(formula: str, data: Any, given: Given) -> DataSet:
     instruments = evaluate(dense, after=parsed.controls)
     controls = evaluate(parsed.controls)
     sample = assemble(outcome[0], endogenous, instruments, controls, parsed.intercept, rows, sparse)
-    contractions = None if are_plain(parsed.terms) else evaluator().contractions
-    return replace(sample, meant=endogeneity.corrected(respelled) if doubts else None, contractions=contractions)
+    return sample if are_plain(parsed.terms) else replace(sample, contractions=evaluator().contractions)
+
+
+def _in_row_order(
+    parsed: ParsedFormula, variables: "dict[str, np.ndarray | pd.Series]", rows: Rows, shift: Shift
+) -> DataSet:
+    """Without time=, formulaic's own lag serves a term that fills the first rows, as in I(lag(x).fillna(0))."""
+    doubt = (
+        f"Without time=, {shift.written!r} takes the rows in use in the order given, across any units and gaps. To "
+        f"follow the periods, fit it {lag_spellings.NEEDS}."
+    )
+    try:
+        return _evaluated(parsed, variables, replace(rows, warnings=(*rows.warnings, doubt)))
+    except ValueError:
+        raise _needs_time(shift) from None
+
+
+def _groups_among_controls(parsed: ParsedFormula, variables: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Fixed effects that are entered as dummies."""
+    found = (each for term in parsed.controls for each in mentions(term) if each.name in variables and not each.shift)
+    names = [each.name for each in found if each.role == "category" or not isinstance(variables[each.name], np.ndarray)]
+    return {name: Column(name, variables[name]).factorize()[0] for name in dict.fromkeys(names)}
+
+
+def _explained(formula: str, error: ValueError, table: Table | None = None) -> ValueError:
+    """The error, in terms of what the user probably meant."""
+    if hint := lag_spellings.hint(formula, table.has if table else None):
+        return ValueError(f"formula {formula!r}: {hint}")
+    if table and (names := operators.unquoted_names(formula, table.names)):
+        return ValueError(f"{error} (for the column {names[0]!r}, write `{names[0]}` with the backticks)")
+    return error
+
+
+def _sample(formula: str, parsed: ParsedFormula, table: Table, given: Given) -> DataSet:
+    roles = roles_of((mention for term in parsed.terms for mention in mentions(term)), table)
+    shifts = [source for source in roles if isinstance(source, Shift)]
+    columns = [table.column(name, "formula") for name in column_names(roles, table)]
+    if not columns:
+        raise ValueError(f"formula {formula!r} uses no column of the data; write its terms with column names")
+    _check_dating(shifts, given)
+    length = len(columns[0].values)
+    effects = [table.grouping(names, "formula") for names in parsed.effects]
+    effects += table.groupings(given.absorb, "absorb", length)
+    clusters = table.groupings(given.clusters, "clusters", length)
+    time = table.groupings(given.time, "time", length)
+    unit = [part for grouping in table.groupings(given.unit, "unit", length) for part in grouping.parts]
+    structure = Structure(effects, clusters, time, table.optional(given.weights, "weights"), given)
+    check_same_rows([*columns, *structure.columns, *unit])
+
+    # Text that only a shift uses is left for that to read, as numbers or as labels.
+    read = [column for column in columns if column.name in roles or column.has_numeric_type or not time]
+    own = {column.name: from_column(column, roles.get(column.name, {"value"})) for column in read}
+    numbers = [each.values for each in own.values() if isinstance(each.values, np.ndarray)]
+    totals = summary_rows(numbers, table.labelled_as_totals()) if numbers else np.zeros(length, bool)
+    shifter = None
+    found: dict[str | Shift, Variable] = dict(own.items())
+    if shifts and time:
+        from ..samples.panel import Panel
+
+        panel = Panel([part for grouping in time for part in grouping.parts], unit, totals)
+        structure = replace(structure, dating=panel.dating)
+        shifter = Shifter(table, panel)
+        found = {name: own[name] for name in roles if isinstance(name, str)}
+        found |= {shift: shifter.variable(shift, roles[shift]) for shift in shifts}
+
+    categories = [Column(each.name, each.values) for each in found.values() if not isinstance(each.values, np.ndarray)]
+    missing = [(each.name, each.missing) for each in found.values()]
+    rows = select_rows(missing, totals, columns[0].index, structure, categories)
+    respelled = endogeneity.in_one_spelling(formula, {each.name: table.own_name(each.name) for each in columns})
+    doubts = endogeneity.doubts(respelled)
+    variables = {name: rows.take(values) for name, values in by_key(found).items()}
+    if shifter:
+        for shift in shifts:
+            shifter.check_finite(shift, variables[shift.key], rows)
+        rows = replace(rows, warnings=(*rows.warnings, *dict.fromkeys(shifter.warnings)))
+    misread = operators.doubts(formula, parsed, table.names, variables)
+    slopes = endogeneity.doubts_about_slopes(respelled, effects)
+    rows = replace(rows, warnings=misread + doubts + slopes + rows.warnings)
+    if shifts and not time:
+        sample = _in_row_order(parsed, variables, rows, shifts[0])
+    else:
+        sample = _evaluated(parsed, variables, rows)
+    sample = leave_out.with_doubts(sample, _groups_among_controls(parsed, variables))
+    return replace(sample, meant=endogeneity.corrected(respelled) if doubts else None)
+
+
+def sample_from_formula(formula: str, data: Any, given: Given) -> DataSet:
+    """Evaluate `outcome ~ controls + [endogenous ~ instruments]` on a frame, a dict of columns or a file.
+
+    Shifts are taken first. Then incomplete rows go, so that transforms and categories see only the rows in use.
+    """
+    if not isinstance(formula, str):
+        raise TypeError(f"formula has type {type(formula).__name__}; pass text like 'y ~ w + [x ~ z]'")
+    try:
+        parsed = parse_formula(formula)
+    except ValueError as error:
+        raise _explained(formula, error) from None
+    endogeneity.check_roles(formula, parsed)
+    table = Table(data)
+    try:
+        return _sample(formula, parsed, table, given)
+    except ValueError as error:
+        raise _explained(formula, error, table) from None

@@ -2,19 +2,21 @@
 
 import ast
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from .r_spellings import QUOTED, blanked, translated
+from .shifts import Shift, whole_shift, without_shifts
 
 if TYPE_CHECKING:
     from formulaic.parser.types import Term as FormulaicTerm
 
 # A bare column name, or a formulaic Term. Sums of bare names never load formulaic.
 Term: TypeAlias = "str | FormulaicTerm"
+Dated: TypeAlias = tuple[str, int]  # A column, and how many periods before the row's own.
 
 _EXAMPLE = "write it like 'y ~ control + [x ~ z1 + z2]'"
 _BARS = "write it like 'y ~ control | firm + state^year | x ~ z1 + z2', or give fixed effects with absorb="
@@ -62,6 +64,7 @@ class ParsedFormula:
     controls: tuple[Term, ...]
     intercept: bool
     effects: tuple[EffectNames, ...]
+    sums: tuple[str, ...]  # The text of the outcome, the regressors, the instruments and the controls.
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -74,6 +77,7 @@ class Mention:
 
     name: str
     role: str
+    shift: Shift | None = None  # If the name is the key of one.
 
 
 class _Malformed(Exception):
@@ -179,6 +183,8 @@ def _parse_sum(text: str) -> tuple[tuple[Term, ...], bool]:
     try:
         terms = list(Formula(translated(text), _parser=parser, _ordering="none"))
     except (FormulaicError, SyntaxError, KeyError) as error:
+        if re.search("Numeric literals|numerical scaling", str(error)):
+            raise _Malformed("a number is out of place; write arithmetic inside I(), as in I(x / 100)") from None
         raise _Malformed(f"{first_line(error)}; {_EXAMPLE}") from None
     variable = [term for term in terms if term.degree > 0]
     return tuple(map(_simplified, variable)), len(variable) < len(terms)
@@ -218,13 +224,17 @@ def parse_formula(formula: str) -> ParsedFormula:
             _parse_variables(instruments, "instruments"),
             *_parse_sum(controls),
             effects,
+            (left_side, endogenous, instruments, controls),
         )
     except _Malformed as problem:
         raise ValueError(f"formula {formula!r}: {problem}") from None
 
 
 @lru_cache(maxsize=512)
-def _mentions_in_code(code: str) -> tuple[Mention, ...]:
+def mentions_in(code: str) -> tuple[Mention, ...]:
+    """A shift counts as one name, and what it holds does not count."""
+    code, shifts = without_shifts(code)
+    keys = {shift.key: shift for shift in shifts}
     backticked: dict[str, str] = {}
 
     def as_identifier(match: re.Match[str]) -> str:
@@ -236,12 +246,13 @@ def _mentions_in_code(code: str) -> tuple[Mention, ...]:
 
     nodes = list(ast.walk(ast.parse(QUOTED.sub(as_identifier, code).strip(), mode="eval")))
     calls = [node for node in nodes if isinstance(node, ast.Call)]
-    roles = {call.func: "function" for call in calls}
+    roles: dict[ast.AST, str] = {nodes[1]: "bare"} if isinstance(nodes[1], ast.Name) else {}
+    roles |= {call.func: "function" for call in calls}
     roles |= {call.args[0]: "category" for call in calls if call.args and ast.unparse(call.func) in ("C", "i")}
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
     local |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
     found = [
-        Mention(backticked.get(node.id, node.id), roles.get(node, "value"))
+        Mention(backticked.get(node.id, node.id), roles.get(node, "value"), keys.get(node.id))
         for node in nodes
         if isinstance(node, ast.Name) and node.id not in local
     ]
@@ -261,7 +272,17 @@ def mentions(term: Term) -> Iterator[Mention]:
         if factor.eval_method.value == "lookup":
             yield Mention(factor.expr, "bare")
         elif factor.eval_method.value == "python":
-            yield from _mentions_in_code(factor.expr)
+            # As in {x}, which is code although it is only a name.
+            is_name = _NAME.fullmatch(factor.expr)
+            yield from (replace(each, role="value") if is_name else each for each in mentions_in(factor.expr))
+
+
+def variable_of(term: Term) -> str | Shift | None:
+    """The column or the shift, if the term is nothing else."""
+    if isinstance(term, str):
+        return term
+    first, *others = term.factors
+    return whole_shift(first.expr) if not others and first.eval_method.value == "python" else None
 
 
 def columns_of(term: Term) -> set[str]:
@@ -269,14 +290,29 @@ def columns_of(term: Term) -> set[str]:
     return {each.name for each in mentions(term) if each.role != "function"} - {"np", "contr"}
 
 
+def _dated(found: Iterable[Mention], back: int) -> Iterator[Dated]:
+    for each in found:
+        if each.shift:
+            for offset in each.shift.offsets:
+                is_name = _NAME.fullmatch(code := each.shift.code)
+                yield from _dated([Mention(code.strip("`"), "bare")] if is_name else mentions_in(code), back + offset)
+        elif each.role != "function" and each.name not in ("np", "contr"):
+            yield each.name, back
+
+
+def dated_columns_of(term: Term) -> set[Dated]:
+    """As `columns_of`, but with the columns within shifts."""
+    return set(_dated(mentions(term), 0))
+
+
 def factors_of(term: Term) -> list[str]:
     """The parts of a product, as they are written in a formula."""
     if isinstance(term, str):
         return [quoted(term)]
-    return [quoted(each.expr) if each.eval_method.value == "lookup" else _as_factor(each.expr) for each in term.factors]
+    return [quoted(each.expr) if each.eval_method.value == "lookup" else as_factor(each.expr) for each in term.factors]
 
 
-def _as_factor(code: str) -> str:
+def as_factor(code: str) -> str:
     return code if re.fullmatch(r"[\w.]+(?:\(_*\))?", _outline(code)) else f"{{{code}}}"
 
 

@@ -16,9 +16,11 @@ from formulaic.parser.types import Term as FormulaicTerm
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from ..inputs.columns import Column
 from ..samples.conditioning import contraction
 from ..samples.rows import NamedArrays, Rows
 from ..samples.sample import SparseColumns, is_wide
+from .shifts import Shift, without_shifts
 from .syntax import Term, columns_of, first_line, mentions
 
 # A model may have this many dummies. Those that are dense may have this many entries.
@@ -74,16 +76,58 @@ def _interacted(labels: Any, var: Any = None, ref: Any = None) -> dict[Any, np.n
     return {level: values * (codes == place) for place, level in enumerate(levels) if level not in omitted}
 
 
-class TermEvaluator:
-    """Turns terms into columns, given the variables they mention on the rows in use."""
+class _Materializer(PandasMaterializer):
+    """A term keeps its name as written, while its shifts are read from the columns that have their keys."""
 
-    def __init__(self, variables: dict[str, np.ndarray | pd.Series], rows: Rows, intercept: bool) -> None:
+    REGISTER_NAME = None  # Other users of formulaic must not be given it.
+    INTERFACE_EXPLICIT_OVERRIDES = False
+
+    def __init__(self, variables: dict[str, np.ndarray | pd.Series], rows: int) -> None:
         tidy = {
             name: _tidy_labels(values) if isinstance(values, pd.Series) else values
             for name, values in variables.items()
         }
-        frame = pd.DataFrame(tidy, index=pd.RangeIndex(np.count_nonzero(rows.used)), copy=True)
-        self._materializer = PandasMaterializer(frame, context={"C": _categories, "i": _interacted})
+        frame = pd.DataFrame(tidy, index=pd.RangeIndex(rows), copy=True)
+        super().__init__(frame, context={"C": _categories, "i": _interacted})
+
+    def _with_keys(self, code: str) -> str:
+        rewritten, shifts = without_shifts(code)
+        return rewritten if all(shift.key in self.data for shift in shifts) else code
+
+    def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> Any:
+        return super()._evaluate(self._with_keys(expr), metadata, spec)
+
+    def value_of(self, code: str) -> Any:
+        with np.errstate(all="ignore"):
+            return stateful_eval(self._with_keys(code), self.layered_context, {}, {}, None)
+
+
+def _is_declared_categorical(values: Any) -> bool:
+    return isinstance(values, FactorValues) and values.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
+
+
+def one_column(shift: Shift, variables: dict[str, np.ndarray | pd.Series]) -> np.ndarray | pd.Series:
+    """What a shift holds, as floats or labels."""
+    rows = len(next(iter(variables.values())))
+    try:
+        found = _Materializer(variables, rows).value_of(shift.code)
+    except Exception as error:  # The code is the user's.
+        raise ValueError(f"formula: {shift.written!r} cannot be evaluated: {first_line(error)}") from None
+    values = found.__wrapped__ if isinstance(found, FactorValues) else found
+    if _is_declared_categorical(found) or isinstance(values, dict) or np.shape(values) != (rows,):
+        raise ValueError(
+            f"formula: {shift.written!r} must hold one value for each row; put {shift.kind} inside a transform that "
+            f"makes several columns, as in C({shift.kind}(x)) or poly({shift.kind}(x), 2)"
+        )
+    column = Column(shift.code, pd.Series(values))
+    return column.numbers() if column.has_numeric_type else column.values
+
+
+class TermEvaluator:
+    """Turns terms into columns, given the variables they mention on the rows in use."""
+
+    def __init__(self, variables: dict[str, np.ndarray | pd.Series], rows: Rows, intercept: bool) -> None:
+        self._materializer = _Materializer(variables, int(np.count_nonzero(rows.used)))
         self._labels = {name for name, values in variables.items() if isinstance(values, pd.Series)}
         self._dummies: dict[str, int] = {}  # By term.
         self._sparse: set[str] = set()  # The terms whose dummies are.
@@ -133,16 +177,14 @@ class TermEvaluator:
             return 1
         context = self._materializer.layered_context
         try:
-            with np.errstate(all="ignore"):
-                is_name = factor.eval_method is Factor.EvalMethod.LOOKUP
-                values = context[factor.expr] if is_name else stateful_eval(factor.expr, context, {}, {}, None)
+            is_name = factor.eval_method is Factor.EvalMethod.LOOKUP
+            values = context[factor.expr] if is_name else self._materializer.value_of(factor.expr)
             if isinstance(values, dict):  # Already columns, as from i(labels, variable).
                 return len(values)
             column = pd.Series(values.__wrapped__ if isinstance(values, FactorValues) else values)
         except Exception:  # Whatever is wrong with the term is reported when it is evaluated in earnest.
             return 1
-        declared = isinstance(values, FactorValues) and values.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
-        return column.nunique() if declared or column.dtype.kind not in "biuf" else 1
+        return column.nunique() if _is_declared_categorical(values) or column.dtype.kind not in "biuf" else 1
 
     def _count(self, term: FormulaicTerm) -> int:
         """At most how many dummies a term makes."""

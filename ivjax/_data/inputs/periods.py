@@ -65,7 +65,7 @@ def _calendar_date(text: str, day_first: bool) -> tuple[int, int, int] | None:
     return years[0], month, day
 
 
-def _moment(label: Any, day_first: bool) -> Any:
+def moment_of(label: Any, day_first: bool) -> Any:
     """Something that sorts in order of time, or None if the label cannot be read this way."""
     if not isinstance(label, str):
         return label
@@ -100,7 +100,7 @@ def would_be_spoilt_as_numbers(labels: Collection[Any]) -> bool:
     return dates or bool(_parts_of_years(labels))
 
 
-def _with_separators(labels: list[Any]) -> list[Any]:
+def with_separators(labels: list[Any]) -> list[Any]:
     """With bytes decoded, as SAS files give them, and with separators if the labels would pass for numbers."""
     labels = [label.decode("latin-1") if isinstance(label, bytes) else label for label in labels]
     if _parts_of_years(labels):
@@ -110,7 +110,7 @@ def _with_separators(labels: list[Any]) -> list[Any]:
     return ["/".join(filter(None, _LIKE_A_NUMBER.findall(label)[0])) for label in labels]
 
 
-def _within_a_year(label: Any) -> Any:
+def within_a_year(label: Any) -> Any:
     """The number of a month or a quarter that is given alone, as in "March" or "Q1"."""
     if not isinstance(label, str):
         return label
@@ -128,7 +128,7 @@ def _ranks(name: str, moments: list[Any]) -> list[int]:
 
 def _periods(name: str, labels: list[Any], unused: list[Any]) -> list[int]:
     """Read the labels with the day first, and with the month first. The readings that fit must give one order."""
-    by_day, by_month = ([_moment(label, day_first) for label in labels] for day_first in (True, False))
+    by_day, by_month = ([moment_of(label, day_first) for label in labels] for day_first in (True, False))
     for label, one, other in zip(labels, by_day, by_month, strict=True):
         if one is None and other is None:
             raise ValueError(
@@ -144,7 +144,7 @@ def _periods(name: str, labels: list[Any], unused: list[Any]) -> list[int]:
     if orders[0] == orders[-1]:
         return orders[0]
     # The dates of dropped rows may still show the convention.
-    shown = {(_moment(label, True) is None, _moment(label, False) is None) for label in unused}
+    shown = {(moment_of(label, True) is None, moment_of(label, False) is None) for label in unused}
     if len(shown := shown & {(False, True), (True, False)}) == 1:
         return orders[shown == {(True, False)}]
     example = next(label for label, one, other in zip(labels, by_day, by_month, strict=True) if one != other)
@@ -168,10 +168,10 @@ def _in_order(column: Column, codes: np.ndarray, levels: Sequence[Any], is_first
             f"time: column {column.name!r} seems to hold a year, a point and a month or week, but as numbers, in which "
             "1995.10 and 1995.1 are one; keep it as text, or pass the year and the month as time=['year', 'month']"
         )
-    texts = _with_separators(keys[used].tolist())
+    texts = with_separators(keys[used].tolist())
     periods = np.zeros(len(keys), int)
-    labels = texts if is_first else list(map(_within_a_year, texts))
-    periods[used] = _periods(column.name, labels, _with_separators(keys[~used].tolist()))
+    labels = texts if is_first else list(map(within_a_year, texts))
+    periods[used] = _periods(column.name, labels, with_separators(keys[~used].tolist()))
     return periods[codes]
 
 

@@ -66,6 +66,9 @@ class Table:
         exact = [source for source in self._sources if source[0] == name]
         return exact or [source for source in self._sources if _folded(source[0]) == _folded(name)]
 
+    def has(self, name: str) -> bool:
+        return bool(self._matches(name))
+
     def own_name(self, name: str) -> str:
         """The data's spelling of a column that exists."""
         return self._matches(name)[0][0]

@@ -29,6 +29,7 @@ class Roles(NamedTuple):
     time: str | None
     weights: str | None
     weight_type: str | None
+    unit: str | None = None
 
 
 class Given(NamedTuple):
@@ -40,6 +41,17 @@ class Given(NamedTuple):
     time: Any = None
     weight_type: str = "analytic"
     singletons: str = "drop"
+    unit: Any = None
+
+
+class Dating(NamedTuple):
+    """What a formula's lags have found out about all of the user's rows."""
+
+    unit: str | None
+    step: str  # One period, in words.
+    periods: np.ndarray  # In order of time.
+    missing: NamedArrays  # By column of the time and the unit.
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -51,10 +63,13 @@ class Structure:
     time: Sequence[Grouping]
     weights: Column | None
     given: Given
+    dating: Dating | None = None
 
     @property
     def label_columns(self) -> list[Column]:
-        return [part for grouping in (*self.effects, *self.clusters, *self.time) for part in grouping.parts]
+        """Those that have yet to be read."""
+        time = () if self.dating else self.time
+        return [part for grouping in (*self.effects, *self.clusters, *time) for part in grouping.parts]
 
     @property
     def slopes(self) -> list[Column]:
@@ -79,7 +94,8 @@ class Structure:
             raise ValueError(f"clusters has {len(clusters)} columns; pass one, or two for two-way clustering")
         time = ", ".join(grouping.name for grouping in self.time) or None
         weights = None if self.weights is None else self.weights.name
-        return Roles(effects, clusters, time, weights, None if weights is None else weight_type)
+        unit = self.dating.unit if self.dating else None
+        return Roles(effects, clusters, time, weights, None if weights is None else weight_type, unit)
 
 
 @dataclass(frozen=True)
@@ -96,6 +112,7 @@ class Rows:
     roles: Roles
     dropped_by_cause: dict[str, int]
     warnings: tuple[str, ...]
+    step: str | None = None  # One period of the formula's lags, if it has any.
 
     @property
     def frequency(self) -> bool:
@@ -186,7 +203,10 @@ def select_rows(
     drops_singletons = checks.choice("singletons", structure.given.singletons, ("drop", "keep")) == "drop"
     columns = {id(column): column for column in (*categories, *structure.label_columns)}
     factors = {key: column.factorize() for key, column in columns.items()}
-    causes = [(f"missing {name}", mask) for name, mask in missing]
+    dating = structure.dating
+    # A row of totals has no place in time, so it would pass for a row without a lag.
+    causes = [("totals", totals), *((f"missing {name}", mask) for name, mask in dating.missing)] if dating else []
+    causes += [(f"missing {name}", mask) for name, mask in missing]
     causes += [(f"missing {columns[key].name}", codes < 0) for key, (codes, _) in factors.items()]
     causes += [(f"missing {column.name}", np.isnan(column.numbers())) for column in structure.slopes]
     weights = None
@@ -195,6 +215,7 @@ def select_rows(
         causes += [(f"missing {roles.weights}", np.isnan(weights)), ("zero weight", weights == 0)]
     used, dropped = _complete([*causes, ("totals", totals)])
     doubts = [_about_totals(totals, index)] if "totals" in dropped else []
+    doubts += dating.warnings if dating else ()
     # Before singletons go, since a slip in a label makes one.
     doubts += [
         text
@@ -221,16 +242,21 @@ def select_rows(
     factors = {key: (codes[used], levels) for key, (codes, levels) in factors.items()}
     # The bootstrap deals its signs to the clusters in turn.
     clusters = [[labels.in_label_order(*factors[id(part)]) for part in each.parts] for each in structure.clusters]
-    time = [part for grouping in structure.time for part in grouping.parts]
+    periods = None
+    if dating:
+        periods = labels.renumbered(dating.periods[used])
+    elif time := [part for grouping in structure.time for part in grouping.parts]:
+        periods = in_time_order(time, [factors[id(part)] for part in time])
     return Rows(
         used=used,
         index=index,
         weights=weights,
         clusters=tuple(labels.renumbered(reduce(labels.crossed, parts)) for parts in clusters),
-        periods=in_time_order(time, [factors[id(part)] for part in time]) if time else None,
+        periods=periods,
         effects=well_conditioned(effects),
         kept_singletons=0 if drops_singletons else int(np.count_nonzero(alone)),
         roles=roles,
         dropped_by_cause=dropped,
         warnings=tuple(dict.fromkeys(doubts)),
+        step=dating.step if dating else None,
     )

@@ -82,6 +82,13 @@ def specification(form: ReducedForm, label: Callable[[str], str] | None = None) 
     return {heading: value for heading, value in facts.items() if value}
 
 
+def _shifts(form: ReducedForm) -> dict[str, str]:
+    if form.sample is None or (step := form.sample.rows.step) is None:
+        return {}
+    within = f", within {form.roles.unit}" if form.roles.unit else ""
+    return {"Lags and leads": f"in steps of {step}{within}"}
+
+
 def _model(form: ReducedForm) -> Facts:
     causes = ", ".join(f"{cause}: {count}" for cause, count in form.dropped_rows_by_cause.items())
     instruments = first_few(form.instruments, 3) if len(form.r) > jackknife_ar.MANY else _names(form.instruments)
@@ -91,6 +98,7 @@ def _model(form: ReducedForm) -> Facts:
         "Instruments": f"{instruments} (k = {len(form.instruments)})",
         "Controls": _names(form.controls),
         **specification(form),
+        **_shifts(form),
         "Rows": f"n = {form.n}; {form.dropped_rows} dropped" + f" ({causes})" * bool(causes),
     }
     if isinstance(form, PublishedForm):
