@@ -101,7 +101,7 @@ def data() -> Iterator[Result]:
 
 
 def lags() -> Iterator[Result]:
-    """Against the same fit with the lags already among the columns. The rows are shuffled, and a tenth are absent."""
+    """Against the same fit with the lags already among the columns. The rows are shuffled, and there are gaps."""
     import pandas as pd
 
     rng = np.random.default_rng(0)

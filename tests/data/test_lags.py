@@ -289,6 +289,7 @@ def test_other_spellings_are_shown_ours(theirs, ours, keywords):
         ("lag(z)", {"time": "kind", "unit": "id"}, "place in time is unclear"),
         ("lag(z)", {"time": "w", "unit": "id"}, "no even spacing"),
         ("lag(z)", {"time": "fifth", "unit": "id"}, r"5 steps apart, so write lag\(z, 5\)"),
+        ("lag(z)", {"time": "serial", "unit": "id"}, "convert any counts of days to dates"),
         ("lag(z, 20)", PANEL, "leaves no usable rows"),
         ("lag(z, 1.5)", PANEL, "whole number"),
         ("lag(z, [1, 2])", PANEL, r"lag\(z\) \+ lag\(z, 2\)"),
@@ -305,8 +306,9 @@ def test_other_spellings_are_shown_ours(theirs, ours, keywords):
     ],
 )
 def test_bad_input_is_explained(term, keywords, message):
+    frame = panel().assign(fifth=lambda d: 1950 + 5 * d.t, serial=lambda d: (MONTHS - MONTHS[0]).days[d.t])
     with pytest.raises(ValueError, match=message):
-        iv.fit(f"y ~ [x ~ {term}]", panel().assign(fifth=lambda d: 1950 + 5 * d.t), **keywords)
+        iv.fit(f"y ~ [x ~ {term}]", frame, **keywords)
 
 
 def test_a_duplicate_is_refused_even_if_it_would_be_dropped():

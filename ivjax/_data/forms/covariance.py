@@ -151,7 +151,7 @@ def _checked_kind(cov: str, lags: int | None, rows: Rows) -> str:
         raise ValueError("cov='cluster' needs clusters; pass clusters= with each row's cluster")
     if kind != "cluster" and rows.clusters:
         raise ValueError(f"clusters would be ignored with cov={cov!r}; pass cov='cluster', or omit clusters")
-    if kind == "driscoll-kraay" and rows.periods is None:
+    if kind == "driscoll-kraay" and rows.periods is None and rows.dating is None:
         raise ValueError("cov='driscoll-kraay' needs time; pass time= with each row's period")
     if kind not in ("HAC", "driscoll-kraay"):
         remedy = "pass cov='HAC' or 'driscoll-kraay', or omit"
@@ -160,7 +160,7 @@ def _checked_kind(cov: str, lags: int | None, rows: Rows) -> str:
                 f"lags={lags!r} would be ignored with cov={cov!r}; {remedy} lags. For a variable's own lag, write "
                 "lag(x) in the formula"
             )
-        if rows.periods is not None and rows.step is None:
+        if rows.periods is not None:
             raise ValueError(
                 f"time would be ignored with cov={cov!r} and no lag, lead or diff in a formula; {remedy} time"
             )
@@ -173,8 +173,9 @@ def choose_covariance(cov: str, lags: int | None, rows: Rows) -> Covariance:
     repeats = rows.weights if rows.frequency else None
     if kind not in ("HAC", "driscoll-kraay"):
         return Covariance(kind, 0, rows.clusters, repeats)
-    groups = () if rows.periods is None else (rows.periods,)
-    periods = length if rows.periods is None else int(rows.periods.max()) + 1
+    codes = rows.in_time()
+    groups = () if codes is None else (codes,)
+    periods = length if codes is None else int(codes.max()) + 1
     if kind == "HAC" and periods < length:
         raise ValueError(
             f"time: {rows.roles.time!r} has {periods} periods for {length} rows, and cov='HAC' needs one row a "

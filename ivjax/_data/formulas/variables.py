@@ -122,10 +122,10 @@ class Shifter:
         remedy = "check time= and unit=, or use fewer periods"
         if are_too_long:
             usual = int(np.quantile(gaps, 0.5, method="lower"))
-            remedy = (
-                f"the rows are typically {usual} steps apart, so write {shift.kind}({shift.code}, {usual}), or number "
-                "the periods 1, 2, 3, ... and pass that as time="
-            )
+            remedy = f"the rows are typically {usual} steps apart, so write {shift.kind}({shift.code}, {usual})"
+            if np.count_nonzero(gaps % usual) > _FEW * len(gaps):  # As are months that Stata or Excel counts in days.
+                remedy = f"the rows are about {usual} steps apart, but unevenly, so convert any counts of days to dates"
+            remedy += ", or number the periods 1, 2, 3, ... and pass that as time="
         rows = f"rows of one {dating.unit}" if dating.unit else "rows"
         reach = f"{rows} are that far apart, in steps of {dating.step}; {remedy}"
         if is_empty:

@@ -16,14 +16,19 @@ _CELLS_A_ROW = 8  # Up to here, a table of every unit and period is quicker than
 _ROWS_A_CODE = 4
 
 
-def _factorized(column: Column) -> tuple[np.ndarray, Sequence[Any]]:
-    """As `Column.factorize`, but whole numbers in a short range are their own codes, some of which may be unused."""
-    if isinstance(column.values.dtype, np.dtype) and column.values.dtype.kind == "i" and len(column.values):
-        values = np.asarray(column.values, np.int64)
-        low, high = int(values.min()), int(values.max())
-        if _ROWS_A_CODE * (high - low) < len(values):
-            return values - low, range(low, high + 1)
-    return column.factorize()
+def _factorized(column: Column) -> tuple[np.ndarray, Any]:
+    """As `Column.factorize`, but quicker. Whole numbers in a short range are their own codes, some perhaps unused."""
+    if not (isinstance(column.values.dtype, np.dtype) and column.values.dtype.kind in "ifM" and len(column.values)):
+        return column.factorize()
+    values = np.asarray(column.values)
+    if values.dtype.kind != "M":
+        low, high = values.min().item(), values.max().item()
+        if abs(low) < 2**53 and _ROWS_A_CODE * (high - low) < len(values):
+            codes = values.astype(np.int64)
+            if values.dtype.kind == "i" or np.array_equal(codes, values):
+                codes -= int(low)
+                return codes, np.arange(int(low), int(high) + 1)
+    return pd.factorize(values, size_hint=1)  # Its table would have a place for every row, and overflow the cache.
 
 
 class Panel:
@@ -48,12 +53,13 @@ class Panel:
         found = spacing(time, [np.asarray(levels)[each] for each, (_, levels) in zip(distinct, factors, strict=False)])
         ranks = np.zeros(len(present), int)
         self._numbers, ranks[present] = np.unique(found.numbers, return_inverse=True)
-        self._periods = ranks.take(moments)
+        self._periods = moments if np.array_equal(ranks, np.arange(len(ranks))) else ranks.take(moments)
 
         units = reduce(labels.crossed, codes[len(time) :]) if unit else np.zeros(len(moments), int)
         self._width = len(self._numbers) + 1  # The last period of each unit is empty, and stands for any absent one.
-        self._starts = units.astype(np.int64, copy=False) * self._width
-        self._by_cell = self._indexed(self._starts + self._periods)
+        self._cells = units.astype(np.int64, copy=False) * self._width
+        self._cells += self._periods
+        self._by_cell = self._indexed(self._cells)
         self._others: dict[int, np.ndarray] = {}
 
         warnings = list(found.warnings)
@@ -71,7 +77,7 @@ class Panel:
         return spread
 
     def _indexed(self, cells: np.ndarray) -> "np.ndarray | pd.Index":
-        size = int(self._starts.max()) + self._width
+        size = int(cells.max()) + self._width
         index: np.ndarray | pd.Index
         if size <= _CELLS_A_ROW * len(cells):
             index = np.full(size, -1, np.min_scalar_type(-len(cells)))
@@ -100,18 +106,19 @@ class Panel:
 
     def gaps(self) -> np.ndarray:
         """The steps from each row to the next one of its unit."""
-        units, periods = np.divmod(np.sort(self._starts + self._periods), self._width)
+        units, periods = np.divmod(np.sort(self._cells), self._width)
         return np.diff(self._numbers[periods])[np.diff(units) == 0]
 
     def earlier(self, periods: int) -> np.ndarray:
         """For each row, its unit's row that many periods before, or -1."""
         if periods not in self._others:
             places = pd.Index(self._numbers).get_indexer(pd.Index(self._numbers - periods))
-            cells = np.where(places < 0, len(places), places).take(self._periods)
-            cells += self._starts
+            moves = np.where(places < 0, len(places), places) - np.arange(len(places))
+            cells = moves.take(self._periods)
+            cells += self._cells
             by_cell = self._by_cell
-            found = by_cell.take(cells) if isinstance(by_cell, np.ndarray) else by_cell.get_indexer(pd.Index(cells))
+            cells[:] = by_cell.take(cells) if isinstance(by_cell, np.ndarray) else by_cell.get_indexer(pd.Index(cells))
             if self._rows is not None:
-                found = self._on_all_rows(np.where(found < 0, -1, self._rows[found]))
-            self._others[periods] = found.astype(np.intp, copy=False)
+                cells = self._on_all_rows(np.where(cells < 0, -1, self._rows[cells]))
+            self._others[periods] = cells
         return self._others[periods]

@@ -112,7 +112,7 @@ class Rows:
     roles: Roles
     dropped_by_cause: dict[str, int]
     warnings: tuple[str, ...]
-    step: str | None = None  # One period of the formula's lags, if it has any.
+    dating: Dating | None = None  # In place of `periods`, if the formula has lags.
 
     @property
     def frequency(self) -> bool:
@@ -126,6 +126,10 @@ class Rows:
     def n(self) -> int:
         """The number of observations that the rows stand for."""
         return int(self.weights.sum() if self.frequency and self.weights is not None else np.count_nonzero(self.used))
+
+    def in_time(self) -> np.ndarray | None:
+        """Each row's period. Few fits with lags ask for it, so theirs is found only then."""
+        return labels.renumbered(self.dating.periods[self.used]) if self.dating else self.periods
 
     def take(self, values: _Values) -> _Values:
         return values[self.used] if self.dropped_by_cause else values  # type: ignore[return-value]
@@ -242,21 +246,17 @@ def select_rows(
     factors = {key: (codes[used], levels) for key, (codes, levels) in factors.items()}
     # The bootstrap deals its signs to the clusters in turn.
     clusters = [[labels.in_label_order(*factors[id(part)]) for part in each.parts] for each in structure.clusters]
-    periods = None
-    if dating:
-        periods = labels.renumbered(dating.periods[used])
-    elif time := [part for grouping in structure.time for part in grouping.parts]:
-        periods = in_time_order(time, [factors[id(part)] for part in time])
+    time = [] if dating else [part for grouping in structure.time for part in grouping.parts]
     return Rows(
         used=used,
         index=index,
         weights=weights,
         clusters=tuple(labels.renumbered(reduce(labels.crossed, parts)) for parts in clusters),
-        periods=periods,
+        periods=in_time_order(time, [factors[id(part)] for part in time]) if time else None,
         effects=well_conditioned(effects),
         kept_singletons=0 if drops_singletons else int(np.count_nonzero(alone)),
         roles=roles,
         dropped_by_cause=dropped,
         warnings=tuple(dict.fromkeys(doubts)),
-        step=dating.step if dating else None,
+        dating=dating and dating._replace(missing=()),
     )

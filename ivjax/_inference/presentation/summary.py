@@ -83,10 +83,10 @@ def specification(form: ReducedForm, label: Callable[[str], str] | None = None) 
 
 
 def _shifts(form: ReducedForm) -> dict[str, str]:
-    if form.sample is None or (step := form.sample.rows.step) is None:
+    if form.sample is None or (dating := form.sample.rows.dating) is None:
         return {}
     within = f", within {form.roles.unit}" if form.roles.unit else ""
-    return {"Lags and leads": f"in steps of {step}{within}"}
+    return {"Lags and leads": f"in steps of {dating.step}{within}"}
 
 
 def _model(form: ReducedForm) -> Facts:
