@@ -6,7 +6,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from .._runtime.arrays import Array, namespace
+from .._runtime.arrays import Array, Numeric, namespace
 from .families.lr_distribution import eigenvalue_gaps
 
 UNBIASED = "unbiased"
@@ -36,10 +36,13 @@ def k_class(y: Array, x: Array, omega: Array, invariants: tuple[Array, Array, Ar
     smallest = xp.maximum(xp.where(q_s < tau * tau, q_s - lr, tau * tau - gap), 0) * (y.shape[-1] > 1)
     products = xp.sum(y * x, axis=-1)
     squares = xp.sum(x * x, axis=-1)
-    return {
-        name: (products - kappa * omega[..., 0, 1]) / (squares - kappa * omega[..., 1, 1])
-        for name, kappa in (("2SLS", 0), ("LIML", smallest), ("Fuller", smallest - 1))
-    }
+
+    def estimate(kappa: Numeric) -> Array:
+        # In float32 LIML's denominator rounds to zero in about one weak draw of 10^5, and infinity would lead to NaN.
+        denominator = xp.maximum(squares - kappa * omega[..., 1, 1], xp.finfo(squares.dtype).eps * squares)
+        return (products - kappa * omega[..., 0, 1]) / denominator
+
+    return {"2SLS": estimate(0), "LIML": estimate(smallest), "Fuller": estimate(smallest - 1)}
 
 
 def unbiased(y: Array, x: Array, sigma: Array) -> Array:

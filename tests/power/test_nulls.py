@@ -166,7 +166,7 @@ def test_weights_from_invariant_cells_need_no_single_null():
         (lambda: iv.power(iv.Conditional(lambda s, t: s[0], vectors=True), hac(np.inf)), "has no limit"),
         (lambda: iv.Weight.from_design(hac(NULLS)), "from_design needs a single beta0"),
         (lambda: iv.learn_weight(hac(NULLS)), "learn_weight needs a single beta0"),
-        (lambda: iv.learn_weight(iv.Design.moreira(2, 4, 0, beta0=NULLS), constraint="similar"), "single beta0"),
+        (lambda: iv.learn_weight(hac(NULLS), constraint="similar"), "single beta0"),
         (lambda: iv.power_function(hac(NULLS)), "power_function needs a single beta0"),
     ],
 )

@@ -261,7 +261,7 @@ def test_the_gradient_is_that_of_power_by_quadrature(x64, compiles):
     slope = jax.jacfwd(power)(params)["lm"]
     assert_allclose(power(params), exact(1.0), atol=0.004)
     assert_allclose(slope, (exact(1.05) - exact(0.95)) / 0.1, atol=0.003)
-    assert_allclose(slope, (power(params | {"lm": 1.0001}) - power(params | {"lm": 0.9999})) / 0.0002, atol=1e-6)
+    assert_allclose(slope, (power(params | {"lm": 1 + 1e-7}) - power(params | {"lm": 1 - 1e-7})) / 2e-7, atol=1e-6)
     assert compiles(lambda: power(params | {"lm": 3.0})) == 0
     with pytest.raises(TypeError, match="structure"):
         power(1.0)

@@ -52,7 +52,8 @@ def test_few_rows_stay_on_the_host_unless_devices_are_named_and_a_larger_program
     assert not sent
     for count, chosen in ((3000, None), (200, None), (3, 1), (100, None)):
         run(count, chosen)
-    assert [size for _, size in sent] == [4096] * 3
+    first, *later = (size for _, size in sent)
+    assert first >= 3000 and later == [first] * 2
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ _AIM = 2  # A secant aims here, just on the invalid side.
 _NEAR = 4  # From here the rest is extrapolated.
 _FOR_A_SLOPE = 4  # Two points must differ by this for noise not to decide their slope.
 _ROUGH_UNTIL = 15  # A larger excess is known well enough from a quick search.
+_FURTHEST = 0.99  # Of the bracket. A secant that has overshot would otherwise lead to the same point again.
 _SHORTEST = 1e-4  # Relative. A bracket this short holds a jump in the size.
 
 Excess = Callable[[float, bool], float]  # Of the worst size over alpha, from a parameter and whether to be precise.
@@ -71,9 +72,12 @@ def least_valid(excess: Excess, start: float, slack: float) -> float:
         if other is not None:
             per_excess = (other.value - latest.value) / (latest.excess - other.excess) / width
             if latest.excess < _NEAR * slack:
-                return latest.value + width * per_excess * latest.excess
+                # A slope from far away can be too flat, so go no further than the bracket's own line does.
+                return latest.value + width * latest.excess * min(
+                    per_excess, 1 / (latest.excess - max(valid.excess, 0))
+                )
             secant = per_excess * (latest.excess - _AIM * slack)
-            share = secant if may_use_secant and 0 < secant < 1 else share
+            share = secant if may_use_secant and 0 < secant < _FURTHEST else share
         point = at(latest.value + share * width)
         may_use_secant = point.excess < latest.excess / 1.5 or share == 0.5  # Otherwise it has stalled.
         if point.excess > slack:

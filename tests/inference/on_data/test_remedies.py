@@ -26,7 +26,7 @@ def fitted(k, p=1, by_cluster=None, **options):
 def warning_of(fit, test="AR", **options):
     with pytest.warns(iv.SizeWarning) as caught:
         fit.test(test, 1, **options)
-    return str(caught[0].message)
+    return next(str(each.message) for each in caught if each.category is iv.SizeWarning)
 
 
 @pytest.mark.parametrize(

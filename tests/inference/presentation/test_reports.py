@@ -138,8 +138,8 @@ def test_the_figure_shows_every_bounded_piece(strength):
 @pytest.mark.parametrize(
     ("formula", "cov", "tests", "curves"),
     [
-        (SHORT, "homoskedastic", None, ["similar", "AR", "LM", "CLR"]),
-        ("lwage ~ [educ ~ nearc4]", "HC1", None, ["similar", "AR", "tF", "Wald"]),
+        (SHORT, "homoskedastic", None, ["similar", "AR", "LM", "CLR", "CW"]),
+        ("lwage ~ [educ ~ nearc4]", "HC1", None, ["similar", "AR", "CW", "tF", "Wald"]),
         (SHORT, "HC1", ["AR", "LM"], ["SU", "AR", "LM"]),
     ],
 )
