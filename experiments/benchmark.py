@@ -15,7 +15,7 @@ from benchmarks.fits import data, lags
 from benchmarks.loops import loops, many_statistics
 from benchmarks.many_judges import many_judges
 from benchmarks.quasi_random import quasi_random
-from benchmarks.rules import rules
+from benchmarks.rules import own_statistics, rules
 from benchmarks.searches import least_favourable
 from benchmarks.short_sets import short_sets
 from common import Output, parser
@@ -55,6 +55,7 @@ def main() -> None:
             many_judges,
             data_sets,
             rules,
+            own_statistics,
             scaling,
         )
     }

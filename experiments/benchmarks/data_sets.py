@@ -13,6 +13,15 @@ _ONE = iv.Design.native(5, 20, 0.2, rho=0.5)
 _TWENTY = iv.Design.native(5, 20, np.linspace(-1, 1, 20), rho=0.5)
 _CLUSTERS = iv.Sample(clusters=[20] * 50)
 _DRAWS, _FITS = 5000, 40
+_AT_THE_LIMITS = {
+    "a data set of 1e7 rows, k = 7": "iv.power('AR', iv.Design.native(7, 20, 0), sample=iv.Sample(10**7), draws=1)",
+    "AR-wild on 1e6 rows without clusters": (
+        "iv.power('AR-wild', iv.Design.native(2, 10, 0), sample=iv.Sample(10**6, cov='HC1'), draws=1)"
+    ),
+    "risk on 5,000 cells of 20,000 data sets": (
+        "iv.risk('2SLS', iv.Design.native(2, 9, np.linspace(0, 1, 5000)), 0.5, sample=iv.Sample(50), draws=20_000)"
+    ),
+}
 
 
 def _against_fits(task: str, tests: list[str], design: iv.Design, sample: iv.Sample, target: float) -> Result:
@@ -57,6 +66,10 @@ def data_sets() -> Iterator[Result]:
     call = "iv.power('CLR', iv.Design.native(5, 20, [0, 1]), sample=iv.Sample(200), draws={})"
     few, many = (fresh_process(call.format(draws))[2] for draws in (10**5, 10**6))
     yield Result("Memory: 1e6 data sets", f"{many:.2f} GB", "", f"1e5: {few:.2f} GB", many / few, 1.1, True)
+
+    for task, work in _AT_THE_LIMITS.items():
+        peak = fresh_process(work)[2]
+        yield Result(f"Memory: {task}", f"{peak:.2f} GB", "", "4 GB", peak / 4, 1, True)
 
     rows = _CLUSTERS.rows(_ONE)
     plain, ours = (

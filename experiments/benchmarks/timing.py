@@ -62,6 +62,26 @@ def speed(
     return Result(task, show(warm), show(first), f"{against}: {show(theirs)}", theirs / warm, target)
 
 
+def beside(task: str, ours: Callable, name: str, theirs: Callable, target: float, repeats: int) -> Result:
+    """Our warm time over that of another call of ivjax."""
+    first, _ = seconds(ours), seconds(theirs)
+    warm, other = seconds(ours, repeats), seconds(theirs, repeats)
+    return Result(task, show(warm), show(first), f"{name}: {show(other)}", warm / other, target, True)
+
+
+def programs_compiled(work: Callable) -> int:
+    """By XLA, or read from its cache."""
+    seen: list[str] = []
+
+    def listener(event: str, duration: float, **_: object) -> None:
+        seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    work()
+    jax.monitoring.unregister_event_duration_listener(listener)
+    return seen.count("/jax/core/compile/backend_compile_duration")
+
+
 def per_cell(method: Callable, draws: int, cells: list = CELLS) -> float:
     base = baselines.noise(K, draws)
     return seconds(lambda: [method(K, m, t, base) for m, t in cells]) / len(cells)

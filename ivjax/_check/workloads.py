@@ -120,7 +120,11 @@ def _own_lm() -> Conditional:
 
 
 def _screened() -> Rule:
-    return Rule(lambda d: (d.f > 2) & d.rejects("AR"))
+    return Rule(lambda d: (d.first_stage[0] > 1) & (jax.numpy.log(d.f) > 1) & d.rejects("AR"))
+
+
+def _ar_and_t_ratio(share: float) -> Conditional:
+    return Conditional.from_draw(lambda d, share: d.q_s + share * d.t_ratio**2, share)
 
 
 def _t_and_f() -> Rule:
@@ -199,6 +203,14 @@ def _hac_gradient(on: Target) -> Answer:
     return gradient(on, hac(5, 8), *weight, constraint="SU")._replace(errors=np.full(701, 1e-3))
 
 
+def _own_gradient(on: Target) -> Answer:
+    """The size, and the slope of power."""
+    power = power_function(hac(5), test=_ar_and_t_ratio(1.0), draws=on.draws(256, 8192))
+    with _as_a_user_would(on):
+        rates, slopes = jax.jvp(power, (np.array(1, on.dtype),), (np.array(1, on.dtype),))
+    return Answer.of([rates[0], slopes[1]], 1e-3)
+
+
 def _simulated_envelope(on: Target) -> Answer:
     return _envelope(on, _grid(on), method="simulation", draws=on.draws(10**6, 1e8))
 
@@ -264,6 +276,9 @@ FURTHER = {
         lambda on: _power(on, Conditional(lambda s, t: s @ s, vectors=True), hac(5)),
         lambda on: _power(on, "AR", hac(5)),
     ),
+    "Own statistic of a draw": Workload(
+        lambda on: _power(on, _ar_and_t_ratio(0.0), hac(5)), lambda on: _power(on, "AR", hac(5))
+    ),
     "MM1-LU": Workload(lambda on: _power(on, "MM1-LU", hac(2)), _SIZE),
     "HAR-CLR": Workload(lambda on: _power(on, "HAR-CLR", hac(5)), _SIZE),
     "Nonsimilar, HAC": Workload(lambda on: _power(on, WAP(Weight.mm2(), "nonsimilar"), hac(2))),
@@ -303,4 +318,5 @@ FURTHER = {
         known(_SIMILAR, 1e-6),
     ),
     "Gradient of power, HAC": Workload(_hac_gradient, known(0.05, 1e-3)),
+    "Gradient of power, own statistic": Workload(_own_gradient, known(0.05, 1e-3)),
 }

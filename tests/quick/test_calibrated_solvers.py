@@ -30,3 +30,11 @@ def test_the_lu_test_of_one_point_is_unbiased_and_so_no_better_at_its_own_first_
     slope_if_biased = stats.norm.pdf(stats.norm.isf(0.05)) * MEAN_OF_S / 0.8
     assert abs(size - 0.05) < error[1] and abs(right - left) < error[0] + error[2] < 0.2 * slope_if_biased / 2
     assert TWO_SIDED - error[3] < far < one_sided + error[3]
+
+
+def test_a_statistic_of_a_draw_that_rebuilds_ar_from_r():
+    def anderson_rubin(d):
+        return d.r[:, 0] @ np.linalg.inv(SIGMA[:3, :3]) @ d.r[:, 0]
+
+    curves = iv.power(iv.Conditional.from_draw(anderson_rubin), DESIGN, draws=256)
+    assert_within_errors(curves, stats.ncx2.sf(stats.chi2.isf(0.05, 3), 3, MEAN_OF_S**2))
