@@ -367,7 +367,7 @@ class Fit:
         labels = residuals.row_labels(sample.rows, first_row)
         found = residuals.structural(sample, self._regression(estimator).endogenous.estimates, labels)
         if first_row is None and sample.rows.are_from_file:
-            warnings.warn(residuals.NUMBERED_FROM_ONE, UserWarning, stacklevel=2)
+            warn(residuals.NUMBERED_FROM_ONE)
         return found
 
     def _regression(self, estimator: Any) -> regressions.Structural | Jackknife:
@@ -444,7 +444,7 @@ class Fit:
         form = self._in_full("the reduced form's table").full
         if spot := form.blind_spot:
             doubt = f"The reduced form's standard errors are too small here: {spot.cause}; {spot.remedy}."
-            warnings.warn(doubt, UserWarning, stacklevel=2)
+            warn(doubt)
         small_sample = self._statistics.small_sample(small_sample)
         return regressions.frame(regressions.reduced_form(form), level, small_sample, form.f_dof)
 
