@@ -20,7 +20,7 @@ import numpy as np
 
 from ..._model import profiles, strength
 from ..._model.profiles import Profile
-from ..._numerics import chebyshev, dof
+from ..._numerics import chebyshev, dof, interior_point
 from ..._numerics.dof import AnyDof, Dof
 from ..._numerics.errors import ConvergenceWarning
 from ..._runtime import devices
@@ -95,9 +95,7 @@ def _minimise(search: _Search, cell: _Cell) -> tuple[Array, Array, Array, Array]
     nearest = jnp.abs(atoms - t[:, None]).argmin(axis=1)
     start = jnp.full_like(atoms, problem.trace * _START_SHARE).at[nearest].add(jax.nn.softmax(local))
     masses = mixture_search.adam(problem, jnp.log(start), jnp.minimum(search.steps, _ADAM_STEPS))
-    masses, settled = mixture_search.interior_point(
-        problem, masses, problem.barriers, search.steps, search.lengths_at_once
-    )
+    masses, settled = interior_point.solve(problem, masses, problem.barriers, search.steps, search.lengths_at_once)
     usable = jnp.isfinite(masses).all()
     masses = jnp.where(usable, masses, start)
     levels = problem.levels(masses @ null_masses)
@@ -136,7 +134,7 @@ def least_favourable_mixtures(rule: ConvexRule, alpha: float, members: np.ndarra
         raise ValueError(f"the weight's r cos(theta) spans {span:.3g}; a nonsimilar test allows {_MAX_SPAN:g}")
     knots, atoms = _layout(k, t, statistic.log_mass, math.ceil(1 + span / _BLOCK_SPAN))
     cells = _Cell(_tables(rule, alpha, knots, members), knots, atoms, t, statistic.log_mass)
-    search = _Search(alpha, steps, Dof(k), min(devices.inner_width(1, knots.shape[1]), len(mixture_search.LENGTHS)))
+    search = _Search(alpha, steps, Dof(k), min(devices.inner_width(1, knots.shape[1]), len(interior_point.LENGTHS)))
     width = 4 if len(members) > 1 else 1
     log_masses, levels, size, converged = devices.map_rows(_minimise, search, cells, batch=width, width=width)
     levels = levels * np.minimum(1, (alpha - LEVEL_FLOOR) / np.maximum(size, LEVEL_FLOOR))[:, None]

@@ -17,11 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._model import root_densities, strength
-from ..._numerics import chebyshev, chi
+from ..._numerics import chebyshev, chi, interior_point
 from ..._runtime import devices
 from ..._runtime.arrays import TINY, Array, Numeric, pytree, static, with_member_axis
 from ..._runtime.compiler import cache_sized, stored
-from . import mixture_search
 from .nonsimilar import NEAR_OFFSETS
 
 KNOTS = 64  # And as many atoms. They are about 0.2 apart, and the densities spread over three times that or more.
@@ -87,7 +86,7 @@ def _to_series() -> np.ndarray:
 
 
 @pytree
-class _Problem(mixture_search.DualProblem):
+class _Problem(interior_point.DualProblem):
     """A point is a knot and a node. Densities are divided by the alternative's, so the test rejects below one."""
 
     alpha: Numeric
@@ -133,7 +132,7 @@ class _Search:
     def __call__(self, row: tuple[_Problem, Array]) -> tuple[Array, Array]:
         problem, start = row
         barriers = _FIRST_MASS * problem.alpha, _LAST_BARRIER * problem.alpha
-        masses, _ = mixture_search.interior_point(problem, start, barriers, _STEPS, self.lengths_at_once)
+        masses, _ = interior_point.solve(problem, start, barriers, _STEPS, self.lengths_at_once)
         masses = jnp.where(jnp.isfinite(masses).all(), masses, start)
         return masses, problem.angles(masses @ problem.null_masses)
 
@@ -165,7 +164,7 @@ def least_favourable_mixture(k: int, alpha: float, kappa1: float, kappa2: float,
     spread = np.linspace(nearest, farthest, knot_count)
     of_spread = ratios(spread)
     alternative = step * half_range * np.exp(log_alternative)
-    search = _Search(min(devices.inner_width(1, knot_count * _STEPS_IN_S2), len(mixture_search.LENGTHS)))
+    search = _Search(min(devices.inner_width(1, knot_count * _STEPS_IN_S2), len(interior_point.LENGTHS)))
 
     def solved(centre: float) -> Mixture:
         near = np.abs(centre + NEAR_OFFSETS)

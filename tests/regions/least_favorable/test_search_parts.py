@@ -9,8 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from ivjax._model import strength
 from ivjax._model.profiles import Profile
-from ivjax._numerics import chebyshev, roots
-from ivjax._regions.least_favorable import mixture_search
+from ivjax._numerics import chebyshev, interior_point, roots
 from ivjax._runtime import jax_settings
 
 
@@ -37,7 +36,7 @@ def test_the_peak_is_that_of_the_spline():
 
 
 def test_the_line_search_finds_the_same_length_at_once_as_by_bisection():
-    lengths, crossings = mixture_search.LENGTHS, np.append(np.geomspace(1e-6, 2, 60), -1)
+    lengths, crossings = interior_point.LENGTHS, np.append(np.geomspace(1e-6, 2, 60), -1)
     found = []
     for width in (1, len(lengths)):
         with jax_settings.standard(jax.devices()[0]):
