@@ -19,6 +19,8 @@ from ._power.learners.differentiable import power_function
 from ._power.learners.improvement import improve
 from ._power.learners.learning import learn_weight
 from ._power.set_length import set_length
+from ._problems.best_test import BestTest
+from ._problems.problem import Problem
 from ._procedures.base import Test
 from ._procedures.critical_and_p_values import critical_value, p_value
 from ._procedures.families.conditional import Conditional
@@ -33,6 +35,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "WAP",
+    "BestTest",
     "Conditional",
     "ConfidenceSet",
     "ConvergenceError",
@@ -42,6 +45,7 @@ __all__ = [
     "Fit",
     "LeastFavorable",
     "PStar",
+    "Problem",
     "Rule",
     "Sample",
     "SizeWarning",

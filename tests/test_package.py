@@ -33,7 +33,8 @@ BELOW = {
     "_engines": BASE | {"_regions", "_report"},
     "_power": BASE | {"_regions", "_report", "_procedures", "_engines"},
     "_inference": BASE | {"_regions", "_report", "_procedures", "_engines", "_power", "_data"},
-    "_check": BASE | {"special", "_report", "_procedures", "_engines", "_power", "_inference"},
+    "_problems": {"_runtime", "_numerics", "_report", "_engines"},
+    "_check": BASE | {"special", "_problems", "_report", "_procedures", "_engines", "_power", "_inference"},
 }
 
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = "ivjax-curves"
-VERSION = 1
+VERSION = 2  # It adds curves from a `Problem`. Any others are saved in version 1, which every release can read.
 _LEADING = ("curve", "k")
 _TRAILING = ("alpha", "method", "power", "error")
 
@@ -73,9 +73,17 @@ class Curves:
         """
         return copy.deepcopy([settings for settings, _ in self._parts])
 
+    @property
+    def _thetas(self) -> list[str]:
+        """The coordinates, if the curves come from a `Problem`."""
+        columns = self._parts[0][1]
+        return shortfalls.coordinates(columns) if shortfalls.is_of_problem(columns) else []
+
     def __add__(self, other: "Curves") -> "Curves":
         if not isinstance(other, Curves):
             return NotImplemented
+        if self._thetas != other._thetas:
+            raise ValueError("these curves come from different models, whose cells have different coordinates")
         return Curves(self._parts + other._parts, self._writes or other._writes)
 
     def __len__(self) -> int:
@@ -93,6 +101,7 @@ class Curves:
               on.
             - "beta0": the null value, if that is a grid or infinite.
             - "rho": the errors' correlation, if that is a grid.
+            - For a `Problem`, its "theta", or "theta1", "theta2" and so on, in place of "k" and all those coordinates.
             - "sample": if any curve comes from whole data sets, their description, and "limit" for the other curves.
             - "alpha", "method": the level, and how power was computed.
             - "power": the probability of rejection.
@@ -117,7 +126,8 @@ class Curves:
             sample = {"sample": settings.get("sample", "limit")} if has_samples else {}
             frames.append(pd.DataFrame(columns | {name: settings[name] for name in names} | sample))
         frame = pd.concat(frames, ignore_index=True)
-        return frame[[*_LEADING, *(name for name in frame if name not in _LEADING + _TRAILING), *_TRAILING]]
+        frame = frame[[*_LEADING, *(name for name in frame if name not in _LEADING + _TRAILING), *_TRAILING]]
+        return frame.drop(columns="k") if self._thetas else frame
 
     def _labels(self) -> list[str]:
         """Each curve's name, with its method, level, coefficient or sample where the name alone would be ambiguous."""
@@ -139,6 +149,7 @@ class Curves:
         frame["curve"] = np.repeat(self._labels(), [len(columns["power"]) for _, columns in self._parts])
         native = [name for name in frame if name.startswith(("lam", "beta", "rho"))]
         index = ["k", *(native if native and not frame[native].isna().any(axis=None) else ["r2", "theta"])]
+        index = self._thetas or index
         frame["repeat"] = frame.groupby(["curve", *index]).cumcount()
         wide = frame.pivot(index=[*index, "repeat"], columns="curve", values="power")
         return wide[list(dict.fromkeys(frame["curve"]))].droplevel("repeat").rename_axis(columns=None).reset_index()
@@ -222,7 +233,8 @@ class Curves:
     ) -> "Figure":
         """Draw the curves, with one panel for each strength of the instruments.
 
-        Power is drawn against θ, or against β or β0 where the design has those. A test's name may be Matplotlib's
+        Power is drawn against θ, or against β or β0 where the design has those. For a `Problem` it is drawn against the
+        entry of θ that takes most values, with a panel for each value of the others. A test's name may be Matplotlib's
         mathtext, and is drawn as plain text if it is not valid as such.
 
         Args:
@@ -294,7 +306,7 @@ class Curves:
             {"settings": settings, "columns": {name: plain(values.tolist()) for name, values in columns.items()}}
             for settings, columns in self._parts
         ]
-        content = {"format": FORMAT, "format_version": VERSION, "curves": curves}
+        content = {"format": FORMAT, "format_version": VERSION if self._thetas else 1, "curves": curves}
         if self._writes:
             files.write_atomically(files.as_path("path", path), json.dumps(content, allow_nan=False).encode())
 
@@ -302,8 +314,12 @@ class Curves:
 def _part(entry: dict[str, Any]) -> Part:
     columns = {name: np.array(values, float) for name, values in entry["columns"].items()}
     missing = {"curve", "k", "alpha", "method", "beta0"} - entry["settings"].keys()
-    missing |= {"r2", "theta", "power", "error"} - columns.keys()
-    if missing or {values.shape for values in columns.values()} != {(columns["power"].size,)}:
+    missing |= {"power", "error", *([] if "problem" in entry["settings"] else ["r2", "theta"])} - columns.keys()
+    if (
+        missing
+        or not shortfalls.coordinates(columns)
+        or {values.shape for values in columns.values()} != {(columns["power"].size,)}
+    ):
         raise ValueError
     return entry["settings"], columns
 

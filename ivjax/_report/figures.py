@@ -18,7 +18,7 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator, MultipleLocator
 
 from .._numerics import checks
-from . import files
+from . import files, shortfalls
 
 MAX_PANELS = 48
 _GAP_TO_INFINITY = 0.14  # As a share of the finite range: room for a tick label.
@@ -187,7 +187,36 @@ class _Panel(NamedTuple):
     identity: str  # What else keeps two panels apart.
 
 
+def _panels_of_problem(parts: list[tuple[dict, dict]], labels: list[str]) -> dict[_Panel, list[_Line]]:
+    """On a grid of thetas, the other entries pick the panel. Any other list has one panel."""
+    names = shortfalls.coordinates(parts[0][1])
+    symbols = [rf"$\theta_{{{name.removeprefix('theta')}}}$".replace("_{}", "") for name in names]
+    tables = [np.column_stack([columns[name] for name in names]) for _, columns in parts]
+    cells = np.array(list(dict.fromkeys(map(tuple, np.vstack(tables)))))
+    counts = [len(np.unique(entries)) for entries in cells.T]
+    along = int(np.argmax(counts))
+    others = np.arange(len(names)) != along
+    is_grid = 2 * len(np.unique(cells[:, others], axis=0)) <= max(len(cells), 2)
+    held = np.flatnonzero(others & is_grid)
+    is_path = counts[along] == len(cells)
+
+    panels: dict[_Panel, list[_Line]] = {}
+    for (settings, columns), label, thetas in zip(parts, labels, tables, strict=True):
+        x, x_label = thetas[:, along], symbols[along]
+        if not (is_grid or is_path):
+            x, x_label = (thetas[:, None] == cells).all(axis=2).argmax(axis=1), r"Row of $\theta$"
+        titles = np.array([",  ".join(f"{symbols[i]} = {theta[i]:.6g}" for i in held) for theta in thetas])
+        for title in dict.fromkeys(titles.tolist()):
+            rows = np.flatnonzero(titles == title)
+            rows = rows[np.argsort(x[rows], kind="stable")]
+            line = _Line(label, x[rows], columns["power"][rows], settings["alpha"])
+            panels.setdefault(_Panel(title, x_label, ""), []).append(line)
+    return panels
+
+
 def _panels(parts: list[tuple[dict, dict]], labels: list[str], scaled: bool) -> dict[_Panel, list[_Line]]:
+    if shortfalls.is_of_problem(parts[0][1]) and not scaled:
+        return _panels_of_problem(parts, labels)
     split = [(each, label) for part, label in zip(parts, labels, strict=True) for each in _by_rho(*part, scaled)]
     parts, labels = [part for part, _ in split], [label for _, label in split]
     native = all("lam" in columns for _, columns in parts)
@@ -207,8 +236,6 @@ def _panels(parts: list[tuple[dict, dict]], labels: list[str], scaled: bool) -> 
             rows = rows[np.argsort(x.values[rows], kind="stable")]
             line = _Line(label, x.values[rows], columns["power"][rows], settings["alpha"])
             panels.setdefault(_Panel(title, x.label, f"{value:.10g} {settings.get('sigma')}"), []).append(line)
-    if len(panels) > MAX_PANELS:
-        raise ValueError(f"these curves need {len(panels)} panels, and the limit is {MAX_PANELS}; plot from to_frame()")
     return panels
 
 
@@ -251,6 +278,8 @@ def power_panels(
 ) -> Figure:
     """A curve's style is its place in `styles`. If `below` names a curve, the parts hold shortfalls from it."""
     panels = _panels(parts, labels, scaled)
+    if len(panels) > MAX_PANELS:
+        raise ValueError(f"these curves need {len(panels)} panels, and the limit is {MAX_PANELS}; plot from to_frame()")
     notes = {_what_is_held(*part) for part in parts}
     note = notes.pop() if len(notes) == 1 else ""
     width = len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3 if len(panels) in (5, 6, 9) else 4

@@ -27,7 +27,7 @@ def _label(axis: Axis, name: str, values: np.ndarray) -> None:
     axis.set_ticks(
         ticks, [f"{round(value, 12) + 0.0:.3g}".replace("-", "−").replace("inf", "∞") for value in values[ticks]]
     )
-    axis.set_label_text(_SYMBOLS.get(name, name))
+    axis.set_label_text(_SYMBOLS.get(name, name.replace("theta", "θ")))
 
 
 def figure(parts: list[Part], labels: list[str], below: str | None) -> Figure:
@@ -50,7 +50,8 @@ def figure(parts: list[Part], labels: list[str], below: str | None) -> Figure:
         image = axis.imshow(table, "cividis", aspect="auto", origin="lower", vmin=min(every.min(), 0), vmax=every.max())
         _label(axis.xaxis, across, xs)
         _label(axis.yaxis, up, ys)
-        axis.set_title(f"{label}, k = {settings['k']}", fontsize=10, usetex=False, parse_math=is_mathtext(label))
+        title = label if settings["k"] is None else f"{label}, k = {settings['k']}"
+        axis.set_title(title, fontsize=10, usetex=False, parse_math=is_mathtext(label))
     for axis in axes.flat[len(parts) :]:
         axis.remove()
     bar = drawn.colorbar(image, ax=list(axes.flat[: len(parts)]))

@@ -9,11 +9,18 @@ import numpy as np
 from .._numerics import checks
 
 Part = tuple[dict[str, Any], dict[str, np.ndarray]]  # One curve's settings, and its columns.
-_MODEL = ("design", "k", "alpha", "omega", "sigma", "mu", "n", "coefficient")
+_MODEL = ("design", "k", "alpha", "omega", "sigma", "mu", "n", "coefficient", "problem")
+
+
+def is_of_problem(columns: dict[str, np.ndarray]) -> bool:
+    """Whether the curve is from a `Problem`, whose cells have only its own theta."""
+    return "r2" not in columns
 
 
 def coordinates(columns: dict[str, np.ndarray]) -> list[str]:
     """The columns by which a user knows a cell."""
+    if is_of_problem(columns):
+        return [name for name in columns if name.startswith("theta")]
     return [name for name in columns if name.startswith(("lam", "beta", "rho"))] or ["r2", "theta"]
 
 
@@ -33,7 +40,7 @@ def reference_name(parts: list[Part], labels: list[str], against: str | None) ->
         return against if against in names + labels else checks.choice("against", against, names + labels)
     envelopes = {settings["curve"] for settings, _ in parts if settings.get("envelope")}
     # Of an envelope's two bounds, the upper one does not understate a shortfall.
-    envelopes -= {name.removesuffix(" upper") + " lower" for name in envelopes if name.endswith(" upper")}
+    envelopes -= {name.removesuffix("upper") + "lower" for name in envelopes if name.endswith("upper")}
     if len(envelopes) != 1:
         raise ValueError(
             f"these curves hold {len(envelopes) or 'no'} envelopes, and a shortfall needs one; add one, or name the "
