@@ -443,8 +443,7 @@ class Fit:
         """
         form = self._in_full("the reduced form's table").full
         if spot := form.blind_spot:
-            doubt = f"The reduced form's standard errors are too small here: {spot.cause}; {spot.remedy}."
-            warn(doubt)
+            warn(f"The reduced form's standard errors are too small here: {spot.cause}; {spot.remedy}.")
         small_sample = self._statistics.small_sample(small_sample)
         return regressions.frame(regressions.reduced_form(form), level, small_sample, form.f_dof)
 
