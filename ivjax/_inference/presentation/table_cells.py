@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._data.forms.reduced_form import FullForm
 from ..._engines.running import progress
 from ..._numerics.errors import ConvergenceError
 from ..._power.plan import distinct
@@ -187,15 +186,11 @@ def first_stages(column: Column, style: Style) -> dict[str, Cells]:
     }
 
 
-def _outcome_on_instruments(form: FullForm) -> Terms:
-    return regressions.first_stage(form, -1)  # The outcome's column comes before the first regressor's.
-
-
 def reduced_form(column: Column, style: Style) -> Cells:
     if not column.has_strength:
         return {}
     form = column.fit._reported.full
-    return coefficients(_outcome_on_instruments(form), form.instruments, style)
+    return coefficients(regressions.reduced_form(form), form.instruments, style)
 
 
 def outcome_mean(column: Column, digits: int | None) -> Cells:
