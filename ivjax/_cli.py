@@ -36,6 +36,7 @@ from ._runtime import devices, program_cache
 from ._runtime.warning import warn
 
 _TABLE_FORMATS = {".tex": "latex", ".md": "markdown"}
+_TABLE_FLAGS = "estimator digits label first_stage reduced_form outcome_mean stars row hide_controls"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -124,6 +125,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--digits", type=int, metavar="N", help="that table's decimals (default four significant digits)")
     add("--label", nargs=2, action="append", metavar=("NAME", "LABEL"), help="what that table calls a variable; repeat")
     add("--first-stage", action="store_true", help="add the instruments' coefficients to that table")
+    add("--reduced-form", action="store_true", help="add the instruments' coefficients for the outcome to that table")
+    add("--outcome-mean", action="store_true", help="add the outcome's mean to that table")
+    add("--stars", action="store_true", help="mark that table's endogenous regressors by a robust test of zero")
+    about = "add a row of your own to that table, with a value for each column; repeat"
+    add("--row", nargs="+", action="append", metavar=("LABEL VALUE", "VALUE"), help=about)
+    add("--hide-controls", action="store_true", help="leave the controls' coefficients out of that table")
     add("--json", action="store_true", help="print JSON instead of text")
 
     about = "Run every engine on this machine's devices, check the answers, and time them. A wrong one exits with 1."
@@ -239,15 +246,31 @@ def _output(flag: str, value: str | None, other_suffixes: tuple[str, ...] = ()) 
 
 def _table_file(args: argparse.Namespace) -> Path | None:
     if not args.table:
-        if args.estimator or args.digits is not None:
-            raise ValueError("--estimator and --digits would be ignored without --table; pass --table FILE too")
-        if args.label or args.first_stage:
-            raise ValueError("--label and --first-stage would be ignored without --table; pass --table FILE too")
+        for name, value in _options(args, _TABLE_FLAGS).items():
+            if value is not None and value is not False:  # --digits may be 0.
+                raise ValueError(f"--{name.replace('_', '-')} would be ignored without --table; pass --table FILE too")
         return None
     if (path := files.as_path("--table", args.table)).suffix.lower() not in _TABLE_FORMATS:
         raise ValueError(f"--table {args.table!r} has no known format; end its name in .tex or .md")
     files.require_writable_file("--table", path)
     return path
+
+
+def _table_layout(args: argparse.Namespace) -> dict[str, Any]:
+    """The user's rows are checked before the work starts. Their values stay text, so 0.50 is shown as typed."""
+    rows: dict[str, list[str]] = {}
+    columns = len(args.estimator) if args.estimator else 1
+    for label, *values in args.row or ():
+        if label in rows:
+            raise ValueError(f"--row {label!r} is given twice; give each row a label of its own")
+        if len(values) != columns:
+            raise ValueError(
+                f"--row {label!r} needs one value for each of the table's columns, which is {columns}, and has "
+                f'{len(values)}; quote text that holds spaces, and write "" for an empty cell'
+            )
+        rows[label] = values
+    layout = _options(args, "estimator digits first_stage reduced_form outcome_mean stars")
+    return layout | {"labels": dict(args.label or ()), "rows": rows, "controls": not args.hide_controls}
 
 
 def _options(args: argparse.Namespace, names: str) -> dict[str, Any]:
@@ -264,6 +287,7 @@ def _fit(args: argparse.Namespace) -> None:
     if not power_file and args.sample:
         raise ValueError("--sample applies only to --power; add --power FILE")
     table_file = _table_file(args)
+    layout = _table_layout(args)
     model = _options(args, "cov clusters lags weights absorb time unit weight_type singletons")
     result = fit(args.formula, args.file, **model)
     request = _options(args, "tests level small_sample seed draws")
@@ -279,7 +303,6 @@ def _fit(args: argparse.Namespace) -> None:
         curves = result.power(tests or None, null, vary=vary, scale=scale, **_options(args, "level seed sample"))
         _write(curves, power_file)
     if table_file:
-        layout: dict[str, Any] = _options(args, "estimator digits first_stage") | {"labels": dict(args.label or ())}
         text = table(result, _TABLE_FORMATS[table_file.suffix.lower()], **request, **layout)
         files.write_atomically(table_file, f"{text}\n".encode())
     print(json.dumps(report, indent=2) if args.json else report)
