@@ -51,6 +51,14 @@ def test_it_is_found_as_it_is_stored(change, threshold):
         iv.fit("y ~ 1 | cell | x ~ noise + z", change(cases(threshold=threshold)), **BY_EXAMINER)
 
 
+@pytest.mark.parametrize("threshold", [0.0, None])
+@pytest.mark.parametrize("formula", ["y ~ 1 | cell | x ~ I(1 - z)", "y ~ 1 | cell | I(1 - x) ~ z"])
+def test_it_is_found_when_it_measures_the_opposite_decision(formula, threshold):
+    frame = cases(100, threshold=threshold)
+    with pytest.warns(UserWarning, match=r"exact rising function.*C\(examiner\)"):
+        iv.fit(formula, frame[frame.noise < 0.5], **BY_EXAMINER)
+
+
 @pytest.mark.parametrize(
     ("formula", "keywords", "dummies"),
     [

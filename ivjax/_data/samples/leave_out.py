@@ -22,6 +22,7 @@ _TIE = 1e-6  # Of a column's range. Single precision must pass.
 _OFF_THE_LINE = 0.05  # The share of variance that rounding, or a smooth transform such as a logarithm, may leave.
 _FEWEST_ROWS = 10  # Beyond the two in each group through which any line passes.
 _FALLS_A_GROUP = 5  # With fewer, and mostly flat, it is a discrete instrument with a very strong first stage.
+_OPPOSED = -0.5  # A correlation of the groups' means. It is -1 for one less a leave-out mean, until rows are dropped.
 
 
 def _screened_rows(codes: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -68,13 +69,24 @@ def _is_falling_function(codes: np.ndarray, x: np.ndarray, z: np.ndarray) -> boo
     return bool(np.sum(zz - xz**2 / xx) < _OFF_THE_LINE * zz[sizes > 2].sum())
 
 
-def _warning(instrument: str, regressor: str, groups: tuple[str, ...]) -> str:
+def _is_leave_out(codes: np.ndarray, x: np.ndarray, z: np.ndarray, sign: int) -> bool:
+    """With a sign of -1, as when release rates instrument detention, z rises with x in groups and falls across them."""
+    if not _is_falling_function(codes, x, sign * z):
+        return False
+    if sign > 0:
+        return True
+    x, z = ((np.bincount(codes, each) / np.bincount(codes))[codes] - each.mean() for each in (x, z))
+    return bool(x @ z < _OPPOSED * np.linalg.norm(x) * np.linalg.norm(z))
+
+
+def _warning(instrument: str, regressor: str, groups: tuple[str, ...], sign: int) -> str:
+    direction, like = ("falling", "a leave-out mean") if sign > 0 else ("rising", "one less a leave-out mean")
     columns = list(dict.fromkeys(name for each in groups for name in each.split("^")))
     dummies = ":".join(f"C({quoted(name)})" for name in columns)
     return (
-        f"Within each group of {' and '.join(map(repr, columns))}, the instrument {instrument!r} is an exact falling "
-        f"function of the row's own {regressor!r}, as a leave-out mean is. It then carries the rows' errors, so the F "
-        "statistics can be large and the sets tight and wrong even if the groups do not differ. Use the groups' "
+        f"Within each group of {' and '.join(map(repr, columns))}, the instrument {instrument!r} is an exact "
+        f"{direction} function of the row's own {regressor!r}, as {like} is. It then carries the rows' errors, so the "
+        "F statistics can be large and the sets tight and wrong even if the groups do not differ. Use the groups' "
         f"dummies as the instruments, {dummies}, with UJIVE or the test 'AR-jackknife', and neither cluster by those "
         "groups nor absorb them."
     )
@@ -104,10 +116,12 @@ def with_doubts(sample: DataSet, categories: Mapping[str, np.ndarray] | None = N
         screened = {name: _screened_rows(codes, x) for name, codes in groupings.items()}
         for names in (*combinations(groupings, 1), *combinations(groupings, 2)):
             few = screened[names[0]]
-            steps = _steps(reduce(crossed, [groupings[name][few] for name in names]), x[few], z[few])
-            for place in np.flatnonzero(_only_falls(*steps, _TIE * np.ptp(z[few], axis=0))):
+            dx, dz = _steps(reduce(crossed, [groupings[name][few] for name in names]), x[few], z[few])
+            tie = _TIE * np.ptp(z[few], axis=0)
+            suspects = [(sign, place) for sign in (1, -1) for place in np.flatnonzero(_only_falls(dx, sign * dz, tie))]
+            for sign, place in suspects:
                 instrument = sample.instruments[place]
                 codes = renumbered(reduce(crossed, [groupings[name] for name in names]))
-                if instrument not in found and _is_falling_function(codes, x, z[:, place]):
-                    found[instrument] = _warning(instrument, regressor, names)
+                if instrument not in found and _is_leave_out(codes, x, z[:, place], sign):
+                    found[instrument] = _warning(instrument, regressor, names, sign)
     return replace(sample, rows=replace(rows, warnings=(*rows.warnings, *found.values())))
