@@ -8,11 +8,18 @@ from .transform_labels import relabelled
 
 _BETWEEN_FACTORS = re.compile(r"[:^](?![^\[(]*[\])])")  # Outside brackets.
 _CATEGORY = re.compile(r"(?:C\(([^,()]+)[^\[]*\)|([^\[]+))\[(?:T\.)?(.+)\]")
+_DUMMY = re.compile(r"(?:(?:C|i(?=\([^,]+, ref=))\(([^,()]+)(?:,.*)?\)|([^\[(]+))\[.+\]")
 _QUOTED = re.compile(r"""(?<!\w)(?:'([^']*)'|"([^"]*)")(?!\w)""")
 _IN_WORDS = {
     r"AR with small_sample=True": "the small-sample AR test",
     r"\bcov='([\w-]+)'": r"the \1 covariance",
 }
+
+
+def grouping_of(term: str) -> list[str]:
+    """The variables of whose categories, or their cells, the term is a dummy. It is empty for any other term."""
+    matches = [_DUMMY.fullmatch(factor) for factor in _BETWEEN_FACTORS.split(term)]
+    return [(match[1] or match[2]).strip("`") for match in matches if match] if all(matches) else []
 
 
 class Labels:

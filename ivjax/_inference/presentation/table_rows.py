@@ -9,7 +9,7 @@ import numpy as np
 from ..._data.forms.reduced_form import ReducedForm
 from ..._data.formulas.syntax import EffectNames, effect_names
 from ..._report.latex_text import Figures
-from .labels import Labels
+from .labels import Labels, grouping_of
 from .table_cells import Column, number
 
 Row = list[str]
@@ -30,6 +30,11 @@ def hidden_controls(columns: list[Column], shown: Sequence[Collection[str]]) -> 
     return [_yes_or_no("Controls" if hidden == controls else "Other controls", columns, map(bool, hidden))]
 
 
+def _groups(names: Sequence[str], label: Labels) -> frozenset[str]:
+    crossed = "^".join(names)
+    return frozenset([label(crossed)] if crossed in label else map(label, names))
+
+
 def _effects(form: ReducedForm, label: Labels) -> dict[tuple[frozenset[str], str], str]:
     """The headings of a fit's effects and slopes. The keys are the same for state^year as for year^state."""
     has_slopes = form.sample is None or any(effect.slopes for effect in form.sample.rows.effects)
@@ -37,7 +42,7 @@ def _effects(form: ReducedForm, label: Labels) -> dict[tuple[frozenset[str], str
     for name in form.roles.absorb:
         names = effect_names(name) if has_slopes else EffectNames(tuple(name.split("^")))  # A name may hold brackets.
         crossed = "^".join(names.groups)
-        groups = frozenset([label(crossed)] if crossed in label else map(label, names.groups))
+        groups = _groups(names.groups, label)
         if names.intercepts:
             found[groups, ""] = label(crossed)
         for slope in map(str.strip, names.slopes):
@@ -53,8 +58,11 @@ def fixed_effects(columns: list[Column], label: Labels) -> list[Row]:
     if not headings:
         return []
     keys = sorted((key for own in by_column for key in own), key=lambda key: bool(key[1]))  # Slopes come last.
+    # A column that enters an effect as dummies has it too, though that alone makes no row.
+    dummies = [{(_groups(grouping_of(name), label), "") for name in column.fit._form.controls} for column in columns]
+    held = [{headings.get(key) for key in (*own, *more)} for own, more in zip(by_column, dummies, strict=True)]
     rows = [
-        _yes_or_no(heading, columns, (any(headings[key] == heading for key in own) for own in by_column))
+        _yes_or_no(heading, columns, (heading in own for own in held))
         for heading in dict.fromkeys(headings[key] for key in keys)
     ]
     return [["Fixed effects", *[""] * len(columns)], *rows]

@@ -40,6 +40,23 @@ def test_each_effect_and_slope_has_a_row():
     assert by_label(iv.table(fits[2], labels={"region[exper]": "Trends"}))["Trends"] == ["Yes"]
 
 
+def test_an_effect_that_is_entered_as_dummies_counts():
+    controls = [
+        "C(region)",
+        "i(region, ref=2)",
+        "area",
+        "C(south):C(smsa)",
+        "region",
+        "C(region):age",
+        "poly(region, 2)",
+    ]
+    data = CARD.assign(area="r" + CARD.region.astype(str))
+    fits = [card(absorb="region + smsa^south"), *(card(each, data=data) for each in controls)]
+    rows = by_label(iv.table(fits, controls=False, labels={"region": "Region", "area": "Region"}))
+    assert rows["Region"] == ["Yes"] * 4 + ["No"] * 4
+    assert rows[r"smsa\^south"] == ["Yes", "No", "No", "No", "Yes", "No", "No", "No"]
+
+
 def test_the_mean_is_weighted_and_over_the_fits_rows():
     counts = CARD.assign(count=CARD.id % 3)
     fits = [
