@@ -245,6 +245,31 @@ def test_a_filled_lag_in_the_rows_order_still_works_without_time():
 
 
 @pytest.mark.parametrize(
+    ("term", "column"),
+    [
+        ("I(lag(w).fillna(0))", lambda d: merged(d, d.w).fillna(0)),
+        ("np.nan_to_num(lead(log(size), 2))", lambda d: merged(d, np.log(d["size"]), -2).fillna(0)),
+        ("I(diff(w).fillna(0))", lambda d: (d.w - merged(d, d.w)).fillna(0)),
+        ("I(lag(lag(w)).fillna(1))", lambda d: merged(d, merged(d, d.w)).fillna(1)),
+        ("lag(lag(w).fillna(1))", lambda d: merged(d, merged(d, d.w).fillna(1))),
+        ("I(lag(w).fillna(lag(z)))", lambda d: merged(d, d.w).fillna(merged(d, d.z))),
+        ("I(lag(w).fillna(0) + lag(w))", lambda d: 2 * merged(d, d.w)),
+        ("C(lag(kind).fillna('d'))", lambda d: merged(d, d.kind).fillna("d")),
+    ],
+)
+def test_a_filled_lag_keeps_its_rows(term, column):
+    frame = panel()
+    frame = frame.assign(w=frame.w.mask(frame.z > 1))
+    expected = iv.fit("y ~ a + [x ~ z]", frame.assign(a=column(frame)))
+    assert_same_fit(iv.fit(f"y ~ {term} + [x ~ z]", frame, **PANEL), expected)
+
+
+def test_a_lag_that_a_minus_removes_is_blamed_on_the_minus():
+    with pytest.warns(UserWarning, match=r"leaves out lag\(z\).*write I\(z - lag\(z\)\)"):
+        iv.fit("y ~ [x ~ z - lag(z)]", panel(), **PANEL)
+
+
+@pytest.mark.parametrize(
     ("theirs", "ours"),
     [
         ("L.z", "lag(z)"),

@@ -85,8 +85,21 @@ def test_ordinary_formulas_get_no_warning(controls):
 
 @pytest.mark.parametrize(
     ("controls", "message"),
-    [("gdp/head", "write `gdp/head`"), ("age/100", r"inside I\(\)"), ("2*age", r"inside I\(\)")],
+    [("gdp/head", "write `gdp/head`"), *((each, r"inside I\(\)") for each in ("age/100", "2*age", "age>30"))],
 )
 def test_a_refusal_shows_what_to_type_too(controls, message):
     with pytest.raises(ValueError, match=message):
         iv.fit(f"lwage ~ {controls} + [educ ~ nearc4]", CARD)
+
+
+@pytest.mark.parametrize(
+    ("bracket", "meant"),
+    [
+        ("educ + exper ~ reg661-reg663", "reg661 + reg662 + reg663"),
+        ("educ/age ~ nearc4", "I(educ / age)"),
+        ("educ ~ 1 - nearc4", "I(1 - d)"),
+    ],
+)
+def test_so_does_a_refusal_that_the_operator_caused(bracket, meant):
+    with pytest.raises(ValueError, match=re.escape(meant)):
+        iv.fit(f"lwage ~ [{bracket}]", CARD)

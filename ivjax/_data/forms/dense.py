@@ -100,6 +100,7 @@ def check_counts(sample: DataSet, k: int, dof: int, dropped_instruments: list[st
             f"fewer instruments ({k}) than endogenous regressors ({p})"
             + (f" after dropping {dropped} as constant or collinear" if dropped else "")
             + "; add instruments that vary apart from the controls and fixed effects"
+            + (f". {' '.join(sample.misread)}" if sample.misread else "")
         )
 
 

@@ -14,7 +14,7 @@ from ..samples import leave_out
 from ..samples.rows import Given, NamedArrays, Rows, Structure, select_rows
 from ..samples.sample import DataSet, assemble
 from . import endogeneity, lag_spellings, operators
-from .shifts import Shift
+from .shifts import Shift, is_called_in
 from .syntax import ParsedFormula, Term, mentions, parse_formula, variable_of
 from .variables import Shifter, Variable, by_key, column_names, from_column, roles_of
 
@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from .terms import TermEvaluator
 
 
-def _check_dating(shifts: list[Shift], given: Given) -> None:
-    if given.unit is not None and not shifts:
+def _check_dating(shifts: list[Shift], has_calls: bool, given: Given) -> None:
+    if given.unit is not None and not (shifts or (has_calls and given.time is not None)):
         raise ValueError(
             "unit would be ignored, as the formula has no lag, lead or diff; omit unit, and give fixed effects with "
             "absorb= and clusters with clusters="
@@ -114,7 +114,9 @@ def _sample(formula: str, parsed: ParsedFormula, table: Table, given: Given) -> 
     columns = [table.column(name, "formula") for name in column_names(roles, table)]
     if not columns:
         raise ValueError(f"formula {formula!r} uses no column of the data; write its terms with column names")
-    _check_dating(shifts, given)
+    # A minus may have removed them all, as in x - lag(x). Then the fault is the minus, and not time= or unit=.
+    has_calls = bool(shifts) or is_called_in(formula)
+    _check_dating(shifts, has_calls, given)
     length = len(columns[0].values)
     effects = [table.grouping(names, "formula") for names in parsed.effects]
     effects += table.groupings(given.absorb, "absorb", length)
@@ -131,7 +133,7 @@ def _sample(formula: str, parsed: ParsedFormula, table: Table, given: Given) -> 
     totals = summary_rows(numbers, table.labelled_as_totals()) if numbers else np.zeros(length, bool)
     shifter = None
     found: dict[str | Shift, Variable] = dict(own.items())
-    if shifts and time:
+    if has_calls and time:
         from ..samples.panel import Panel
 
         panel = Panel([part for grouping in time for part in grouping.parts], unit, totals)
@@ -140,14 +142,15 @@ def _sample(formula: str, parsed: ParsedFormula, table: Table, given: Given) -> 
         found = {name: own[name] for name in roles if isinstance(name, str)}
         found |= {shift: shifter.variable(shift, roles[shift]) for shift in shifts}
 
-    categories = [Column(each.name, each.values) for each in found.values() if not isinstance(each.values, np.ndarray)]
+    unfilled = [each for source, each in found.items() if roles.get(source) != {"filled"}]
+    categories = [Column(each.name, each.values) for each in unfilled if not isinstance(each.values, np.ndarray)]
     missing = [(each.name, each.missing) for each in found.values()]
     rows = select_rows(missing, totals, columns[0].index, structure, categories)
     respelled = endogeneity.in_one_spelling(formula, {each.name: table.own_name(each.name) for each in columns})
     doubts = endogeneity.doubts(respelled)
     variables = {name: rows.take(values) for name, values in by_key(found).items()}
     if shifter:
-        for shift in shifts:
+        for shift in (each for each in shifts if roles[each] != {"filled"}):
             shifter.check_finite(shift, variables[shift.key], rows)
         rows = replace(rows, warnings=(*rows.warnings, *dict.fromkeys(shifter.warnings)))
     misread = operators.doubts(formula, parsed, table.names, variables)
@@ -158,7 +161,7 @@ def _sample(formula: str, parsed: ParsedFormula, table: Table, given: Given) -> 
     else:
         sample = _evaluated(parsed, variables, rows)
     sample = leave_out.with_doubts(sample, _groups_among_controls(parsed, variables))
-    return replace(sample, meant=endogeneity.corrected(respelled) if doubts else None)
+    return replace(sample, meant=endogeneity.corrected(respelled) if doubts else None, misread=misread)
 
 
 def sample_from_formula(formula: str, data: Any, given: Given) -> DataSet:

@@ -75,6 +75,11 @@ def without_shifts(code: str) -> tuple[str, tuple[Shift, ...]]:
     return code, shifts
 
 
+def is_called_in(formula: str) -> bool:
+    """Whether the text holds a shift, even in a term that it then removes."""
+    return re.search(rf"(?<![\w.])(?:{'|'.join(KINDS)})\s*\(", blanked(formula)) is not None
+
+
 def whole_shift(code: str) -> Shift | None:
     """The shift, if the code is nothing else."""
     rest, shifts = without_shifts(code)

@@ -73,7 +73,10 @@ class ParsedFormula:
 
 @dataclass(frozen=True)
 class Mention:
-    """A name in a term. Its role is "bare", "category" (as in C(name)), "value" or "function"."""
+    """A name in a term. Its role is "bare", "category" (as in C(name)), "value" or "function".
+
+    That of a shift may also be "filled", as in lag(x).fillna(0).
+    """
 
     name: str
     role: str
@@ -185,6 +188,8 @@ def _parse_sum(text: str) -> tuple[tuple[Term, ...], bool]:
     except (FormulaicError, SyntaxError, KeyError) as error:
         if re.search("Numeric literals|numerical scaling", str(error)):
             raise _Malformed("a number is out of place; write arithmetic inside I(), as in I(x / 100)") from None
+        if re.search("[<>&%]|[=!]=", outline.replace("%in%", "")):
+            raise _Malformed("an operator is out of place; write code inside I(), as in I(age > 40)") from None
         raise _Malformed(f"{first_line(error)}; {_EXAMPLE}") from None
     variable = [term for term in terms if term.degree > 0]
     return tuple(map(_simplified, variable)), len(variable) < len(terms)
@@ -199,7 +204,10 @@ def _parse_variables(text: str, what: str) -> tuple[Term, ...]:
     if not text.strip():
         raise _Malformed(f"it names no {what}; {_EXAMPLE}")
     if re.search(r"(?:^|\+)\s*[01]\s*(?:$|[-+])|-\s*[01]\s*(?:$|[-+])", _outline(text)):
-        raise _Malformed(f"0 or 1 stands with the {what}; set the intercept among the controls")
+        raise _Malformed(
+            f"0 or 1 stands with the {what}; set the intercept among the controls, or write arithmetic inside I(), as "
+            "in I(1 - d)"
+        )
     terms, _ = _parse_sum(text)
     if not terms:
         raise _Malformed(f"it names no {what}; {_EXAMPLE}")
@@ -230,6 +238,13 @@ def parse_formula(formula: str) -> ParsedFormula:
         raise ValueError(f"formula {formula!r}: {problem}") from None
 
 
+def _filled_by(call: ast.Call) -> list[ast.expr]:
+    """What the call fills the missing values of, if anything."""
+    if isinstance(call.func, ast.Attribute) and call.func.attr == "fillna":
+        return [call.func.value]
+    return call.args[:1] if ast.unparse(call.func) == "np.nan_to_num" else []
+
+
 @lru_cache(maxsize=512)
 def mentions_in(code: str) -> tuple[Mention, ...]:
     """A shift counts as one name, and what it holds does not count."""
@@ -249,6 +264,7 @@ def mentions_in(code: str) -> tuple[Mention, ...]:
     roles: dict[ast.AST, str] = {nodes[1]: "bare"} if isinstance(nodes[1], ast.Name) else {}
     roles |= {call.func: "function" for call in calls}
     roles |= {call.args[0]: "category" for call in calls if call.args and ast.unparse(call.func) in ("C", "i")}
+    roles |= {each: "filled" for call in calls for each in _filled_by(call) if ast.unparse(each) in keys}
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
     local |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
     found = [

@@ -86,6 +86,15 @@ class Shifter:
     def variable(self, source: str | Shift, roles: set[str]) -> Variable:
         if isinstance(source, str):
             return from_column(self._table.column(source, "formula"), roles)
+        found = self._shifted(source, roles)
+        if roles != {"filled"}:
+            return found
+        # Every term that uses it fills its gaps, so they cost no rows.
+        _, values, gaps = found
+        values = np.where(gaps, np.nan, values) if isinstance(values, np.ndarray) else values.mask(gaps)
+        return Variable(found.name, values, np.zeros_like(gaps))
+
+    def _shifted(self, source: Shift, roles: set[str]) -> Variable:
         _, own, is_missing = self._unshifted(source, {"bare"} if source.kind == "diff" else roles)
         others = self._panel.earlier(source.back)
         missing = others < 0

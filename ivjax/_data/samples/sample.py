@@ -45,6 +45,7 @@ class DataSet:
     sparse: SparseColumns | None = None  # further instruments, which `values` does not hold
     meant: str | None = None  # the right formula, if this one takes terms made from a regressor as exogenous
     contractions: dict[str, float] | None = None  # By column: see `conditioning.contraction`.
+    misread: tuple[str, ...] = ()  # The warnings about its formula's operators, which may explain a refusal too.
 
     @property
     def names(self) -> tuple[str, ...]:
