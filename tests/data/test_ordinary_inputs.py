@@ -1,7 +1,11 @@
 """Columns, files and formulas as users of other packages have them. Each must give what its clean form gives."""
 
+import ast
 import decimal
+import gc
+import inspect
 import re
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -241,6 +245,25 @@ def test_the_error_for_a_product_gives_the_right_formula_and_sound_models_pass(d
 def test_a_summary_shortens_a_long_list_of_dropped_columns(data):
     fit = iv.fit("y ~ C(g) | g | x ~ z", data)
     assert len(fit.dropped_columns) == 39 and "and 31 more (collinear" in " ".join(fit.summary("AR").split())
+
+
+def test_terms_are_evaluated_in_threads_that_switch_within_pythons_parser(data):
+    def fit(depth):  # The parser confuses the threads' depths, so they must differ.
+        return fit(depth - 1) if depth else iv.fit("y ~ C(b) + I(z**2 + z**3) + [x ~ z]", data[:60]).n
+
+    def switch(phase, info):
+        if (caller := inspect.currentframe().f_back) and caller.f_code is ast.parse.__code__:
+            time.sleep(1e-3)
+
+    expected, threshold = fit(0), gc.get_threshold()
+    gc.callbacks.append(switch)
+    gc.set_threshold(2, 10**6, 10**6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            assert list(pool.map(fit, range(12))) == [expected] * 12
+    finally:
+        gc.set_threshold(*threshold)
+        gc.callbacks.remove(switch)
 
 
 def test_reading_and_fitting_in_threads_leaves_the_warning_filters_alone(data, tmp_path):

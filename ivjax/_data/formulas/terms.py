@@ -2,6 +2,7 @@
 
 import builtins
 import math
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +23,9 @@ from ..samples.rows import NamedArrays, Rows
 from ..samples.sample import SparseColumns, is_wide
 from .shifts import Shift, without_shifts
 from .syntax import Term, columns_of, first_line, mentions
+
+# Formulaic parses a term each time that it evaluates it, and Python 3.11's parser can fail in two threads at once.
+_evaluating = threading.RLock()
 
 # A model may have this many dummies. Those that are dense may have this many entries.
 MAX_DUMMIES = 10_000
@@ -98,7 +102,7 @@ class _Materializer(PandasMaterializer):
         return super()._evaluate(self._with_keys(expr), metadata, spec)
 
     def value_of(self, code: str) -> Any:
-        with np.errstate(all="ignore"):
+        with _evaluating, np.errstate(all="ignore"):
             return stateful_eval(self._with_keys(code), self.layered_context, {}, {}, None)
 
 
@@ -217,7 +221,7 @@ class TermEvaluator:
         self._materializer.encoded_cache.clear()  # It does not tell sparse columns from dense ones.
         try:
             # log(0) and the like are reported later, with their row.
-            with np.errstate(all="ignore"):
+            with _evaluating, np.errstate(all="ignore"):
                 matrix = self._materializer.get_model_matrix(formula, output=output, na_action="ignore")
         except (FormulaicError, ValueError, TypeError, LookupError) as error:
             remedy = f"every term of '{formula}' must give a value for each row"
