@@ -89,8 +89,9 @@ class Pairs:
         for one, other, (constant, _) in zip(first, second, faults, strict=True):
             if constant:
                 raise ValueError(
-                    f"log_density seems to leave out a constant that depends on theta: it is too high by {constant:.2g} "
-                    f"at theta={text(one)}, beside {text(other)}; keep every term in theta, such as -log(sigma)"
+                    f"log_density seems to leave out a constant that depends on theta: it is too high by "
+                    f"{constant:.2g} at theta={text(one)}, beside {text(other)}; keep every term in theta, such as "
+                    "-log(sigma)"
                 )
 
 

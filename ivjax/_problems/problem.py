@@ -50,8 +50,8 @@ class Problem:
     """Any parametric testing problem, for which ivjax finds the best valid test and the power envelope.
 
     The data y have a distribution that depends on θ. Under the null, θ is a function of up to four *nuisance*
-    parameters, which lie in a box. Write the functions in `jax.numpy`, for one θ and one y, with `jnp.where` in place of
-    `if`. The variables that they read are read now, as for `Conditional`.
+    parameters, which lie in a box. Write the functions in `jax.numpy`, for one θ and one y, with `jnp.where` in place
+    of `if`. The variables that they read are read now, as for `Conditional`.
 
     Args:
         draw: `draw(theta, z)` gives y from a vector z of independent standard normals. Results are more precise if z is

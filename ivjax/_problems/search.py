@@ -14,6 +14,7 @@ least favourable masses. Each round of the search
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -32,12 +33,13 @@ _BOUND_MARGIN = 3.5  # Standard errors. With 16 replicates, a bound then misses 
 _FIRST_DRAWS = 2 * REPLICATES * RUN
 _FEWEST_PLACES, _MOST_PLACES = 32, 256  # For atoms. A Newton step's work grows with their square.
 _PILOT_DRAWS_PER_PLACE = 256
+_LEAST_RUNS_WITH_A_SWITCH = 16
 _MOST_PILOT_ROUNDS = 12
 _WARMEST, _COLDEST = 0.25, 1e-4
 _UNDECIDED = 0.15  # As a share of alpha. Smoothing over more would misjudge how the sizes respond to the masses.
 _BARRIER_SHARE = 0.03  # Of the tolerance, that the solver may leave in the gap.
 # In units that each cost a sixteenth of the gap that a round is expected to leave.
-_LADDER = np.array([-8, -5, -3, -1.5, 0, 1, 2, 3, 4.5, 7, 12, 30, 200, np.inf])
+_LADDER = np.array([-6, -3, -1.5, 0, 1.5, 3, 4.5, 6.5, 9, 13, 20, 40, 200, np.inf])
 _OWN = int(np.flatnonzero(_LADDER == 0)[0])
 _RISING = 0.05  # Of alpha, for each standard deviation.
 _PATIENCE = 3  # Rounds that may fail to narrow the gap.
@@ -81,6 +83,8 @@ class _Search:
         self._atoms = box.cover[self._generator.permutation(len(box.cover))[: self._places // 2]]
         self._masses = np.full(len(self._atoms), 1 / len(self._atoms))
         runs = self._places * _PILOT_DRAWS_PER_PLACE // RUN
+        if task.switch is not None:  # Just beyond it, the few draws that do not switch must tell how a size responds.
+            runs = max(runs, _LEAST_RUNS_WITH_A_SWITCH)
         self._pilot = Pilot(self._proposal(), runs, options.alpha, self._generator)
         self._settle_on_the_pilot()
 
@@ -92,8 +96,11 @@ class _Search:
     def _proposal(self) -> Proposal:
         return Proposal.of(self._test(), self._cover, self._task.noise)
 
+    def _on_pilot(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return self._pilot.means(values, self._task.box.thetas(places))
+
     def _pilot_size(self, places: np.ndarray) -> np.ndarray:
-        return self._pilot.means(self._rejects, self._task.box.thetas(places))
+        return self._on_pilot(self._rejects, places)
 
     def _solve(self, targets: np.ndarray, first_barrier: float) -> None:
         barriers = max(first_barrier, self._last_barrier), self._last_barrier
@@ -116,7 +123,7 @@ class _Search:
             """The pilot may overstate the usual test's size, which no masses could mend."""
             if self._task.switch is None:
                 return np.full(len(places), alpha)
-            return np.maximum(self._pilot.means(self._pilot.usual, box.thetas(places)), alpha)
+            return np.maximum(self._on_pilot(self._pilot.usual, places), alpha)
 
         def excess(places: np.ndarray) -> np.ndarray:
             return self._pilot_size(places) - allowed(places)
@@ -146,7 +153,9 @@ class _Search:
         rates = fresh_draws.measure(self._proposal(), points, cutoffs, draws, self._options, self._generator, report)
 
         measured = rates.excess(alpha)
-        self._excess = peaks.Corrected.through(self._pilot_size, places, measured[:, _OWN])
+        # Without the usual test's part, the pilot adds no noise where the test always switches.
+        beside_usual = functools.partial(self._on_pilot, self._rejects - self._pilot.usual)
+        self._excess = peaks.Corrected.through(beside_usual, places, measured[:, _OWN])
         self._tops, heights = peaks.highest(self._excess, box, self._atoms, 2 * self._places)
         at_tops = heights[:, None] + peaks.interpolated(places, measured - measured[:, _OWN, None])(self._tops)
         is_valid = np.vstack([measured, at_tops]).max(axis=0) <= 0
