@@ -38,7 +38,7 @@ from .._runtime.warm_up import compiled_meanwhile
 from . import neighbours, ray_accuracy
 from .counting import leverage
 from .qmc import Estimates, QmcJob, Sampling
-from .vector_simulation import typical_t
+from .vector_simulation import not_calibrated, typical_t
 
 # Draws.
 FEWEST_BLOCKS = 16  # Their spread then gives the error to within a fifth. More would leave the nets too short.
@@ -316,8 +316,7 @@ class CalibratedQmcJob(QmcJob):
             if not residual.mean() < limit:
                 raise ConvergenceError(
                     f"the {name} test could not be calibrated for {np.sum(~(residual < limit))} draws of T in "
-                    f"{self._dtype}; its statistic must be continuous and never NaN. Try dtype='float64', or a weight "
-                    "further from the null"
+                    f"{self._dtype}; {not_calibrated(self._dtype)}"
                 )
 
     def finish(self, total: np.ndarray) -> np.ndarray:

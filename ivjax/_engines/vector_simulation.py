@@ -51,6 +51,12 @@ class _Block:
         return jnp.sum(rejected & (jnp.arange(BLOCK) < used), axis=-1, dtype=jnp.int32), jnp.asarray(succeeded)
 
 
+def not_calibrated(dtype: np.dtype) -> str:
+    """The causes, and what to try."""
+    causes = "a statistic must never be NaN, nor tie at its critical value, and a weight must not lie too near the null"
+    return causes if dtype == np.float64 else f"{causes}; or try dtype='float64'"
+
+
 def rare_event(name: str, where: str, remedy: str) -> ValueError:
     return ValueError(
         f"the event on which {name} is conditional almost never happens {where}; {remedy}, or widen the event"
@@ -116,7 +122,7 @@ class VectorSimulationJob(Job):
         if not succeeded.all():
             raise ConvergenceError(
                 f"the {self.curves[0]} test could not be calibrated for {np.sum(~succeeded)} draws of T in "
-                f"{self.dtype}; try dtype='float64', or a weight further from the null"
+                f"{self.dtype}; {not_calibrated(self.dtype)}"
             )
         if self.rule.has_event:
             return counts.reshape(len(self.means), -1, 2).sum(axis=1, dtype=np.int64).T

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 NOT_ROBUST = "not robust to weak instruments"
-RULE_SET = "A rule's set has no stated level, and counts as not robust unless its worst size is known."
+RULE_SET = "A rule's set has no stated level, and is marked as not robust; iv.size gives its worst size."
 
 
 @dataclasses.dataclass(frozen=True)

@@ -131,6 +131,12 @@ class _Replay:
         return _Operations, tuple(self.identity)
 
 
+def _like(new: Array, old: Array) -> Array:
+    """A traced integer has only 32 bits where JAX's 64-bit mode is off."""
+    xp = namespace(new)
+    return xp.asarray(new, old.dtype if xp is np else jax.dtypes.canonicalize_dtype(old.dtype))
+
+
 @pytree
 class Recording(Common):
     """The function at one precision, as a program takes it."""
@@ -155,7 +161,7 @@ class Recording(Common):
         """Other values of the same shapes, which may be traced."""
         kept = len(self.numbers) - len(parameters)
         pairs = zip(parameters, self.numbers[kept:], strict=True)
-        numbers = [namespace(new).asarray(new, old.dtype) for new, old in pairs]
+        numbers = [_like(new, old) for new, old in pairs]
         return Recording(self.numbers[:kept] + numbers, self.operations)
 
 

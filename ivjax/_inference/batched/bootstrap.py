@@ -38,6 +38,32 @@ def _power_of_two_below(count: int, least: int, most: int) -> int:
     return 1 << int(np.clip(count, min(least, most), most)).bit_length() - 1
 
 
+def _scores(name: str, simulation: Simulation) -> tuple[np.ndarray, np.ndarray, int]:
+    """Each cell's weights for y - x beta0, a basis of those, and the numbers that one draw of the signs takes."""
+    grid, units = simulation.grid, simulation.units
+    k = grid.responses.shape[-1] - 2
+    residuals = _unit_length((directions(grid.nulls[:, None]) @ grid.responses).reshape(-1, k + 2))
+    # Apart, since a signal that is small beside the errors in a row may still be large in the data set.
+    spans = [_row_space(residuals * mask) for mask in (np.arange(k + 2) < k, np.arange(k + 2) >= k)]
+    basis = np.vstack(spans) if len(residuals) > 1 else residuals
+    each = k * max(len(basis) * units.count, k * len(residuals))
+    solves_for_controls = units.are_clusters and simulation.left_out_controls is None
+    per_control = k + len(basis) + (simulation.controls if solves_for_controls else 0)
+    if (numbers := 4 * each + units.count * (DRAWS // 64 + simulation.controls * per_control)) > _MOST_NUMBERS:
+        raise ValueError(
+            f"{name} on whole data sets with {units.count:,} rows or clusters, k={k}, {simulation.controls - 1:,} "
+            f"controls and {len(residuals):,} cells needs {8e-9 * numbers:.1f} GB for its draws, and the limit is "
+            f"{8e-9 * _MOST_NUMBERS:.1f} GB; use fewer of those, or the test 'AR'"
+        )
+    return residuals, basis, each
+
+
+def require_room(test: Any, simulation: Simulation) -> None:
+    """So that a wild test past its limit is refused before even one data set is drawn."""
+    if test in (NAME, LR_NAME):
+        _scores(test, simulation)
+
+
 @pytree
 class Bootstrap(Reader):
     """For each test and cell, the share of the draws that reach the sample's statistic."""
@@ -55,26 +81,14 @@ class Bootstrap(Reader):
     def of(cls, name: str, simulation: Simulation) -> "Bootstrap":
         grid, units = simulation.grid, simulation.units
         responses = grid.responses
-        k = responses.shape[-1] - 2
-        residuals = _unit_length((directions(grid.nulls[:, None]) @ responses).reshape(-1, k + 2))
-        # Apart, since a signal that is small beside the errors in a row may still be large in the data set.
-        spans = [_row_space(residuals * mask) for mask in (np.arange(k + 2) < k, np.arange(k + 2) >= k)]
-        basis = np.vstack(spans) if len(residuals) > 1 else residuals
+        residuals, basis, each = _scores(name, simulation)
         regressors = np.repeat(_unit_length(responses[:, 1]), len(grid.nulls), axis=0)
         is_exhaustive = not units.lags and units.count <= DRAWS.bit_length()
         patterns = every_pattern(units.count) if is_exhaustive else None
-        each = k * max(len(basis) * units.count, k * len(residuals))
-        find_controls = simulation.left_out_controls if units.are_clusters else None
-        per_control = k + len(basis) + (simulation.controls if units.are_clusters and find_controls is None else 0)
-        if (numbers := 4 * each + units.count * (DRAWS // 64 + simulation.controls * per_control)) > _MOST_NUMBERS:
-            raise ValueError(
-                f"{name} on whole data sets with {units.count:,} rows or clusters, k={k}, {simulation.controls - 1:,} "
-                f"controls and {len(residuals):,} cells needs {8e-9 * numbers:.1f} GB for its draws, and the limit is "
-                f"{8e-9 * _MOST_NUMBERS:.1f} GB; use fewer of those, or the test 'AR'"
-            )
         fitting = devices.inner_width(_SCORES_IN_CACHE // each, each)
         fewest = int(np.clip(_MOST_SCORES // each, 1, _FEWEST_AT_A_TIME))
         at_a_time = _power_of_two_below(fitting, fewest, DRAWS if patterns is None else len(patterns))
+        find_controls = simulation.left_out_controls if units.are_clusters else None
         controls = find_controls and find_controls()
         return cls(
             basis, residuals @ basis.T, regressors, patterns, np.array(float(units.count)), controls, (name,), at_a_time
@@ -155,7 +169,8 @@ class Bootstrap(Reader):
         is_sample = np.arange(DRAWS if self.patterns is None else len(self.patterns)).reshape(-1, self.at_a_time) == 0
         chunks = jax.tree.map(lambda leaf: leaf.reshape(*is_sample.shape, *leaf.shape[1:]), signs)
         zeros = jnp.zeros((len(self.names), len(self.weights)), own.dtype)
-        (_, reached), _ = jax.lax.scan(counted, (zeros, zeros), (chunks, is_sample))
+        start: tuple[Array, Array] = zeros, zeros
+        (_, reached), _ = jax.lax.scan(counted, start, (chunks, is_sample))
         return dict(zip(self.names, reached / is_sample.size, strict=True))
 
 

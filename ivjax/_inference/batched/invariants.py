@@ -89,8 +89,11 @@ class Standardise:
     standardisation: Standardisation = static()
 
     def __call__(self, row: tuple) -> tuple[Array, ...]:
-        of_truths = jax.vmap(self.standardisation, (0, None, None, None, None))
-        found = devices.in_groups(lambda null: of_truths(*row, null.reshape(1, 1)), self.nulls, self.at_a_time)
+        r, sigma, omega, triangle = row
+        of_truths = jax.vmap(self.standardisation.__call__, (0, None, None, None, None))
+        found = devices.in_groups(
+            lambda null: of_truths(r, sigma, omega, triangle, null.reshape(1, 1)), self.nulls, self.at_a_time
+        )
         return tuple(part[..., 0].T for part in found)
 
 

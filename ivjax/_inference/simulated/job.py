@@ -26,6 +26,7 @@ from ..._report.shortfalls import Part
 from ..._runtime import devices
 from ..._runtime.arrays import cast, take
 from ..._runtime.frozen import FrozenFunction
+from ..batched import bootstrap
 from ..batched.any_rule import ByRule
 from ..batched.batch import Batch, Grid
 from ..batched.interface import Reader, Simulation
@@ -106,10 +107,12 @@ class SampleJob(Job):
         self._tests = [_asked(test) for test in tests.values()]
         self._source = source
         self._options = options
-        trial = self._trial()
-        self._is_singular_by_design = trial.form.singularity is not None
         controls, t = source.columns - source.process.k - 2, cells_of(source.limit).t
         simulation = Simulation(options, source.grid, source.units, controls, t, source.left_out_controls)
+        for test in self._tests:
+            bootstrap.require_room(test, simulation)
+        trial = self._trial()
+        self._is_singular_by_design = trial.form.singularity is not None
         self._batched = [catalogue.procedure_for(trial, test).batched(simulation) for test in self._tests]
         self._causes: dict[str, str] = {}  # Why each test first gave no result.
 

@@ -15,10 +15,12 @@ from ..._data.forms.wide import form_of
 from ..._data.samples.rows import Given
 from ..._data.samples.sample import sample_from_arrays
 from ..._engines.options import Options
+from ..._engines.running.checkpoint import digest
 from ..._model import coordinates
 from ..._model.cells import Cells, first_stage_direction
 from ..._model.design import Design, cells_of, parts_of
 from ..._numerics import checks
+from ..._power.any_rule.rule import Rule
 from ..._power.plan import DataSets, Plan
 from ..._runtime.warning import warn
 from ..batched.batch import Grid
@@ -26,6 +28,7 @@ from . import population
 from .job import SampleJob, SamplePlan, Source
 from .processes import MAX_ROWS, BuiltIn, UsersProcess, require_small_enough
 
+_ENTRIES_SHOWN = 4  # Of a first stage, in a curve's label.
 _VALUES_AT_ONCE = 2**24  # Of `risk`, whose quantiles need every data set's. More cells take more passes over them.
 
 
@@ -192,7 +195,10 @@ class Sample(DataSets):
         if process.controls:
             words.append(f"{process.controls} control{'s' if process.controls > 1 else ''}")
         if self._first_stage is not None:
-            words.append("own first stage")
+            entries = self._first_stage / np.abs(self._first_stage).max()
+            listed = ", ".join(f"{each:.3g}" for each in entries[:_ENTRIES_SHOWN])
+            rest = f", ... {digest([entries])[:4]}" if len(entries) > _ENTRIES_SHOWN else ""
+            words.append(f"first_stage=[{listed}{rest}]")
         if isinstance(process, UsersProcess):
             words.insert(0, "your function")
         else:
@@ -324,7 +330,14 @@ class Sample(DataSets):
         return source.keywords(source.drawn(seed, index), 0)
 
     def _plan(self, design: Design, options: Options, tests: Sequence[Any]) -> Plan:
-        return SamplePlan(_Drawn(self, design), options, tests)
+        plan, setting = SamplePlan(_Drawn(self, design), options, tests), cells_of(design).setting
+        is_directed = any(isinstance(test, Rule) and test._sees_direction(setting.k) for test in tests)
+        if is_directed and setting.direction is not None and self._first_stage is None:
+            warn(
+                "the design's first stage has a direction of its own, which the rule can see but the sample does not "
+                "follow; pass first_stage= to the Sample, or use fit.power(rule, sample=True)"
+            )
+        return plan
 
     def _values(self, functions: Sequence[Any], cells: Cells, options: Options) -> Iterator[tuple[int, Any]]:
         tests = {str(place): function for place, function in enumerate(functions)}

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.cells import covariance_matrix, first_stage_direction
+from ..._model.cells import first_stage_direction
 from ..._model.setting import correlation_matrix
 from ..._numerics import checks
 from ..._runtime.arrays import matrix_power
@@ -20,7 +20,8 @@ from ..._runtime.arrays import matrix_power
 LARGEST_LAM = 1e10
 LEAST_COSINE = 1e-10
 LARGEST_RHO = 0.9999  # Where a covariance must be inverted.
-_MOST_AXES = 8  # Of the instruments that a start, or a round of moves, singles out.
+_MOST_AXES = 8  # Of the instruments that a start singles out.
+_LEAST_ROOT_TO_JUMP = 1  # With no first stage, every direction is the same.
 _MOST_SIGNS = 16  # Patterns of signs among the starts.
 _QUIET = 0.01  # The standard deviation of a quiet instrument's errors, in a start.
 _MOST_CONDITION = 300  # Of a root of a covariance. With `LARGEST_RHO`, S and T then keep six digits.
@@ -75,7 +76,7 @@ class Nulls:
                 raise ValueError(
                     f"covariance has shape {np.shape(covariance)}; with k={k} it must be {2 * k} x {2 * k}"
                 )
-            return UnderSigma(*limits, covariance_matrix(covariance))
+            return UnderSigma(*limits, checks.symmetric_matrix("covariance", covariance, 2 * k))
         if checks.choice("covariance", covariance, ("homoskedastic", "any")) == "homoskedastic" or k == 1:
             return Nulls(*limits)
         if k > MOST_K_FOR_ANY:
@@ -106,11 +107,17 @@ class Nulls:
         """Whether there are shapes between the starts."""
         return self.direction is None and self.k > 1
 
-    def flipped(self, shape: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """With some one instrument's first stage reversed, which small moves would not reach."""
-        moved = np.tile(shape, (min(self.k, 2 * _MOST_AXES), 1))
-        moved[np.arange(len(moved)), generator.permutation(self.k)[: len(moved)]] *= -1
-        return moved
+    def jumps(self, point: np.ndarray, instruments: np.ndarray) -> np.ndarray:
+        """Points that small moves would not reach: one instrument's first stage is reversed, zero or the strongest."""
+        first_stage = max(point[0], _LEAST_ROOT_TO_JUMP) * point[2 : 2 + self.k]
+        strongest = np.abs(first_stage).max()
+        values = [(-first_stage[each], 0, strongest, -strongest) for each in instruments]
+        stages = np.tile(first_stage, (np.size(values), 1))
+        stages[np.arange(len(stages)), np.repeat(instruments, 4)] = np.ravel(values)
+        stages = stages[stages.any(axis=1)]
+        points = np.tile(point, (len(stages), 1))
+        points[:, 0], points[:, 2 : 2 + self.k] = np.linalg.norm(stages, axis=1).clip(*self.roots), _unit(stages)
+        return points
 
     def moved(self, shape: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """By each row of `steps`, which are as long as the shape and of a size of up to about one."""

@@ -41,16 +41,16 @@ def _searched(surface: worst_case.Surface) -> dict[str, Any]:
     if isinstance(surface, RuleSurface) and rate == -np.inf:
         raise surface.rare_event(point)
     found = dict(zip(("size", "error"), surface.measured(point), strict=True)) | nulls.cell(point)
-    if len(nulls.starts) > 1 or not nulls.is_homoskedastic:
-        found["mu"] = nulls.mu(point)
-    return found | {"note": " ".join(surface.scope)}
+    shows_mu = len(nulls.starts) > 1 or not nulls.is_homoskedastic
+    return found | {"mu": nulls.mu(point), "shows_mu": shows_mu, "note": " ".join(surface.scope)}
 
 
 def _at_one_cell(test: Test, nulls: Nulls, point: np.ndarray, options: Options) -> dict[str, Any]:
     design = Design.hac(nulls.sigma(point), nulls.mu(point), 0)
     (row,) = Plan(design, options, tests=[test]).run(False, None).to_frame().itertuples()
     note = "The test is calibrated to be similar, so one cell was measured."
-    return {"size": row.power, "error": row.error} | nulls.cell(point) | {"note": note}
+    found = {"size": row.power, "error": row.error} | nulls.cell(point)
+    return found | {"mu": nulls.mu(point), "shows_mu": not nulls.is_homoskedastic, "note": note}
 
 
 def _work_for(test: Test, nulls: Nulls, options: Options) -> Callable[[], dict[str, Any]]:
@@ -95,8 +95,9 @@ def size(
         rho: The same for the correlation of the structural and the first-stage errors.
         covariance: The errors under which to search.
 
-            - "homoskedastic", with variances of one. With one instrument that covers every covariance. With more, a
-              rule that is valid here can reject far too often under another.
+            - "homoskedastic", with variances of one. With one instrument that covers every covariance, for a rule
+              that does not depend on the units of y and x. With more, a rule that is valid here can reject far too
+              often under another.
             - A 2k × 2k matrix Σ, as in `Design.hac`. It fixes `rho`.
             - "any", for up to 20 instruments. The search moves Σ too, and what it finds is only a lower bound.
 
@@ -139,7 +140,8 @@ def size(
     names = distinct_names(tests)
     work = [_work_for(test, nulls, options) for test in tests]
     frame = pd.DataFrame([row() for row in progress.each_of(work, names)])
-    frame["note"] = frame.pop("note")  # It goes last, whatever columns the first row has.
+    if not frame.pop("shows_mu").any():
+        del frame["mu"]
     if options.tolerance is not None:
         for name, error in zip(names, frame.error, strict=True):
             warn_if_missed(name, np.array(error), options.tolerance, options.worst_case)

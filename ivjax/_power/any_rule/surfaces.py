@@ -14,13 +14,13 @@ from ..._model.coordinates import Covariance
 from ..._model.design import Design, cells_of
 from ..._model.setting import Setting
 from ..._procedures.base import Test
-from ..._procedures.draws.fields import Model
+from ..._procedures.draws.fields import IN_UNITS, Model
 from ..._procedures.draws.users_function import FunctionOfDraw
 from ..._procedures.registry import resolve
 from ..._runtime import devices
 from ..plan import Plan
 from .as_written import AsWritten, is_of_t_ratio
-from .nulls import LARGEST_RHO, LEAST_COSINE, Nulls
+from .nulls import LARGEST_RHO, LEAST_COSINE, Nulls, UnderSigma
 from .worst_case import SCANNED_ROOT, Effort, Surface
 
 # In one net, at the usual level. With one instrument the last two leave about 7e-4 and 1.5e-4.
@@ -67,6 +67,8 @@ class RuleSurface(Surface):
     @property
     def scope(self) -> list[str]:
         found = super().scope
+        if not isinstance(self.nulls, UnderSigma) and not set(self._function.fields).isdisjoint(IN_UNITS):
+            found.append("If the rule depends on the units of y and x, other variances of the errors can give more.")
         if self._has_left_out:
             found.append(f"Cells in which the event has a chance below {_RAREST_EVENT:g} were left out.")
         if self.nulls.roots[1] > SCANNED_ROOT:

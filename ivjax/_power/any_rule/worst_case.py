@@ -38,6 +38,10 @@ _COARSE_ROOTS = np.array([0, 0.5, 1, 1.5, 2, 3, 4, 6, 9, 13, 20, 30, 60, 300, np
 _COARSE_ANGLES = 5
 _STARTS_RANKED = 8
 _STARTS_SEARCHED = 2
+# Before that, it jumps in one instrument's first stage at a time, in sweeps over them.
+_MOST_SWEEPS = 3
+_JUMPS_IN_A_SWEEP = 20
+_MOST_AT_A_JUMP = 3  # So a sweep tries up to 60 instruments.
 _STEPS = 24
 _STEP_SIZES = 0.5 * 0.8 ** np.arange(12)
 _CLEAR_GAIN = 0.015  # Times the root of a rate: three standard errors at the effort `PEAKS`.
@@ -193,12 +197,14 @@ def _uphill(surface: Surface, top: Top) -> np.ndarray:
     """Moves in every coordinate. It gives the point at which it ends, and the highest that it met."""
     nulls = surface.nulls
     generator = np.random.default_rng(0)
-    for _ in range(nulls.k if nulls.direction is None else 0):
-        shapes = nulls.flipped(top.point[2:], generator)
-        found = _highest_of(surface, np.hstack([np.tile(top.point[:2], (len(shapes), 1)), shapes]), Effort.PEAKS)
-        if found.rate <= top.rate + _CLEAR_GAIN * np.sqrt(top.rate):
+    for _ in range(_MOST_SWEEPS if nulls.direction is None else 0):
+        before = top
+        for instruments in np.array_split(generator.permutation(nulls.k), min(nulls.k, _JUMPS_IN_A_SWEEP)):
+            found = _highest_of(surface, nulls.jumps(top.point, instruments[:_MOST_AT_A_JUMP]), Effort.PEAKS)
+            if found.rate > top.rate + _CLEAR_GAIN * np.sqrt(top.rate):
+                top = found
+        if top is before:
             break
-        top = found
 
     def moved(point: np.ndarray, steps: np.ndarray) -> np.ndarray:
         roots = np.clip(point[0] + steps[:, 0] * np.sqrt(1 + point[0]), *nulls.roots)

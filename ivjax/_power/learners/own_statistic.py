@@ -94,7 +94,7 @@ class OwnPower:
 
     def _leaves(self, params: Any) -> list[jax.Array]:
         try:
-            leaves = [jnp.asarray(leaf) for leaf in jax.tree.structure(self._places).flatten_up_to(params)]
+            leaves = jax.tree.leaves(jax.tree.map(lambda _, leaf: jnp.asarray(leaf), self._places, params))
         except (TypeError, ValueError) as error:
             raise TypeError(f"params must have the structure of the test's own: {error}") from None
         if (shapes := [leaf.shape for leaf in leaves]) != self._shapes:

@@ -18,6 +18,8 @@ OF_VECTORS = ("s", "t", "q_s", "q_st", "q_t")  # The fields that take nothing bu
 NAMES = (*OF_VECTORS, "f", "first_stage", "t_ratio", "beta0", "r", "sigma", "omega")  # Each estimator is one too.
 # These change when the instruments are rotated or reflected, so the first stage's direction matters to them.
 DIRECTED = ("s", "t", "r", "first_stage", estimators.UNBIASED)
+# These change with the units of y and x.
+IN_UNITS = ("r", "sigma", "omega", *estimators.NAMES)
 
 
 def shape_of(field: str, k: int) -> tuple[int, ...]:

@@ -129,7 +129,8 @@ class Recorded(FrozenFunction):
         for name, result in zip((subject, "given"), found, strict=False):
             kinds, wanted = ("b", "boolean, such as d.f > 10") if name in ("rule", "given") else ("fiu", "number")
             if result.size != 1 or result.dtype.kind not in kinds:
-                raise TypeError(f"{name} returned {result.dtype} of shape {result.shape}; it must return one {wanted}")
+                shape = f"of shape {result.shape}" + (f" for k={k}" if result.ndim and _depends_on_k(shapes) else "")
+                raise TypeError(f"{name} returned {result.dtype} {shape}; it must return one {wanted}")
         self.fields = tuple(shapes)
         super().__init__(dataclasses.replace(functions, fields=self.fields), parameters, list(shapes.values()))
 
@@ -149,6 +150,8 @@ def _refusal(error: Exception, subject: str, has_params: bool, k: int) -> Except
     if isinstance(error, ValueError):
         return ValueError(cause)
     arguments = "one draw, and then one argument that holds all of params" if has_params else "one draw"
+    if not has_params and "NoneType" in cause:
+        cause += "; if it takes a second argument, pass params="
     style = ", written in jax.numpy, with jnp.where, & and | in place of if, and and or" if needs_a_value else ""
     return TypeError(f"{subject} must be a function of {arguments}{style}; calling it gave: {cause}")
 

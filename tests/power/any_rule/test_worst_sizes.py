@@ -40,6 +40,22 @@ def test_the_search_finds_the_direction_that_a_rule_asks_for(signs):
 
 
 @release
+def test_the_search_finds_a_first_stage_on_two_instruments_of_nine():
+    rule = iv.Rule(lambda d: (abs(d.t_ratio) > 1.96) & (d.first_stage[1] > 3) & (d.first_stage[2] < -3))
+    searched, known = (iv.size(rule, 9, tolerance=2e-3, first_stage=f) for f in (None, np.eye(9)[1] - np.eye(9)[2]))
+    assert searched["size"].item() > known["size"].item() - 0.012
+
+
+@release
+def test_a_rule_that_reads_the_units_is_told_so_and_a_sample_says_that_it_has_its_own_direction():
+    rule = iv.Rule(lambda d: d.r[0, 1] < 0)
+    assert "units" in iv.size(rule, 1, lam=4, covariance="any", tolerance=3e-3).note.item()
+    z, u, v = np.random.default_rng(0).normal(size=(3, 100))
+    with pytest.warns(UserWarning, match="direction of its own"):
+        iv.power(rule, iv.fit_arrays(u, v - z, z).design(0), sample=iv.Sample(50), draws=8)
+
+
+@release
 def test_with_one_instrument_it_tries_both_signs_unless_one_is_known():
     rule = iv.Rule(lambda d: (abs(d.t_ratio) > 1.96) & (d.first_stage[0] < -np.sqrt(10)))
     assert iv.size(rule, 1)["size"].item() == pytest.approx(0.1131, abs=3e-4)  # That of "t and F > 10".
