@@ -73,3 +73,24 @@ def su_programme(h: np.ndarray, s: np.ndarray) -> np.ndarray:
     return optimize.linprog(
         -h / np.quantile(h, 1 - ALPHA), A_eq=np.c_[np.ones(len(s)), s].T, b_eq=target, bounds=(0, 1)
     ).eqlin.marginals
+
+
+def elliott_mueller_watson(covariance: np.ndarray, nulls: np.ndarray, alternatives: np.ndarray) -> float:
+    """Their bound for normal means at the 5% level: 600 multiplicative steps, on 20,000 draws at each null point."""
+    generator, draws = np.random.default_rng(0), 20_000
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+    nulls, alternatives = nulls @ whitener.T, alternatives @ whitener.T
+
+    def densities(means: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Up to a factor in y."""
+        return np.exp(y @ means.T - np.sum(means**2, axis=1) / 2)
+
+    y = np.repeat(nulls, draws, axis=0) + generator.standard_normal((len(nulls) * draws, nulls.shape[1]))
+    null, alternative = densities(nulls, y), densities(alternatives, y).mean(axis=1)
+    weights = 1 / null.sum(axis=1) / draws
+    log_masses = np.full(len(nulls), -2.0)
+    for _ in range(600):
+        sizes = (weights * (alternative > null @ np.exp(log_masses))) @ null
+        log_masses += 2 * (sizes - 0.05)
+    masses = np.exp(log_masses)
+    return weights @ np.maximum(alternative - null @ masses, 0) + 0.05 * masses.sum()

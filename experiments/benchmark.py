@@ -14,6 +14,7 @@ from benchmarks.exact_tests import exact_tests, null_grids
 from benchmarks.fits import data, lags
 from benchmarks.loops import loops, many_statistics
 from benchmarks.many_judges import many_judges
+from benchmarks.problems import problems
 from benchmarks.quasi_random import quasi_random
 from benchmarks.rules import own_statistics, rules
 from benchmarks.searches import least_favourable
@@ -56,6 +57,7 @@ def main() -> None:
             data_sets,
             rules,
             own_statistics,
+            problems,
             scaling,
         )
     }

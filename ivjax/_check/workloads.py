@@ -26,6 +26,7 @@ from .._power.any_rule.size import size
 from .._power.bounds.least_favorable import least_favorable
 from .._power.learners.differentiable import power_function
 from .._power.learners.learning import learn_weight
+from .._problems.problem import Problem
 from .._procedures.critical_and_p_values import critical_value, p_value
 from .._procedures.families.conditional import Conditional
 from .._procedures.families.wap import WAP
@@ -211,6 +212,25 @@ def _own_gradient(on: Target) -> Answer:
     return Answer.of([rates[0], slopes[1]], 1e-3)
 
 
+def _boundary_problem() -> Problem:
+    """The running example of Elliott, Müller and Watson (2015)."""
+    return Problem.normal([[1, 0.7], [0.7, 1]], lambda delta: jax.numpy.array([0, delta]), (0, 14))
+
+
+def _best_test(on: Target) -> Answer:
+    alternatives = [(beta, delta) for beta in (-2, 2) for delta in np.arange(0.125, 9, 0.25)]
+    with warnings.catch_warnings(action="ignore"):  # That delta cannot be negative, and that the draws run out.
+        best = _boundary_problem().best_test(alternatives, tolerance=1e-5, draws=on.draws(2**18, 2**27), **on.options)
+    return Answer.of([best.upper, best.lower], max(best.error, (best.upper - best.lower) / 2))
+
+
+def _power_of_a_best_test(on: Target) -> Answer:
+    problem = Problem.normal(1.0, lambda mean: mean, (0, 0))
+    best = problem.best_test([-2, 2], **on.options)
+    found = problem.power(best, 2, **on.options).to_frame()
+    return Answer.of([*found.power, *best.rejects([1.9, 2.0])], 1e-3)
+
+
 def _simulated_envelope(on: Target) -> Answer:
     return _envelope(on, _grid(on), method="simulation", draws=on.draws(10**6, 1e8))
 
@@ -240,6 +260,8 @@ MAIN = {
         known(_NONSIMILAR, 1e-6),
     ),
     "Rule": Workload(_worst_size, known(0.080151, 2e-5)),
+    # The other value is from a linear programme on a grid of the data.
+    "Best test of a model": Workload(_best_test, known(0.5486, 1e-4), 2**-6),
 }
 
 FURTHER = {
@@ -303,6 +325,7 @@ FURTHER = {
     ),
     "Data sets, own rows": Workload(lambda on: Answer.of_curves(_fit().power("LM", sample=True, tolerance=0.1))),
     "Rule, HAC": Workload(lambda on: _power(on, _screened(), hac(5), tolerance=0.01)),
+    "Power in a model": Workload(_power_of_a_best_test, known([0.516005, 0, 1], 1e-6)),
     "Risk": Workload(_median_error, known(0.092159, 1e-4)),
     "MM2 on data": Workload(lambda on: _on_data(_fit(), "MM2")),
     "MM2-SU on data": Workload(lambda on: _on_data(_fit(), "MM2-SU")),

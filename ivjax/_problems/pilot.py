@@ -4,7 +4,7 @@ On them the test is smoothed: it rejects with the chance logistic(log ratio / te
 Hessian. Fresh draws correct both the smoothing and the few draws' error, by moving the levels that the solver aims at.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ class _Draws(NamedTuple):
 
 
 class Solved(NamedTuple):
-    masses: Array
+    masses: Any
     shares: Array  # Each atom's mean share of the mixture's density, on its own draws.
     rejects: Array  # Each draw's chance of rejection.
     undecided: Array  # The mean of that chance times one less it, under the atoms' mixture.
@@ -107,11 +107,11 @@ class Pilot:
         masses, shares, rejects, undecided = devices.map_rows(_solve, shared, row, batch=1)
         return Solved(masses[0, : atoms.count], shares[0, : atoms.count], rejects[0], undecided[0])
 
-    def means(self, values: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    def means(self, values: Array, thetas: np.ndarray) -> np.ndarray:
         """Of a function of the draws, at each theta."""
         shared = self._model, self._draws.y, self._draws.log_q, values / self._count
         return devices.map_rows(_weighted_sum, shared, thetas, batch=4 * CHUNK)
 
     @property
     def usual(self) -> np.ndarray:
-        return self._draws.usual.astype(float)
+        return np.asarray(self._draws.usual, float)

@@ -357,7 +357,13 @@ class Problem:
         return test._test
 
     def _part(
-        self, name: str, power: Array, error: Array, thetas: np.ndarray, options: Options, more: dict[str, Any]
+        self,
+        name: str,
+        power: np.ndarray,
+        error: np.ndarray,
+        thetas: np.ndarray,
+        options: Options,
+        more: dict[str, Any],
     ) -> Part:
         names = ["theta"] if thetas.shape[1] == 1 else [f"theta{place + 1}" for place in range(thetas.shape[1])]
         settings = {"curve": name, "design": "problem", "k": None, "beta0": None, "alpha": options.alpha}

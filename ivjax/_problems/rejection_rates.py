@@ -55,6 +55,6 @@ def rates(
                 f"at theta={text(thetas[np.isnan(power)][0])} a draw is NaN or infinite, or the test gives NaN or a "
                 "number outside 0 to 1; it must give a boolean, or the chance of rejecting"
             )
-        if draws == options.draws or not len(left := left[error[left] >= options.tolerance]):
+        if draws == options.draws or not len(left := left[error[left] >= (options.tolerance or 0)]):
             return power, error, replicates * runs * RUN
         draws = min(4 * draws, options.draws)

@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engines.options import Options
+from .._runtime.arrays import Array
 from . import fresh_draws, peaks
 from .box import Box
 from .model import Model, Points, RatioTest
@@ -96,7 +97,7 @@ class _Search:
     def _proposal(self) -> Proposal:
         return Proposal.of(self._test(), self._cover, self._task.noise)
 
-    def _on_pilot(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def _on_pilot(self, values: Array, places: np.ndarray) -> np.ndarray:
         return self._pilot.means(values, self._task.box.thetas(places))
 
     def _pilot_size(self, places: np.ndarray) -> np.ndarray:
