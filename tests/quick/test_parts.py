@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from oracles import assert_rate
 from scipy import signal, stats
 
-from ivjax._inference.simulated import bootstrap, processes
+from ivjax._inference.batched import bootstrap
+from ivjax._inference.simulated import processes
 from ivjax._procedures.families import linear_combination
 
 pytestmark = pytest.mark.usefixtures("x64")
