@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Where the checks keep their other environments. Delete it to rebuild them.
 ENVS ?= .envs
 WHEEL = $(ENVS)/dist/*.whl
-EXPERIMENTS := ams2008 nonsimilar_gaps nonsimilar_hac ams2004 ams2004_table1 har mills mills_densities learned moreira mikusheva multivariate subvector sizes few_clusters rules judges learned_hac improved sets shortest
+EXPERIMENTS := ams2008 nonsimilar_gaps nonsimilar_hac ams2004 ams2004_table1 har mills mills_densities learned moreira mikusheva multivariate subvector sizes few_clusters rules judges learned_hac improved sets shortest known_sign
 FRESH := build/jupyter_cache/.fresh$(if $(IVJAX_SMALL),-small)
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 
