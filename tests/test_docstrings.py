@@ -17,8 +17,8 @@ SECTIONS = ["Args", "Returns", "Raises", "Warns", "Attributes", "References", "E
 UNEXPORTED_RESULTS = [Improvement, LearnedWeight, Overidentification]
 CONSTRUCTED = {"Conditional", "PStar", "WAP"}  # Users get the other classes from a function.
 RAISE_NOTHING = {"Curves.to_frame", "Weight.symmetrised"}
-WITHOUT_SOURCE = {  # Files, figures, tables and least squares.
-    *("load", "table", "Weight.load", "Weight.save", "LeastFavorable.plot"),
+WITHOUT_SOURCE = {  # Files, figures, tables, least squares and plain simulation.
+    *("load", "table", "Weight.load", "Weight.save", "LeastFavorable.plot", "BestTest.rejects", "Problem.power"),
     *("Curves.plot", "Curves.save", "Curves.shortfall", "Curves.to_frame"),
     *("Fit.first_stage", "Fit.reduced_form", "Fit.residuals", "Fit.plot", "Fit.to_dict"),
 }

@@ -42,6 +42,7 @@ class SizeWarning(UserWarning):
     Tests that are robust to weak instruments still need a well-estimated covariance. Few or uneven clusters, a short
     time series or many instruments deny them that. `Fit.test` and `Fit.confidence_set` warn when a 5% test is predicted
     to reject more than 11% of the time. The message names a remedy that works on that fit, such as the test "AR-wild".
+    `Problem.best_test` warns when the size still rises at a face of the box, as its test may then fail beyond it.
     To silence it, call `warnings.simplefilter("ignore", iv.SizeWarning)`.
 
     Example:

@@ -44,8 +44,8 @@ class BestTest:
         >>> import ivjax as iv
         >>> problem = iv.Problem.normal(1.0, null=lambda mean: mean, nuisance=(0, 0))
         >>> best = problem.best_test([-2, 2])
-        >>> best.rejects([-2.1, 1.8, 2.1]).tolist()
-        [True, False, True]
+        >>> round(best.lower, 2), round(best.upper, 2), best.converged
+        (0.52, 0.52, True)
     """
 
     def __init__(self, found: Found, options: Options, y_shape: Shape, box: str) -> None:
@@ -74,6 +74,12 @@ class BestTest:
 
         Raises:
             ValueError: If `y` has another shape, is not finite, or makes a density NaN.
+
+        Example:
+            >>> import ivjax as iv
+            >>> best = iv.Problem.normal(1.0, null=lambda mean: mean, nuisance=(0, 0)).best_test([-2, 2])
+            >>> best.rejects([-2.1, 1.8, 2.1]).tolist()
+            [True, False, True]
         """
         is_traced = isinstance(y, jax.core.Tracer)
         y = y if is_traced else checks.finite("y", y)

@@ -18,6 +18,7 @@ from .model import on_host
 from .pairs import Pairs, text
 
 MOST_DIMENSIONS = 4
+_FIRST_MARKS = 256
 _RULER_STEP = 0.7  # An axis is cut until no piece is longer.
 _MOST_CUTS = 30  # Only a jump in theta is still longer after these.
 # The grid takes the finest of these spacings that leaves it few points, or else the last.
@@ -42,11 +43,19 @@ def _ends(nuisance: Any) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(f"nuisance has {low.size} dimensions, and the limit is {MOST_DIMENSIONS}; {remedy}")
     if not low.size or (low > high).any():
         raise ValueError(f"nuisance=({text(low)}, {text(high)}) is an empty box; {remedy}, with low <= high")
+    if low.size > 1 and (low == high).all():  # Most likely, a pair of ends was given for each parameter.
+        raise ValueError(f"nuisance=({text(low)}, {text(high)}) holds a single point; {remedy}")
     return low, high
 
 
 def _lattice(axes: list[np.ndarray]) -> np.ndarray:
     return np.array(list(itertools.product(*axes)))
+
+
+def _first_marks(low: float, high: float, count: int) -> np.ndarray:
+    """They are many, and crowd at the ends and at zero, since theta may go out and come back between two of them."""
+    near = (high - low) * np.geomspace(1e-7, 0.1, count // 8)
+    return np.unique(np.clip([*np.linspace(low, high, count), *(low + near), *(high - near), *near, *-near], low, high))
 
 
 class Null:
@@ -55,13 +64,10 @@ class Null:
     def __init__(self, null: Any, nuisance: Any) -> None:
         low, high = _ends(nuisance)
         self.low, self.high = low.ravel(), high.ravel()
-        try:
-            self.function, self.theta_shape = users_code.array_function("null", null, nuisance=low.shape)
-        except TypeError:
-            if low.size > 1:
-                raise
-            # A single nuisance parameter may be read as a number or as a vector, however its ends were written.
-            self.function, self.theta_shape = users_code.array_function("null", null, nuisance=(1,)[low.ndim :])
+        # A single nuisance parameter may be read as a number or as a vector, however its ends were written.
+        shapes = [low.shape, (1,)[low.ndim :]] if low.size == 1 else [low.shape]
+        shape = next((each for each in shapes if users_code.runs(null, each)), low.shape)
+        self.function, self.theta_shape = users_code.array_function("null", null, nuisance=shape)
 
     def __call__(self, nuisance: np.ndarray) -> np.ndarray:
         thetas = on_host(self.function, nuisance)
@@ -76,6 +82,7 @@ class Box:
         self._pairs = pairs
         self._rulers = [self._ruler(axis) for axis in range(len(null.low))]
         self.lengths = np.array([marks[-1] for marks, _ in self._rulers])
+        self._require_matching_density()
         for spacing in _SPACINGS:
             counts = np.ceil(self.lengths / spacing).astype(int) + 1
             if counts.prod() <= _FEW_POINTS:
@@ -88,11 +95,13 @@ class Box:
         self.centres = _lattice(
             [(np.arange(n) + 0.5) * (end / n) for end, n in zip(self.lengths, np.maximum(counts - 1, 1), strict=True)]
         )
-        if len(self.cover) > 1:
-            first = self.cover[np.unique(np.linspace(0, len(self.cover) - 1, _CHECKED_PAIRS).astype(int))]
-            second = np.where(first + 1 < self.lengths, first + 1, np.maximum(first - 1, 0))
-            second = np.where(self.lengths <= 1, self.lengths - first, second)
-            pairs.require_matching_density(self.thetas(first), self.thetas(second))
+
+    def _require_matching_density(self) -> None:
+        """At some places along the diagonal, and a step from each."""
+        first = np.linspace(0, self.lengths, _CHECKED_PAIRS)
+        second = np.where(first + 1 < self.lengths, first + 1, np.maximum(first - 1, 0))
+        second = np.where(self.lengths <= 1, self.lengths - first, second)
+        self._pairs.require_matching_density(self.thetas(first), self.thetas(second))
 
     @staticmethod
     def _too_large(size: str) -> ValueError:
@@ -104,10 +113,12 @@ class Box:
     def _ruler(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Places along an axis, and the parameter's values there. A piece's length is its greatest on some lines."""
         low, high = self.null.low, self.null.high
+        if low[axis] == high[axis]:
+            return np.zeros(1), low[[axis]]
         lines = _lattice(
             [np.linspace(*ends, 1 if each == axis else 3) for each, ends in enumerate(zip(low, high, strict=True))]
         )
-        values = np.linspace(low[axis], high[axis], 4)  # An even number, as the two ends may give the same theta.
+        values = _first_marks(low[axis], high[axis], _FIRST_MARKS // len(low))
         for cuts in range(_MOST_CUTS + 1):
             points = np.where(np.arange(len(low)) == axis, values[:, None, None], lines)
             thetas = self.null(points.reshape(-1, len(low))).reshape(len(values), len(lines), -1)

@@ -22,7 +22,7 @@ _RUNS_IN_A_CALL = 8
 # A size that is measured in this way is kept this many of its standard errors below alpha.
 SIZE_MARGIN = 2
 _CLEAR = 5  # Standard errors.
-_ROUNDING = 2e-3  # By which a density's integral may miss one, beside twice that.
+_ROUNDING = 5e-4  # By which a density's integral may miss one, beside twice that.
 
 
 @compiler.side_by_side

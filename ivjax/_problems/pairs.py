@@ -16,7 +16,10 @@ from .._runtime.arrays import Array
 from .model import Model
 
 _RUN = 64  # Draws, which give a distance to within a tenth.
-_FAR = 8  # L counts as at most this much from its median, as it must where the second density is zero.
+_FAR = 8  # L counts as at most this much from its median.
+_IMPOSSIBLE = 1e100  # L where the second density is zero.
+_MOST_FOR_A_LEVEL = 0.5  # It is small, since a constant that was left out shows in the same way.
+_MOST_OFFSET = 5000  # Standard deviations. Rounding to float32 then moves y by 3e-4 of one.
 _WATCHED = 8  # Entries of y that the check of a density looks at.
 _CHECKED_RUNS = 128  # At each of a pair. They show a constant of 0.1, and `fresh_draws` finds a smaller one.
 _SUSPECT = 6  # Standard errors.
@@ -64,20 +67,37 @@ class Pairs:
 
     def log_ratios(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Finite, as pairs x draws."""
-        return np.minimum(self._drawn(first, second, 1)[0], 1e100)
+        return np.minimum(self._drawn(first, second, 1)[0], _IMPOSSIBLE)
 
     def distances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """L's standard deviation. For near normal means, that is their distance in standard deviations."""
+        """L's standard deviation. For near normal means, that is their distance in standard deviations.
+
+        Where the support moves with theta, L can be constant. Then its level counts, and the draws that it rules out.
+        """
         ratios = np.array([self.log_ratios(first, second), self.log_ratios(second, first)])
+        is_possible = ratios < _IMPOSSIBLE
         middle = np.median(ratios, axis=-1, keepdims=True)
-        spread = np.clip(ratios - middle, -_FAR, _FAR).std(axis=-1)
-        return np.where(middle[..., 0] < 1e100, spread, _FAR).max(axis=0)
+        spread = np.clip(is_possible * (ratios - middle), -_FAR, _FAR).std(axis=-1)
+        level = np.minimum(abs(middle[..., 0]), _MOST_FOR_A_LEVEL)
+        return np.max([spread, level, 2 * (1 - is_possible.mean(axis=-1))], axis=(0, 1))
+
+    def require_digits(self, thetas: np.ndarray) -> None:
+        """For float32."""
+        y = self._drawn(thetas, thetas, 1)[1]
+        spread = y.std(axis=-1)
+        if (is_lost := ((spread > 0) & (abs(y).max(axis=-1) > _MOST_OFFSET * spread)).any(axis=1)).any():
+            raise ValueError(
+                f"at theta={text(thetas[is_lost][0])}, y lies too far from zero beside its spread for float32; centre "
+                "it, or use dtype='float64'"
+            )
 
     def require_matching_density(self, first: np.ndarray, second: np.ndarray) -> None:
         """Pool a pair's draws. Given y, the chance that it came from the first must be logistic(L)."""
         (ratios, y), (reversed_ratios, other_y) = (
             self._drawn(*order, _CHECKED_RUNS) for order in ((first, second), (second, first))
         )
+        if not np.ptp(y, axis=-1).any() and y.shape[1] < _WATCHED:
+            raise ValueError("draw gives the same y for every z; all its randomness must come from z")
         pooled = zip(np.hstack([ratios, -reversed_ratios]), np.concatenate([y, other_y], axis=-1), strict=True)
         faults = [_misfit(*each) for each in pooled]
         for one, other, (_, is_misshapen) in zip(first, second, faults, strict=True):
@@ -89,7 +109,7 @@ class Pairs:
         for one, other, (constant, _) in zip(first, second, faults, strict=True):
             if constant:
                 raise ValueError(
-                    f"log_density seems to leave out a constant that depends on theta: it is too high by "
+                    f"log_density seems to leave out a constant that depends on theta: it is off by "
                     f"{constant:.2g} at theta={text(one)}, beside {text(other)}; keep every term in theta, such as "
                     "-log(sigma)"
                 )

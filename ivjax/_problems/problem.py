@@ -14,7 +14,7 @@ from .._engines.options import Options, checked
 from .._engines.running.progress import Bar
 from .._engines.running.tolerance import warn_if_missed
 from .._numerics import checks
-from .._numerics.errors import ConvergenceWarning
+from .._numerics.errors import ConvergenceWarning, SizeWarning
 from .._report.curves import Curves
 from .._report.shortfalls import Part
 from .._runtime import devices as runtime
@@ -81,8 +81,8 @@ class Problem:
         ...     null=lambda log_scale: jnp.array([log_scale, log_scale]),
         ...     nuisance=(-4, 4),
         ... )
-        >>> round(problem.best_test([1.0, -1.0]).upper, 1)
-        0.4
+        >>> round(problem.best_test([1.0, -1.0], tolerance=0.01).upper, 1)
+        0.3
     """
 
     def __init__(
@@ -117,6 +117,9 @@ class Problem:
         Raises:
             ValueError: If `covariance` is not one for the θ that `null` gives, or as for `Problem`.
 
+        References:
+            Elliott, Müller and Watson (2015).
+
         Example:
             >>> import ivjax as iv
             >>> import jax.numpy as jnp
@@ -142,7 +145,7 @@ class Problem:
     def __repr__(self) -> str:
         return f"<Problem: y of shape {self._y_shape}, with {self._range}>"
 
-    def _thetas(self, name: str, value: Any) -> np.ndarray:
+    def _thetas(self, name: str, value: Any, options: Options) -> np.ndarray:
         """As flat rows."""
         thetas, shape = checks.finite(name, value), self._null.theta_shape
         size = math.prod(shape)
@@ -154,7 +157,10 @@ class Problem:
             )
         if thetas.size > _MOST_THETAS * size:
             raise ValueError(f"{name} holds {thetas.size // size:,} values of theta; the limit is {_MOST_THETAS:,}")
-        return thetas.reshape(-1, size)
+        thetas = thetas.reshape(-1, size)
+        if options.dtype == np.float32:
+            self._pairs.require_digits(thetas)
+        return thetas
 
     def _are_null(self, alternatives: np.ndarray, needed: Callable[[np.ndarray], Any]) -> np.ndarray:
         """It checks the density at them too. `needed` says from the result whether that is an error."""
@@ -212,7 +218,11 @@ class Problem:
 
         Warns:
             ConvergenceWarning: If the gap stays above `tolerance`. The bounds still hold, and the test is valid.
-            UserWarning: If the worst size lies on a face of the box and is still rising there.
+            SizeWarning: If the worst size lies on a face of the box and is still rising there. That is harmless where
+                the null itself ends at that face.
+
+        References:
+            Elliott, Müller and Watson (2015).
 
         Example:
             >>> import ivjax as iv
@@ -223,7 +233,7 @@ class Problem:
             (0.44, 0.44)
         """
         options = _search_options(alpha, draws, seed, dtype, devices, tolerance)
-        thetas = self._thetas("alternatives", alternatives)
+        thetas = self._thetas("alternatives", alternatives, options)
         masses = checks.masses(mass, len(thetas))
         thetas, masses = thetas[masses > 0], masses[masses > 0]
         recorded = users_code.switch_function(switch, self._y_shape)
@@ -261,6 +271,9 @@ class Problem:
             ValueError: If all the alternatives lie on the null, or as in `Problem.best_test`, which also has the
                 warnings.
 
+        References:
+            Elliott, Müller and Watson (2015).
+
         Example:
             >>> import ivjax as iv
             >>> import jax.numpy as jnp
@@ -271,7 +284,7 @@ class Problem:
             0.12
         """
         options = _search_options(alpha, draws, seed, dtype, devices, tolerance)
-        thetas = self._thetas("alternatives", alternatives)
+        thetas = self._thetas("alternatives", alternatives, options)
         recorded = users_code.switch_function(switch, self._y_shape)
         rows = np.flatnonzero(~self._are_null(thetas, np.all))
         found = []
@@ -336,7 +349,7 @@ class Problem:
         alpha = max(levels, default=0.05) if alpha is None else alpha
         tolerance = _POWER_TOLERANCE if tolerance is None and draws is None else tolerance
         options = checked(alpha, "qmc", _MOST_DRAWS if draws is None else draws, seed, dtype, devices, tolerance)
-        thetas = self._thetas("thetas", thetas)
+        thetas = self._thetas("thetas", thetas, options)
         recorded = [self._recorded(each) for _, each in tests]
         parts = []
         with _bar(len(tests), progress, options) as bar, runtime.using(options.devices):
@@ -415,5 +428,6 @@ def _warn_of_limits(found: list[search.Found], options: Options) -> None:
     if rising := [each.rising for each in found if each.rising is not None]:
         warn(
             f"the worst size lies on a face of the box, at the nuisance value {text(rising[0])}, and is still rising "
-            "there; if the null goes on beyond that face, the test is not valid for it, so widen the box"
+            "there; if the null goes on beyond that face, the test is not valid for it, so widen the box",
+            SizeWarning,
         )

@@ -38,12 +38,14 @@ _LEAST_RUNS_WITH_A_SWITCH = 16
 _MOST_PILOT_ROUNDS = 12
 _WARMEST, _COLDEST = 0.25, 1e-4
 _UNDECIDED = 0.15  # As a share of alpha. Smoothing over more would misjudge how the sizes respond to the masses.
+_MOST_DAMPED = 0.05
 _BARRIER_SHARE = 0.03  # Of the tolerance, that the solver may leave in the gap.
 # In units that each cost a sixteenth of the gap that a round is expected to leave.
-_LADDER = np.array([-6, -3, -1.5, 0, 1.5, 3, 4.5, 6.5, 9, 13, 20, 40, 200, np.inf])
+_LADDER = np.array([-40, -20, -13, -9, -6, -3, -1.5, 0, 1.5, 3, 4.5, 6.5, 9, 13, 20, 40, 200, np.inf])
 _OWN = int(np.flatnonzero(_LADDER == 0)[0])
 _RISING = 0.05  # Of alpha, for each standard deviation.
-_PATIENCE = 3  # Rounds that may fail to narrow the gap.
+# It gives up after this many rounds that fail to narrow a gap of so many tolerances.
+_PATIENCE, _HOPELESS = 3, 4
 
 
 class Found(NamedTuple):
@@ -81,6 +83,8 @@ class _Search:
         # The bounds are rounded outward, to four decimals or more, so that they still hold as printed.
         self._grains = 10 ** max(math.ceil(-math.log10(tolerance)) + 1, 4)
         self._temperature = _WARMEST
+        self._damping = 1.0
+        self._removed: np.ndarray | None = None  # The excess at each atom that the last step aimed to remove.
         self._atoms = box.cover[self._generator.permutation(len(box.cover))[: self._places // 2]]
         self._masses = np.full(len(self._atoms), 1 / len(self._atoms))
         runs = self._places * _PILOT_DRAWS_PER_PLACE // RUN
@@ -142,8 +146,14 @@ class _Search:
 
     def improve(self) -> None:
         """Aim each atom's size on the pilot as far below where it is as the fresh draws found it too high."""
+        if self._removed is not None:
+            # The true sizes can respond more than the smoothed ones. Then the last step overshot, so take shorter ones.
+            weighted = self._masses * self._removed
+            left = weighted @ self._excess(self._atoms) / (weighted @ self._removed + 1e-300)
+            self._damping = float(np.clip(self._damping / max(1 - left, 0.5), _MOST_DAMPED, 1))
         self._add_atoms(self._tops, self._excess)
-        self._solve(self._pilot_size(self._atoms) - self._excess(self._atoms), 10 * self._last_barrier)
+        self._removed = self._excess(self._atoms)
+        self._solve(self._pilot_size(self._atoms) - self._damping * self._removed, 10 * self._last_barrier)
 
     def measure(self, draws: int, expected_gap: float, report: Callable[[int], None]) -> Found:
         alpha, box = self._options.alpha, self._task.box
@@ -215,11 +225,10 @@ def best(task: Task, options: Options, show: Callable[[float], None]) -> Found:
         rounds.append(found := search.measure(draws, expected_gap, report))
         gaps = [each.gap for each in rounds]
         has_stalled = len(gaps) > _PATIENCE and min(gaps[-_PATIENCE:]) > 0.8 * min(gaps[:-_PATIENCE])
-        if found.gap <= tolerance or draws == most_draws or (has_stalled and found.gap > 50 * found.error):
+        if found.gap <= tolerance or draws == most_draws or (has_stalled and min(gaps) > _HOPELESS * tolerance):
             return rounds[int(np.argmin(gaps))]
         search.improve()
         growth = 4 if found.gap > 2.5 * tolerance else 2
-        draws, expected_gap = (
-            min(growth * draws, most_draws),
-            min(found.gap, 30 * found.error + tolerance) / growth**0.6,
-        )
+        draws = min(growth * draws, most_draws)
+        # Noise leaves a gap of up to 30 errors, and on nets it falls a little faster than the root of the draws.
+        expected_gap = min(found.gap, 30 * found.error + tolerance) / growth**0.6

@@ -1,5 +1,6 @@
 """Recording a user's functions, with an error that names the fault if one does not run or has the wrong shape."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -9,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import devices, jax_settings
+from .._runtime import devices, jax_settings, misreading
 from .._runtime.arrays import Array
 from .._runtime.frozen import FrozenFunction
 
 Shape = tuple[int, ...]
+_TRIALS = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +31,10 @@ class _OfFlatArrays:
         return jnp.asarray(self.function(*shaped)).reshape(self.flat_result)
 
 
+def _described(shapes: dict[str, Shape]) -> str:
+    return " and ".join(f"{argument} of shape {shape}" for argument, shape in shapes.items())
+
+
 def result_of(name: str, function: Any, **shapes: Shape) -> Any:
     """Its shape and dtype."""
     call = f"{name}({', '.join(shapes)})"
@@ -39,31 +45,41 @@ def result_of(name: str, function: Any, **shapes: Shape) -> Any:
             examples = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes.values())
             found = jax.eval_shape(lambda *arguments: jnp.asarray(function(*arguments)), *examples)
     except (TypeError, ValueError, IndexError) as error:
-        given = " and ".join(f"{argument} of shape {shape}" for argument, shape in shapes.items())
         raise TypeError(
-            f"JAX cannot run {call} with {given}: {str(error).splitlines()[0]}. Check the shapes, and write it in "
-            "jax.numpy, with jnp.where in place of if"
+            f"JAX cannot run {call} with {_described(shapes)}: {str(error).splitlines()[0]}. Check the shapes, and "
+            "write it in jax.numpy, with jnp.where in place of if"
         ) from error
     if found.dtype.kind not in "biuf" or not found.size:
         raise ValueError(f"{call} gives {found.dtype} of shape {found.shape}; it must give real numbers")
     return found
 
 
-def _recorded(function: Any, shapes: dict[str, Shape], flat_result: Shape) -> FrozenFunction:
-    flat = _OfFlatArrays(function, list(shapes.values()), flat_result)
-    return FrozenFunction(flat, [], [(math.prod(shape),) for shape in shapes.values()])
+def runs(function: Any, shape: Shape) -> bool:
+    with contextlib.suppress(TypeError):
+        return bool(result_of("function", function, argument=shape).size)
+    return False
+
+
+def _recorded(name: str, function: Any, shapes: dict[str, Shape], flat_result: Shape) -> FrozenFunction:
+    sizes = [math.prod(shape) for shape in shapes.values()]
+    recorded = FrozenFunction(_OfFlatArrays(function, list(shapes.values()), flat_result), [], [(n,) for n in sizes])
+    if misreading.has_lookups(recorded.as_input(np.dtype(float))):
+        trials = np.zeros(_TRIALS), [np.random.default_rng(0).uniform(0, 3, (_TRIALS, size)) for size in sizes]
+        if devices.map_rows(misreading.faults, recorded, trials, batch=_TRIALS, devices=devices.host())[:, 0].all():
+            raise ValueError(f"{name} reads an entry beyond the end of an array; it is given {_described(shapes)}")
+    return recorded
 
 
 def array_function(name: str, function: Any, **shapes: Shape) -> tuple[FrozenFunction, Shape]:
     """With the shape of its result, which the recording flattens."""
     shape = result_of(name, function, **shapes).shape
-    return _recorded(function, shapes, (-1,)), shape
+    return _recorded(name, function, shapes, (-1,)), shape
 
 
 def number_function(name: str, function: Any, remedy: str, **shapes: Shape) -> FrozenFunction:
     if (found := result_of(name, function, **shapes)).size != 1:
         raise ValueError(f"{name}({', '.join(shapes)}) has shape {found.shape}; it must give one {remedy}")
-    return _recorded(function, shapes, ())
+    return _recorded(name, function, shapes, ())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,4 +103,4 @@ def switch_function(switch: Any, y: Shape) -> FrozenFunction | None:
                 f"switch[{place}](y) gives {found.dtype} of shape {found.shape}; it must give one boolean, as "
                 "y[1] > 6 does"
             )
-    return _recorded(_Both(*switch), {"y": y}, (-1,))
+    return _recorded("switch", _Both(*switch), {"y": y}, (-1,))

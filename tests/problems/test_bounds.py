@@ -1,11 +1,12 @@
 """A problem's bounds against linear programmes on grids of the data and against quadrature; its size against NumPy."""
 
 import pickle
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.special import ndtri
+from jax.scipy.special import ndtr, ndtri
 from known_problems import (
     BOUNDARY,
     CORRELATED,
@@ -112,6 +113,47 @@ def test_a_scale_that_spans_orders_of_magnitude():
         lambda sd, z: sd * z, lambda sd, y: -4 * jnp.log(sd) - y @ y / sd**2 / 2, 4, lambda sd: sd, (0.001, 10)
     )
     assert_between(problem.best_test(20), stats.chi2.sf(stats.chi2.isf(0.05, 4) / 4, 4), error=0)
+
+
+@pytest.mark.parametrize(
+    "null, box, top",
+    [
+        (lambda a: 2 * jnp.exp(-a * a), (-10, 10), 2),
+        pytest.param(lambda a: 4 * a / (1 + a * a), (0, 100), 2, marks=release),
+        pytest.param(lambda a: 1.5 * jnp.sin(a), (0, 3 * np.pi), 1.5, marks=release),
+    ],
+)
+def test_a_null_that_goes_out_and_comes_back(null, box, top):
+    assert_between(
+        iv.Problem.normal(1.0, null, box).best_test(3), stats.norm.sf(stats.norm.isf(0.05) + top - 3), error=0
+    )
+
+
+@release
+def test_a_likelihood_ratio_that_is_nearly_flat_at_the_cut_off():
+    cauchy = iv.Problem(
+        lambda centre, z: centre + jnp.tan(np.pi * (ndtr(z[0]) - 0.5)),
+        lambda centre, y: -jnp.log1p((y - centre) ** 2),
+        1,
+        lambda centre: centre,
+        (-4, 0),
+    )
+    assert_between(cauchy.best_test([3, 6]), 0.5201)
+
+
+@release
+def test_a_support_that_moves_with_theta():
+    problem = iv.Problem(
+        lambda start, z: start - jnp.log(ndtr(z)),
+        lambda start, y: jnp.where(y >= start, start - y, -jnp.inf).sum(),
+        1,
+        lambda start: start,
+        (0, 5),
+    )
+    with warnings.catch_warnings(action="ignore", category=iv.ConvergenceWarning):
+        best = problem.best_test(-1)
+    assert best.lower <= 1 - 0.95 / np.e <= best.upper and best.lower > 1 - 1 / np.e - 1e-3
+    assert best.rejects(stats.expon.ppf(np.linspace(0, 0.999, 1000))).mean() <= 0.051
 
 
 @release

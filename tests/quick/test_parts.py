@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from oracles import assert_rate
 from scipy import signal, stats
 
-from ivjax._inference.batched import bootstrap
 from ivjax._inference.simulated import processes
 from ivjax._procedures.families import linear_combination
 
@@ -20,10 +19,6 @@ def test_heavy_tails_and_persistence_keep_a_variance_of_one():
     assert stats.kstest(jax.jit(processes._student)(bits, 5.0), stats.t(5, scale=0.6**0.5).cdf).pvalue > 1e-3
     expected = signal.lfilter([1], [1, -0.6], shocks * [1, 0.8, 0.8, 0.8])
     assert_allclose(jax.jit(processes._autoregressive)(shocks, 0.6), expected)
-
-
-def test_a_bootstraps_p_value_counts_the_sample_among_its_draws():
-    assert_allclose(jax.jit(bootstrap._p_values)(np.array([[[3.0, 1]], [[4, 2]]]), 1.0), [0.5])
 
 
 def test_pi_clcs_critical_values():

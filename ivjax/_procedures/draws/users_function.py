@@ -23,7 +23,7 @@ from ..._runtime.frozen import FrozenFunction
 from .. import estimators, recording
 from ..base import Test, require_built
 from . import fields
-from .misreading import audit
+from .audit import audit
 
 REJECTS = "rejects "  # A field, with a test's name after it or the number of a `Test` in the order of the calls.
 

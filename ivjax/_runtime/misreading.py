@@ -9,16 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._model.setting import correlation_matrix
-from ..._runtime import devices
-from ..._runtime.arrays import Array
-from ..._runtime.frozen import FrozenFunction, Recording
-from ..._runtime.warning import warn
-from .. import estimators
-from . import evaluation
-from .fields import NAMES, Model
+from .arrays import Array
+from .frozen import Recording
 
-_TRIALS = 256
 _GIVE_NAN = {"log", "log1p", "sqrt", "rsqrt", "pow", "asin", "acos", "acosh", "atanh", "erf_inv"}
 
 
@@ -44,7 +37,7 @@ def _is_beyond_an_end(step: Any, indices: list[Array]) -> Array:
     return jnp.any((starts < 0) | (starts > last))
 
 
-def _faults(function: Recording, row: tuple[Array, list[Array]]) -> Array:
+def faults(function: Recording, row: tuple[Array, list[Array]]) -> Array:
     """Whether an index is beyond an end, and whether the results change if comparisons with NaN are true."""
     jaxpr = function.operations.jaxpr
     lookups, comparisons = _lookups(function), _comparisons(function)
@@ -63,28 +56,9 @@ def _faults(function: Recording, row: tuple[Array, list[Array]]) -> Array:
     return jnp.stack([jnp.any(jnp.array(beyond, bool)), ~jnp.array_equal(again, found[0], equal_nan=True)])
 
 
-def audit(function: FrozenFunction, fields: tuple[str, ...], k: int, subject: str) -> None:
-    recording = function.as_input(np.dtype(float))
-    if not (_lookups(recording) or _comparisons(recording)):
-        return
-    generator = np.random.default_rng(0)
-    s, t, decisions = generator.standard_normal((3, _TRIALS, k))
-    spread = np.geomspace(1, 30, _TRIALS)[:, None]  # From no first stage to a strong one, and from the null to far off.
-    omega = correlation_matrix(0.5)
-    draws = Model.of(omega, omega, np.array(0.0), None).at_vectors(s * generator.permutation(spread) ** 0.5, t * spread)
-    values = {field: draws[field] if field in NAMES + estimators.NAMES else decisions[:, 0] > 0 for field in fields}
+def has_lookups(function: Recording) -> bool:
+    return bool(_lookups(function))
 
-    def run(rows: tuple, **layout: Any) -> Array:
-        return devices.map_rows(_faults, function, rows, **layout)
 
-    is_beyond, rests_on_nan = evaluation.on_host(run, values, (_TRIALS,), k)
-    if is_beyond.all():
-        raise ValueError(
-            f"{subject} reads an entry beyond the end of an array when k={k}; the instruments are numbered from 0 to "
-            f"{k - 1}"
-        )
-    if rests_on_nan.any():
-        warn(
-            f"{subject} compares NaN on some draws, as from the log or the root of a negative number. Such a "
-            "comparison is false, and that decides the result; use jnp.where or abs to say what you mean there"
-        )
+def may_misread(function: Recording) -> bool:
+    return has_lookups(function) or bool(_comparisons(function))
