@@ -9,7 +9,7 @@ import collections
 
 import pytest
 
-BUDGET = {"data": 8, "quadrature": 21, "shapes": 20, "vectors": 20, "calibration": 13, "data sets": 11, "problems": 7}
+BUDGET = {"data": 8, "quadrature": 21, "shapes": 20, "vectors": 20, "calibration": 14, "data sets": 11, "problems": 7}
 
 
 class Ledger:
