@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._report.curves import Curves
 from .._runtime.devices import Devices
 
+_ROUNDING = 1e-12  # The least error, which an exact value has.
 MOST_ERRORS_OFF = 5  # Of 10,000 normal errors, one exceeds this in 0.6% of runs.
 
 
@@ -46,7 +47,7 @@ class Answer(NamedTuple):
         if not (np.isfinite(self).all() and np.isfinite(other).all()):
             return np.nan
         values, errors = (part[: len(other.values)] for part in self)
-        return float(np.max(np.abs(values - other.values) / np.hypot(errors, other.errors)))
+        return float(np.max(np.abs(values - other.values) / np.maximum(np.hypot(errors, other.errors), _ROUNDING)))
 
 
 class Workload(NamedTuple):
