@@ -149,9 +149,9 @@ def table(
         outcome_mean: Whether to add the outcome's mean over each fit's rows, with its weights.
         rows: Rows of your own, such as `{"Sample": ["All", "Men"]}`, with an entry for each column. Text is shown as it
             is, True and False as Yes and No, None as an empty cell, and a float like the estimates.
-        stars: Whether to mark the endogenous regressors with *, ** and *** where a robust test rejects zero at 10%, 5%
-            and 1%. The test is that of the column's first robust set or, after a `SizeWarning`, of the remedy if that
-            is shown. A note names it.
+        stars: Whether to mark the endogenous regressors with one, two or three stars where a robust test rejects zero
+            at 10%, 5% or 1%. The test is that of the column's first robust set or, after a `SizeWarning`, of the remedy
+            if that is shown. A note names it.
 
     Returns:
         The table as a string, to print or to write to a file.
