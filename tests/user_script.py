@@ -57,6 +57,13 @@ assert_type(iv.fit_arrays(**sample.rows(native)), iv.Fit)
 rule = assert_type(iv.Rule(lambda d, c: d.t_ratio**2 > c, params=3.84).corrected(1), iv.Rule)
 assert_type(rule.params, Any)
 assert_type((iv.size([rule, "AR"], 1), iv.risk(["2SLS", "LIML"], native)), tuple[pd.DataFrame, pd.DataFrame])
+assert_type(iv.Conditional.from_draw(lambda d, share: d.q_s + share * d.f, params=0.5), iv.Conditional)
+
+problem = assert_type(iv.Problem.normal(1.0, lambda mean: mean, (-5, 0)), iv.Problem)
+best = assert_type(problem.best_test([1, 2], tolerance=0.01), iv.BestTest)
+assert_type((best.lower, best.upper, best.error, best.converged), tuple[float, float, float, bool])
+assert_type((best.atoms, best.rejects(1.5)), tuple[np.ndarray, Any])
+assert_type(problem.envelope([1, 2]) + problem.power(best, [1, 2]), iv.Curves)
 
 hardest = assert_type(iv.least_favorable(5, 9.0, 1.0, steps=50), iv.LeastFavorable)
 assert_type(iv.least_favorable(5, [4.0, 9.0], 1.0), list[iv.LeastFavorable])

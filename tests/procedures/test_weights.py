@@ -120,5 +120,5 @@ def test_a_statistic_of_the_wrong_kind_is_refused(statistic, message):
 
 @pytest.mark.slow
 def test_a_statistic_that_ties_is_refused():
-    with pytest.raises(iv.ConvergenceError, match="continuous"):
+    with pytest.raises(iv.ConvergenceError, match="nor tie"):
         iv.power(iv.Conditional(lambda s, t: jnp.sign(s[0]), vectors=True), HAC, draws=8)
