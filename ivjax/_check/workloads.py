@@ -208,13 +208,13 @@ def _own_gradient(on: Target) -> Answer:
     """The size, and the slope of power."""
     power = power_function(hac(5), test=_ar_and_t_ratio(1.0), draws=on.draws(256, 8192))
     with _as_a_user_would(on):
-        rates, slopes = jax.jvp(power, (np.array(1, on.dtype),), (np.array(1, on.dtype),))
+        rates, slopes = jax.jit(lambda share: jax.jvp(power, (share,), (share,)))(np.array(1, on.dtype))
     return Answer.of([rates[0], slopes[1]], 1e-3)
 
 
 def _boundary_problem() -> Problem:
     """The running example of Elliott, Müller and Watson (2015)."""
-    return Problem.normal([[1, 0.7], [0.7, 1]], lambda delta: jax.numpy.array([0, delta]), (0, 14))
+    return Problem.normal([[1, 0.7], [0.7, 1]], lambda delta: delta * np.array([0, 1]), (0, 14))
 
 
 def _best_test(on: Target) -> Answer:
@@ -225,7 +225,7 @@ def _best_test(on: Target) -> Answer:
 
 
 def _power_of_a_best_test(on: Target) -> Answer:
-    problem = Problem.normal(1.0, lambda mean: mean, (0, 0))
+    problem = Problem.normal(1.0, lambda scale: scale - 1, (1, 1))
     best = problem.best_test([-2, 2], **on.options)
     found = problem.power(best, 2, **on.options).to_frame()
     return Answer.of([*found.power, *best.rejects([1.9, 2.0])], 1e-3)
