@@ -117,6 +117,12 @@ class SampleStatistics:
         return self._dense if self.wide else self
 
     @functools.cached_property
+    def bootstrap_doubt(self) -> leverage.Doubt | None:
+        """Every warning that offers a wild test asks for it, and it takes longer than the fit."""
+        assert self.form.rows is not None
+        return leverage.bootstrap_doubt(self.form.rows)
+
+    @functools.cached_property
     def jackknife(self) -> Jackknife:
         return Jackknife.of(self.form)
 

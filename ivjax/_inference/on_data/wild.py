@@ -97,7 +97,7 @@ class WildTest(Form):
 
     @property
     def size_doubt(self) -> leverage.Doubt | None:
-        return None if too_few_signs(self.statistics.form, leverage.LEVEL) else leverage.bootstrap_doubt(self._rows)
+        return None if too_few_signs(self.statistics.form, leverage.LEVEL) else self.statistics.bootstrap_doubt
 
     @property
     def _rows(self) -> PartialledRows:
