@@ -30,7 +30,7 @@ class Points:
     @classmethod
     def of(cls, thetas: np.ndarray, masses: Any = 1.0, places: int = USUAL_PLACES) -> "Points":
         count = len(thetas)
-        spare = max(places, 1 << (count - 1).bit_length()) - count
+        spare = (places if count <= places else 1 << (count - 1).bit_length()) - count
         masses = np.pad(np.broadcast_to(masses, count), (0, spare))
         return cls(np.pad(thetas, ((0, spare), (0, 0)), "edge"), masses, np.array(count, np.int32))
 
